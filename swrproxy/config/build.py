@@ -1,0 +1,220 @@
+"""Validate a document and build its settings, reporting every mistake at once."""
+
+import difflib
+import importlib.util
+import ssl
+from collections.abc import Iterable
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from swrproxy.config.kinds import Kind
+from swrproxy.config.settings import (
+    ROUTE_ONLY,
+    SECTIONS,
+    AdminSettings,
+    Config,
+    RouteSettings,
+    ServerSettings,
+    StoreSettings,
+)
+from swrproxy.config.source import Document, expand
+from swrproxy.config.text import ConfigError
+
+Values = dict[str, Any]
+_HOMES = {
+    field.name: place
+    for place, section in (
+        ("a [[route]] or [defaults]", RouteSettings),
+        *((f"[{name}]", section) for name, section in reversed(SECTIONS.items())),
+    )
+    for field in fields(section)
+}
+
+
+def build(document: Document) -> Config:
+    """Reads certificate files, so it is not for the event loop."""
+    return _Builder(document).build()
+
+
+def build_admin(document: Document) -> AdminSettings:
+    """Only [admin], for commands that may not have the variables or files that the rest needs."""
+    return _Builder(document).build_admin()
+
+
+class _Builder:
+    def __init__(self, document: Document) -> None:
+        self._document = document
+        self._problems: list[str] = []
+
+    def build(self) -> Config:
+        tables = self._document.tables()
+        known = [*SECTIONS, "defaults", "region", "route"]
+        for name in tables:
+            if name not in known:
+                self._unknown("top level", name, known)
+        given = {
+            name: self._values(section, tables.get(name, {}), f"[{name}]")
+            for name, section in SECTIONS.items()
+        }
+        server, admin, store = (_make(SECTIONS[name], given[name]) for name in SECTIONS)
+        self._check_store(store, given["store"])
+        if admin.listen == server.listen and server.listen.port:
+            self._problem("[admin]", "listen", "is the same address as [server] listen")
+        routes = self._routes(tables)
+        self._check_routes(routes, store)
+        config = Config(
+            server, admin, store, routes, self._listener_tls(server), self._origin_tls(routes)
+        )
+        if self._problems:
+            raise ConfigError(*self._problems)
+        return config
+
+    def build_admin(self) -> AdminSettings:
+        given = self._values(AdminSettings, self._document.tables().get("admin", {}), "[admin]")
+        if self._problems:
+            raise ConfigError(*self._problems)
+        admin: AdminSettings = _make(AdminSettings, given)
+        return admin
+
+    def _problem(self, place: str, key: str, words: str) -> None:
+        key = key if key.isprintable() else repr(key)
+        self._problems.append(f"{self._document.name}: {place}: {key}: {words}")
+
+    def _unknown(self, place: str, key: str, known: Iterable[str]) -> None:
+        if key in _HOMES:
+            hint = f"; it belongs in {_HOMES[key]}"
+        elif nearest := difflib.get_close_matches(key.lower(), list(known), 1, 0.5):
+            hint = f"; did you mean {nearest[0]!r}?"
+        else:
+            hint = ""
+        self._problem(place, key, f"unknown key{hint}")
+
+    def _values(self, section: type, table: object, place: str) -> Values:
+        """The settings that a table gives, parsed. One that is wrong is reported and left out."""
+        if not isinstance(table, dict):
+            self._problems.append(f"{self._document.name}: {place}: must be one table")
+            return {}
+        kinds = {field.name: field.metadata["kind"] for field in fields(section)}
+        values: Values = {}
+        for key, written in table.items():
+            if (kind := kinds.get(key)) is None:
+                self._unknown(place, key, kinds)
+            elif not isinstance(kind, Kind):
+                values[key] = _make(kind, self._values(kind, written, f"{place}: {key}"))
+            else:
+                try:
+                    value = kind.parse(expand(written))
+                except ValueError as error:
+                    self._problem(place, key, str(error))
+                else:
+                    is_file = isinstance(value, Path)
+                    values[key] = self._document.folder / value if is_file else value
+        return values
+
+    def _shared_values(self, table: object, place: str, *banned: str) -> Values:
+        values = self._values(RouteSettings, table, place)
+        for key in (*ROUTE_ONLY, *banned):
+            if values.pop(key, None) is not None:
+                self._problem(place, key, "can only be set in a [[route]]")
+        return values
+
+    def _routes(self, tables: Values) -> tuple[RouteSettings, ...]:
+        defaults = self._shared_values(tables.get("defaults", {}), "[defaults]")
+        region_tables = tables.get("region", {})
+        if not isinstance(region_tables, dict):
+            self._problem("top level", "region", "write each region as [region.NAME]")
+            region_tables = {}
+        regions = {
+            name: self._shared_values(table, f"[region.{name}]", "region")
+            for name, table in region_tables.items()
+        }
+        route_tables = tables.get("route")
+        if not isinstance(route_tables, list) or not route_tables:
+            self._problem("top level", "route", "add a [[route]] (two brackets) with an origin")
+            return ()
+        routes = []
+        for number, table in enumerate(route_tables, 1):
+            written = table if isinstance(table, dict) else {}
+            label = written.get("name") or written.get("path")
+            place = f"route {label!r}" if label else f"route {number}"
+            own = self._values(RouteSettings, table, place)
+            region = (defaults | own).get("region")
+            if region is not None and region not in regions:
+                self._problem(place, "region", f"there is no [region.{region}]")
+            route = _make(RouteSettings, defaults | regions.get(region or "", {}) | own)
+            if not route.origin and "origin" not in written:
+                self._problem(place, "origin", 'is required, like "http://127.0.0.1:9000"')
+            elif route.origin and written.keys() <= own.keys():
+                routes.append(replace(route, name=route.name or (route.host or "") + route.path))
+        return tuple(routes)
+
+    def _check_store(self, store: StoreSettings, given: Values) -> None:
+        if "max_size" in given and store.url.scheme != "sqlite":
+            self._problem("[store]", "max_size", "applies only to a sqlite:/// store")
+        if store.url.scheme.startswith("redis") and not importlib.util.find_spec("redis"):
+            self._problem("[store]", "url", "Redis needs the extra: install swrproxy[redis]")
+
+    def _check_routes(self, routes: tuple[RouteSettings, ...], store: StoreSettings) -> None:
+        places: dict[tuple[str | None, str], str] = {}
+        names = set()
+        for route in routes:
+            place = f"route {route.name!r}"
+            if other := places.get((route.host, route.path)):
+                self._problem(place, "path", f"{other} has the same host and path")
+            elif route.name in names:
+                self._problem(place, "name", "another route has this name")
+            places[route.host, route.path] = place
+            names.add(route.name)
+            if route.refresh == "queue" and not store.url.scheme.startswith("redis"):
+                self._problem(place, "refresh", '"queue" needs a redis:// store')
+            if route.cookies == "strip" and route.key.cookies:
+                self._problem(place, "key", 'cookies cannot be in the key with cookies = "strip"')
+            if route.warm and not route.cache:
+                self._problem(place, "warm", "has no effect with cache = false")
+            for url in route.warm:
+                path = url.target.partition("?")[0] + "/"
+                if not (route.serves(url.host) and path.startswith(route.path.rstrip("/") + "/")):
+                    self._problem(place, "warm", f"{url} is not under this route's host and path")
+
+    def _listener_tls(self, server: ServerSettings) -> ssl.SSLContext | None:
+        if server.tls_cert is None or server.tls_key is None:
+            if server.tls_cert or server.tls_key:
+                self._problem("[server]", "tls_cert", "and tls_key must be set together")
+            return None
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.set_alpn_protocols(["http/1.1"])
+        try:
+            context.load_cert_chain(server.tls_cert, server.tls_key, password="")
+        except OSError as error:
+            files = f"{server.tls_cert} with {server.tls_key}"
+            self._problem("[server]", "tls_cert", f"cannot use {files}: {_cause(error)}")
+        return context
+
+    def _origin_tls(self, routes: Iterable[RouteSettings]) -> dict[Path | None, ssl.SSLContext]:
+        contexts: dict[Path | None, ssl.SSLContext] = {}
+        for route in routes:
+            secure = any(url.scheme == "https" for url in route.origin)
+            if (secure or route.origin_ca) and route.origin_ca not in contexts:
+                try:
+                    contexts[route.origin_ca] = ssl.create_default_context(cafile=route.origin_ca)
+                except OSError as error:
+                    words = f"cannot use {route.origin_ca}: {_cause(error)}"
+                    self._problem(f"route {route.name!r}", "origin_ca", words)
+        return contexts
+
+
+def _make(section: Any, given: Values) -> Any:
+    values = {}
+    for field in fields(section):
+        kind, default = field.metadata["kind"], field.metadata["default"]
+        if default is not None:
+            default = kind.parse(default) if isinstance(kind, Kind) else _make(kind, {})
+        values[field.name] = given.get(field.name, default)
+    return section(**values)
+
+
+def _cause(error: OSError) -> str:
+    if isinstance(error, ssl.SSLError):
+        return "not PEM, encrypted, or not a matching pair"
+    return str(error.strerror)

@@ -1,0 +1,126 @@
+"""Every setting, declared once: validation, the JSON Schema and the docs' test read this."""
+
+from dataclasses import dataclass, field
+from ipaddress import IPv4Network, IPv6Network
+from pathlib import Path
+from ssl import SSLContext
+from typing import Any
+
+from swrproxy.config import kinds
+from swrproxy.config.addresses import Address, StoreUrl, Url
+from swrproxy.config.kinds import Kind, choice
+
+
+def setting(kind: Kind | type, default: object, words: str, *, secret: bool = False) -> Any:
+    """Declare a setting. `default` is written as in the file; None leaves it unset."""
+    return field(repr=not secret, metadata={"kind": kind, "default": default, "words": words})
+
+
+@dataclass(frozen=True, slots=True)
+class ServerSettings:
+    listen: Address = setting(kinds.LISTEN, "127.0.0.1:8080", "Where clients connect.")
+    workers: int = setting(kinds.WORKERS, 1, 'Processes that serve; "auto" is one per core.')
+    access_log: str = setting(choice("text", "json", "off"), "text", "Format of the logs.")
+    trusted_proxies: tuple[IPv4Network | IPv6Network, ...] = setting(
+        kinds.NETWORKS, [], "CIDRs whose Forwarded and X-Forwarded-* headers are believed."
+    )
+    shutdown_timeout: float = setting(kinds.TIMEOUT, "25s", "Time to finish work on SIGTERM.")
+    tls_cert: Path | None = setting(kinds.FILE, None, "PEM certificate chain of the listener.")
+    tls_key: Path | None = setting(kinds.FILE, None, "PEM private key for tls_cert.")
+
+
+@dataclass(frozen=True, slots=True)
+class AdminSettings:
+    listen: Address | None = setting(
+        kinds.ADMIN_LISTEN, "127.0.0.1:8081", 'Where the admin API and dashboard are, or "off".'
+    )
+    token: str | None = setting(kinds.text(), None, "Bearer token of the admin API.", secret=True)
+
+
+@dataclass(frozen=True, slots=True)
+class StoreSettings:
+    url: StoreUrl = setting(kinds.STORE, "memory://", "The store behind the memory tier.")
+    memory: int = setting(kinds.CAPACITY, "256MiB", "Size of the memory tier, per worker.")
+    namespace: str = setting(kinds.NAMESPACE, "swrproxy", "Prefix of every key in the store.")
+    max_size: int = setting(kinds.CAPACITY, "1GiB", "Size of the SQLite file.")
+
+
+@dataclass(frozen=True, slots=True)
+class KeySettings:
+    ignore_query: tuple[str, ...] = setting(
+        kinds.several(kinds.text()), [], "Query parameters left out of the key; * is a wildcard."
+    )
+    sort_query: bool = setting(kinds.FLAG, False, "Sort query parameters by name.")
+    headers: tuple[str, ...] = setting(kinds.HEADER_NAMES, [], "Request headers in the key.")
+    cookies: tuple[str, ...] = setting(
+        kinds.COOKIE_NAMES, [], "Cookies in the key. No others reach the origin on GET or HEAD."
+    )
+
+
+@dataclass(frozen=True, slots=True)
+class RouteSettings:
+    name: str = setting(kinds.NAME, None, "Name in logs, metrics and purges.")
+    origin: tuple[Url, ...] = setting(kinds.ORIGINS, None, "The origin; a list fails over.")
+    path: str = setting(kinds.PATH, "/", "Path prefix; the longest wins, on whole segments.")
+    host: str | None = setting(kinds.HOST, None, 'Host name, or "*.example.com".')
+    region: str | None = setting(kinds.NAME, None, "The region whose settings apply.")
+    strip_prefix: bool = setting(kinds.FLAG, False, "Remove `path` before asking the origin.")
+    preserve_host: bool = setting(kinds.FLAG, False, "Send the client's Host to the origin.")
+    origin_headers: dict[str, str] = setting(
+        kinds.HEADERS, {}, "Headers set on every request to the origin.", secret=True
+    )
+    origin_ca: Path | None = setting(kinds.FILE, None, "PEM file that verifies an HTTPS origin.")
+    cache: bool = setting(kinds.FLAG, True, "false only proxies.")
+    ttl: float = setting(kinds.DURATION, "60s", "Lifetime when the origin states none.")
+    stale_while_revalidate: float = setting(
+        kinds.DURATION, "10m", "How long a stale copy is served at once while it is refreshed."
+    )
+    stale_if_error: float = setting(
+        kinds.DURATION, "1h", "How long a stale copy is served when the origin fails."
+    )
+    origin_cache_control: str = setting(
+        choice("respect", "override"), "respect", "Whose times come first."
+    )
+    client_cache_control: bool = setting(kinds.FLAG, False, "Obey a request's Cache-Control.")
+    client_ttl: float | None = setting(kinds.DURATION, None, "How long browsers keep a copy.")
+    status_ttl: dict[int, float] = setting(kinds.STATUS_TIMES, {}, "`ttl` for given statuses.")
+    on_miss: str = setting(choice("wait", "accept"), "wait", '"accept" answers 202 on a miss.')
+    accept_after: float = setting(kinds.DURATION, "0s", "How long to wait before that 202.")
+    cookies: str = setting(choice("pass", "strip"), "pass", '"strip" drops Cookie and Set-Cookie.')
+    key: KeySettings = setting(KeySettings, {}, "What makes two requests the same.")
+    validate: str | None = setting(
+        choice("json", "xml"), None, "A 200 that does not parse is an origin failure."
+    )
+    max_object_size: int = setting(kinds.SIZE, "32MiB", "Larger responses are not stored.")
+    origin_timeout: float = setting(
+        kinds.TIMEOUT, "120s", "Longest wait for the origin's head, and for each read."
+    )
+    max_concurrency: int | None = setting(
+        kinds.CONCURRENCY, None, "Requests in flight to the origin, over all nodes."
+    )
+    refresh_ahead: bool = setting(kinds.FLAG, False, "Refresh keys in use before they expire.")
+    refresh: str = setting(
+        choice("local", "queue"), "local", '"queue" hands refreshes to `swrproxy worker`.'
+    )
+    priority: str = setting(choice("high", "normal", "low"), "normal", "Order of refreshes.")
+    warm: tuple[Url, ...] = setting(kinds.URLS, [], "URLs filled at start and kept fresh.")
+
+    def serves(self, host: str) -> bool:
+        if self.host and self.host.startswith("*."):
+            return host.endswith(self.host[1:])
+        return self.host in (None, host)
+
+
+# These say which route it is, so they make no sense in [defaults] or a region.
+ROUTE_ONLY = ("name", "path", "warm")
+SECTIONS = {"server": ServerSettings, "admin": AdminSettings, "store": StoreSettings}
+
+
+@dataclass(frozen=True, slots=True)
+class Config:
+    server: ServerSettings
+    admin: AdminSettings
+    store: StoreSettings
+    routes: tuple[RouteSettings, ...]
+    listener_tls: SSLContext | None
+    origin_tls: dict[Path | None, SSLContext]  # by `origin_ca`
