@@ -1,0 +1,73 @@
+"""What the cache keeps: entries, the list of a key's variants, and notes on failed fills."""
+
+from enum import StrEnum
+
+from msgspec import Struct
+
+from swrproxy.policy.reasons import Reason
+
+
+class Rule(StrEnum):
+    """What set an entry's lifetime."""
+
+    CDN_CACHE_CONTROL = "the origin's CDN-Cache-Control"
+    S_MAXAGE = "the origin's s-maxage"
+    MAX_AGE = "the origin's max-age"
+    EXPIRES = "the origin's Expires"
+    NO_CACHE = "the origin's no-cache"
+    TTL = "the route's ttl"
+    STATUS_TTL = "the route's status_ttl"
+    HEURISTIC = "a tenth of the time since Last-Modified"
+
+
+# These are not tracked by the garbage collector, whose pauses would grow with the cache.
+class Entry(Struct, gc=False, kw_only=True):
+    status: int
+    head: bytes  # ready to send, but for Age and Cache-Status
+    body: bytes = b""
+    etag: bytes = b""
+    vary: tuple[bytes, ...] = ()
+    tags: tuple[bytes, ...] = ()
+
+    requested: float  # when its fetch began
+    received: float
+    born: float  # when its Age was zero
+    fresh_until: float
+    stale_while_revalidate: float
+    stale_if_error: float
+    rule: Rule
+    must_revalidate: bool = False
+    reusable: bool = True  # false if the origin must confirm it for every single request
+
+    open_to: int = 0  # the credentials that a request may have and still be served this
+    filled_with: int = 0  # the credentials of the request that fetched it
+    position: int = 0  # no purge up to this position in the ledger applies to it
+
+    refresh_at: float = 0.0  # a hit from then on asks for a refresh
+    not_modified: bytes = b""  # the head of its 304, once one was needed
+
+    @property
+    def version(self) -> tuple[float, float]:
+        """Orders the entries of one key."""
+        return self.requested, self.received
+
+    @property
+    def usable_until(self) -> float:
+        return self.fresh_until + max(self.stale_while_revalidate, self.stale_if_error)
+
+
+class Variants(Struct, gc=False):
+    """Stands under a key in place of an entry when the origin's answers vary."""
+
+    vary: tuple[bytes, ...]
+    keys: tuple[bytes, ...] = ()  # oldest first
+
+
+class Note(Struct, gc=False, frozen=True):
+    """Why the last fetch of a key stored nothing."""
+
+    reason: Reason
+    at: float
+    until: float  # requests pass until then; after a failure, refreshes wait until then
+    status: int = 0
+    failures: int = 0  # in a row; zero if the answer was merely uncacheable

@@ -1,0 +1,44 @@
+"""Header fields as bytes, so that what is not UTF-8 passes through unchanged."""
+
+from collections.abc import Container, Iterable
+
+Fields = list[tuple[bytes, bytes]]  # as on the wire: in order, with repeats, in their own case
+Headers = dict[bytes, bytes]  # by lower-case name, with repeats combined
+
+TOKEN = rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
+HOP_BY_HOP = frozenset(
+    b"connection keep-alive proxy-connection te trailer transfer-encoding upgrade "
+    b"proxy-authenticate proxy-authentication-info proxy-authorization".split()
+)
+
+
+def combine(fields: Iterable[tuple[bytes, bytes]]) -> Headers:
+    """RFC 9110 §5.3."""
+    headers: Headers = {}
+    for name, value in fields:
+        name = name.lower()
+        if name in headers:
+            value = headers[name] + (b"; " if name == b"cookie" else b", ") + value
+        headers[name] = value
+    return headers
+
+
+def without(fields: Fields, names: Container[bytes]) -> Fields:
+    return [field for field in fields if field[0].lower() not in names]
+
+
+def members(value: bytes) -> list[bytes]:
+    """The members of a comma-separated list of tokens, in lower case."""
+    return [member for part in value.lower().split(b",") if (member := part.strip())]
+
+
+def write_head(status: int, phrase: bytes, fields: Iterable[tuple[bytes, bytes]]) -> bytes:
+    """A status line and fields, without the empty line, so that more fields can follow."""
+    lines = [b"%b: %b\r\n" % field for field in fields]
+    return b"HTTP/1.1 %d %b\r\n%b" % (status, phrase, b"".join(lines))
+
+
+def read_head(head: bytes) -> tuple[bytes, Fields]:
+    """The phrase and fields of what `write_head` wrote."""
+    status_line, *lines, _ = head.split(b"\r\n")
+    return status_line[13:], [line.partition(b": ")[::2] for line in lines]

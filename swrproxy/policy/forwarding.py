@@ -1,0 +1,138 @@
+"""How a request changes on its way to the origin, and the answer on its way back."""
+
+import re
+from collections.abc import Iterable
+from urllib.parse import urljoin
+
+from swrproxy.config import addresses
+from swrproxy.config.addresses import Url
+from swrproxy.policy.dates import format_date
+from swrproxy.policy.fields import HOP_BY_HOP, TOKEN, Fields, Headers, combine, members
+from swrproxy.policy.keys import NOTABLE, accepted_encodings
+from swrproxy.policy.proxies import is_claim
+from swrproxy.policy.request import Request
+
+SAFE_METHODS = frozenset((b"GET", b"HEAD", b"OPTIONS", b"TRACE"))
+_NOT_FORWARDED = HOP_BY_HOP | {b"host", b"expect", b"http2-settings"}
+# The proxy answers these itself; a fill asks for the whole response, for everyone.
+_NOT_ON_FILLS = frozenset(
+    b"range if-range if-none-match if-modified-since cache-control pragma".split()
+)
+_OWN_PREFERENCES = (b"respond-async", b"wait")
+_NAME = re.compile(TOKEN)
+_CONTROLS = bytes.maketrans(bytes([*range(9), *range(10, 32), 127]), b" " * 32)
+_LOCATIONS = (b"location", b"content-location")
+
+
+def fill_headers(request: Request, validators: Headers) -> Headers:
+    headers = {name: value for name, value in request.headers.items() if name not in _NOT_ON_FILLS}
+    headers[b"accept-encoding"] = accepted_encodings(headers.get(b"accept-encoding"))
+    preferences = [part.strip() for part in headers.pop(b"prefer", b"").split(b",")]
+    if others := [p for p in preferences if p and not p.lower().startswith(_OWN_PREFERENCES)]:
+        headers[b"prefer"] = b", ".join(others)
+    return headers | validators
+
+
+def origin_headers(request: Request, headers: Headers, origin: Url, via: bytes) -> Headers:
+    route, scheme, authority = request.route, request.scheme, request.authority
+    sent = {b"host": authority if route.settings.preserve_host else origin.authority.encode()}
+    for name, value in headers.items():
+        if name in _NOT_FORWARDED or is_claim(name, request.vouched):
+            continue
+        if b"_" in name:
+            # CGI and WSGI read an underscore as a hyphen, which would get around every rule here.
+            twin = name.replace(b"_", b"-")
+            if is_claim(twin) or twin in _NOT_ON_FILLS or (twin in NOTABLE and name not in NOTABLE):
+                continue
+            if twin in route.key_headers or twin in route.origin_headers or twin in headers:
+                continue
+        sent[name] = value
+    if b"upgrade" in headers:
+        sent[b"connection"], sent[b"upgrade"] = b"Upgrade", headers[b"upgrade"]
+    client = request.chain.partition(b",")[0]
+    sent[b"via"] = headers[b"via"] + b", " + via if b"via" in headers else via
+    sent[b"x-forwarded-for"] = request.chain
+    sent[b"x-forwarded-host"] = authority
+    sent[b"x-forwarded-proto"] = scheme
+    node = b'"[%b]"' % client if b":" in client else client
+    sent[b"forwarded"] = b'for=%b;host="%b";proto=%b' % (node, authority, scheme)
+    return sent | route.origin_headers
+
+
+def origin_target(request: Request, target: bytes, origin: Url) -> bytes:
+    route = request.route
+    if route.settings.strip_prefix and route.segments:
+        path, mark, query = target.partition(b"?")
+        target = b"/" + b"/".join(path.split(b"/")[len(route.segments) + 1 :]) + mark + query
+    return origin.target.encode() + target
+
+
+def printable(value: bytes) -> bytes:
+    return value.translate(_CONTROLS)
+
+
+def client_fields(request: Request, received: Iterable[tuple[bytes, bytes]], now: float) -> Fields:
+    """An origin's fields as a client may see them. Content-Length is left to whoever frames it."""
+    hop = [value for name, value in received if name.lower() == b"connection"]
+    dropped = {*HOP_BY_HOP, b"content-length", *members(b",".join(hop))}
+    # Naming these in Connection must not make a private answer look public.
+    dropped -= {b"cache-control", b"cdn-cache-control", b"vary", b"set-cookie"}
+    if request.route.settings.cookies == "strip":
+        dropped.add(b"set-cookie")
+    fields, dated = [], False
+    for name, value in received:
+        name = name.strip()
+        lower = name.lower()
+        if lower not in dropped and _NAME.fullmatch(name):
+            value = value.translate(_CONTROLS).strip()
+            fields.append(
+                (name, _public_location(request, value) if lower in _LOCATIONS else value)
+            )
+            dated = dated or lower == b"date"
+    if not dated:  # RFC 9110 §6.6.1
+        fields.append((b"Date", format_date(int(now))))
+    return fields
+
+
+def _public_location(request: Request, location: bytes) -> bytes:
+    """Map an address of the origin's to the one that clients know it by."""
+    settings = request.route.settings
+    parts = re.fullmatch(rb"(?:((?i:https?):)?(//[^/?#]*))?([/?#].*)?", location, re.DOTALL)
+    if parts is None or not (parts[2] or location.startswith(b"/")):
+        return location
+    scheme, authority, rest = parts[1], parts[2], parts[3] or b""
+    for origin in settings.origin:
+        if authority and not _is_origin(origin, scheme or origin.scheme.encode() + b":", authority):
+            continue
+        base = origin.target.encode()
+        if rest.startswith(base) and rest[len(base) : len(base) + 1] in b"/?#":
+            prefix = request.route.prefix if settings.strip_prefix else b""
+            path = prefix + rest[len(base) :]
+            # A path that now starts with two slashes would be read as another host.
+            if authority or not path.startswith(b"/") or path.startswith((b"//", b"/\\")):
+                return request.scheme + b"://" + request.authority + path
+            return path
+    return location
+
+
+def _is_origin(origin: Url, scheme: bytes, authority: bytes) -> bool:
+    try:
+        named = addresses.url((scheme + authority).decode())
+    except ValueError:
+        return False
+    return (named.scheme, named.host, named.port) == (origin.scheme, origin.host, origin.port)
+
+
+def changed_targets(request: Request, status: int, fields: Fields) -> list[bytes]:
+    """The targets on this host that an answer to an unsafe method invalidates (RFC 9111 §4.4)."""
+    if request.method in SAFE_METHODS or status >= 400:
+        return []
+    targets, headers = [request.target], combine(fields)
+    for name in headers.keys() & _LOCATIONS:
+        try:
+            named = addresses.url(urljoin(request.url, headers[name].decode()))
+        except ValueError:
+            continue
+        if named.authority.encode() == request.authority:
+            targets.append(named.target.encode())
+    return targets

@@ -1,0 +1,156 @@
+"""What makes two requests the same: the route's `key` settings, and `Vary`.
+
+Header values enter a key only as a digest, since any of them may be a credential.
+"""
+
+import re
+from functools import lru_cache
+from hashlib import blake2b
+from urllib.parse import unquote_plus
+
+from swrproxy.policy.directives import parse_directives
+from swrproxy.policy.fields import Headers, members
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.request import COOKIE, CREDENTIAL_HEADERS, Request, Route
+
+_OVERRIDES = (
+    b"x-http-method-override x-http-method x-method-override x-original-url x-rewrite-url"
+).split()
+_PASSES = {
+    b"upgrade": Reason.UPGRADE,
+    b"content-length": Reason.REQUEST_BODY,
+    b"transfer-encoding": Reason.REQUEST_BODY,
+    b"if-match": Reason.PRECONDITION,
+    b"if-unmodified-since": Reason.PRECONDITION,
+} | dict.fromkeys(_OVERRIDES, Reason.OVERRIDE_HEADER)
+# A GET with none of these, on a route that shapes nothing, has no need of `refine`.
+NOTABLE = frozenset((*_PASSES, *CREDENTIAL_HEADERS))
+
+ENCODINGS = (b"br, gzip", b"gzip", b"br", b"identity")
+
+_NOT_LISTS = frozenset((*CREDENTIAL_HEADERS, b"user-agent"))
+_ZERO_WEIGHT = re.compile(rb"\s*q\s*=\s*0(\.0*)?\s*")
+
+
+def refine(request: Request) -> None:
+    """Complete a request's key, and find its credentials and any reason to pass it."""
+    route, headers = request.route, request.headers
+    for name in route.origin_headers:
+        headers.pop(name, None)
+    if route.settings.cookies == "strip":
+        headers.pop(b"cookie", None)
+    request.passes = _reason_to_pass(request)
+    if request.passes:
+        return
+    keyed = route.key_headers + request.vouched
+    if route.key_cookies and b"cookie" not in keyed:
+        _keep_cookies(headers, route.key_cookies)
+        keyed += (b"cookie",)
+    if route.settings.validate:  # only gzip can be unpacked to look inside
+        accepted = accepted_encodings(headers.get(b"accept-encoding"))
+        headers[b"accept-encoding"] = b"gzip" if b"gzip" in accepted else b"identity"
+    request.key_target = key_target(route, request.target)
+    request.key = request.key.removesuffix(request.target) + request.key_target
+    if keyed:
+        values = [(name, headers[name].strip() if name in headers else None) for name in keyed]
+        request.key += b" " + _digest(values)
+    for name in CREDENTIAL_HEADERS.keys() & headers.keys():
+        if name not in keyed:
+            request.credentials |= CREDENTIAL_HEADERS[name]
+
+
+def _reason_to_pass(request: Request) -> Reason | None:
+    route, headers = request.route, request.headers
+    if request.method not in (b"GET", b"HEAD"):
+        return Reason.METHOD
+    if headers.get(b"content-length") == b"0":
+        del headers[b"content-length"]
+    for name, reason in _PASSES.items():
+        if name in headers and (name not in _OVERRIDES or name not in route.key_headers):
+            return reason
+    if not route.settings.cache:
+        return Reason.CACHE_OFF
+    obeyed = headers.get(b"cache-control") if route.settings.client_cache_control else None
+    return Reason.CLIENT_NO_STORE if obeyed and b"no-store" in parse_directives(obeyed) else None
+
+
+def _keep_cookies(headers: Headers, names: frozenset[bytes]) -> None:
+    pairs = [pair.strip() for pair in headers.pop(b"cookie", b"").split(b";")]
+    if kept := [pair for pair in pairs if pair.partition(b"=")[0] in names]:
+        headers[b"cookie"] = b"; ".join(sorted(kept, key=lambda pair: pair.partition(b"=")[0]))
+
+
+def key_target(route: Route, target: bytes) -> bytes:
+    """The target without ignored parameters, and sorted if the route says so."""
+    ignored, sort = route.ignored_query, route.settings.key.sort_query
+    if not (ignored or sort) or b"?" not in target:
+        return target
+    path, _, query = target.partition(b"?")
+    named = [
+        (unquote_plus(pair.partition(b"=")[0].decode("latin-1")), pair)
+        for pair in query.split(b"&")
+    ]
+    if ignored:
+        named = [(name, pair) for name, pair in named if not ignored.match(name)]
+    if sort:
+        named.sort(key=lambda item: item[0])
+    return path + b"?" + b"&".join(pair for _, pair in named) if named else path
+
+
+def accepted_encodings(value: bytes | None) -> bytes:
+    """The one of ENCODINGS that accepts no more than `value` does. Browsers all get the first."""
+    return _accepted_encodings(value) if value and len(value) < 256 else b"identity"
+
+
+@lru_cache(maxsize=256)
+def _accepted_encodings(value: bytes) -> bytes:
+    weights = {}
+    for member in members(value):
+        coding, _, weight = member.partition(b";")
+        weights[coding.strip()] = not _ZERO_WEIGHT.fullmatch(weight)
+    accepted = [name for name in (b"br", b"gzip") if weights.get(name, weights.get(b"*"))]
+    return b", ".join(accepted) or b"identity"
+
+
+def variant_key(request: Request, vary: tuple[bytes, ...]) -> bytes:
+    """The key of the variant that this request selects (RFC 9111 §4.1)."""
+    if not vary:
+        return request.key
+    headers = request.headers
+    if vary == _BY_ENCODING:
+        return request.key + _ENCODING_VARIANTS[accepted_encodings(headers.get(b"accept-encoding"))]
+    names = list(vary)
+    if b"_" in b"".join(headers):  # CGI and WSGI take X_Name for X-Name
+        names += sorted(
+            name for name in headers if b"_" in name and name.replace(b"_", b"-") in vary
+        )
+    return request.key + _variant([(name, _normalised(name, headers.get(name))) for name in names])
+
+
+def _variant(selected: list[tuple[bytes, bytes | None]]) -> bytes:
+    return b"\n" + _digest(selected)
+
+
+def _digest(headers: list[tuple[bytes, bytes | None]]) -> bytes:
+    lines = [name if value is None else name + b":" + value for name, value in headers]
+    return blake2b(b"\n".join(lines), digest_size=16).hexdigest().encode()
+
+
+_BY_ENCODING = (b"accept-encoding",)
+_ENCODING_VARIANTS = {value: _variant([(b"accept-encoding", value)]) for value in ENCODINGS}
+
+
+def _normalised(name: bytes, value: bytes | None) -> bytes | None:
+    if name == b"accept-encoding":
+        return accepted_encodings(value)
+    if value is None:
+        return None
+    if name in _NOT_LISTS or b'"' in value:
+        return value.strip()
+    # The order of languages is kept: many origins read it as the order of preference.
+    value = value.lower() if name == b"accept-language" else value
+    return b",".join([member.strip() for member in value.split(b",")])
+
+
+def credential_reason(credentials: int) -> Reason:
+    return Reason.COOKIE if credentials == COOKIE else Reason.AUTHORIZATION

@@ -1,0 +1,161 @@
+"""Why a response was or was not served from the cache.
+
+This one enumeration feeds Cache-Status, the log, the metrics and `explain`.
+"""
+
+from enum import StrEnum
+from typing import Self
+
+
+class Outcome(StrEnum):
+    HIT = "hit"
+    STALE = "stale"
+    MISS = "miss"
+    COLLAPSED = "collapsed"
+    ACCEPTED = "accepted"
+    PASS = "pass"
+    ERROR = "error"
+
+
+class Reason(StrEnum):
+    outcome: Outcome
+    words: str
+    advice: str
+
+    def __new__(cls, value: str, outcome: str = "", words: str = "", advice: str = "") -> Self:
+        member = str.__new__(cls, value)
+        member._value_ = value
+        member.outcome, member.words, member.advice = Outcome(outcome), words, advice
+        return member
+
+    FRESH = "fresh", "hit", "A fresh copy is stored."
+    STALE = "stale", "stale", "A stale copy is served at once while it is refreshed."
+    STALE_IF_ERROR = "stale-if-error", "stale", "The origin is failing, so a stale copy is served."
+    OFFLINE = "offline", "stale", "The proxy is offline and serves stored copies of any age."
+    STORED = "stored", "miss", "The origin's answer was stored."
+    REVALIDATED = "revalidated", "miss", "The origin confirmed the stored copy."
+    COLLAPSED = "collapsed", "collapsed", "The answer came from another request's fetch."
+    ACCEPTED = "accepted", "accepted", "The answer is being fetched in the background."
+
+    # The request rules the cache out.
+    CACHE_OFF = "cache-off", "pass", "The route does not cache.", "Set cache = true on the route."
+    BYPASS = "bypass", "pass", "The proxy is in bypass mode.", "Run `swrproxy mode normal`."
+    METHOD = "method", "pass", "Only GET and HEAD are cached."
+    REQUEST_BODY = "request-body", "pass", "The request has a body, which is not part of the key."
+    UPGRADE = "upgrade", "pass", "The request opens a WebSocket."
+    PRECONDITION = "precondition", "pass", "If-Match and If-Unmodified-Since are for the origin."
+    OVERRIDE_HEADER = (
+        "override-header",
+        "pass",
+        "A request header asks the origin to use another method or URL.",
+        "Name that header in the route's key = { headers = [...] }.",
+    )
+    CLIENT_NO_STORE = (
+        "client-no-store",
+        "pass",
+        "The request says Cache-Control: no-store.",
+        "Set client_cache_control = false on the route.",
+    )
+    COOKIE = (
+        "cookie",
+        "pass",
+        "The request has a Cookie and the origin states no lifetime, so the page may be personal.",
+        'If it is the same for everyone, set cookies = "strip" on the route. If it depends on some '
+        'cookies, name them: key = { cookies = ["lang"] }. Or have the origin send max-age.',
+    )
+    AUTHORIZATION = (
+        "authorization",
+        "pass",
+        "The request has Authorization or an API key, and the origin does not say `public`.",
+        'To keep one copy per credential, set key = { headers = ["Authorization"] } on the route, '
+        "with the name of the header that you use.",
+    )
+
+    # The origin's answer does.
+    NO_STORE = (
+        "no-store",
+        "pass",
+        "The origin says Cache-Control: no-store.",
+        "No setting overrides that: change the origin.",
+    )
+    PRIVATE = (
+        "private",
+        "pass",
+        "The origin says Cache-Control: private.",
+        "No setting overrides that: change the origin.",
+    )
+    SET_COOKIE = (
+        "set-cookie",
+        "pass",
+        "The origin's answer sets a cookie, so it may be meant for one person.",
+        'If the page is the same for everyone, set cookies = "strip" on the route. That drops '
+        "Cookie and Set-Cookie, so give pages that need them (logins, carts) another route.",
+    )
+    VARY = (
+        "vary",
+        "pass",
+        "The origin's Vary is * or names the client's address, so no other request matches.",
+        "No setting overrides that: change the origin.",
+    )
+    STATUS = (
+        "status",
+        "pass",
+        "The answer's status is not cached unless it is given a lifetime.",
+        'Give it one on the route, like status_ttl = { 302 = "10s" }.',
+    )
+    NO_LIFETIME = (
+        "no-lifetime",
+        "pass",
+        "The answer's lifetime is zero (no-cache, max-age=0, a past Expires, or ttl = 0).",
+        'Set a ttl on the route, and origin_cache_control = "override" to put it first.',
+    )
+    EVENT_STREAM = "event-stream", "pass", "Event streams flow through as they arrive."
+    TOO_LARGE = (
+        "too-large",
+        "pass",
+        "The body is larger than the route's max_object_size, or than half the memory store.",
+        "Raise max_object_size on the route, and memory in [store].",
+    )
+    BUFFERS_FULL = "buffers-full", "pass", "Fetches in flight held too many bytes to keep this one."
+    PURGED = "purged", "pass", "A purge arrived while the answer was being fetched."
+
+    # Failures.
+    ORIGIN_STATUS = "origin-status", "error", "The origin answered with a 5xx or 429 status."
+    ORIGIN_UNREACHABLE = (
+        "origin-unreachable",
+        "error",
+        "The origin could not be reached.",
+        "Check the route's origin, and origin_ca if it uses HTTPS; the log has the cause.",
+    )
+    ORIGIN_TIMEOUT = (
+        "origin-timeout",
+        "error",
+        "The origin did not answer in time.",
+        "Raise origin_timeout on the route.",
+    )
+    ORIGIN_BROKEN = "origin-broken", "error", "The origin's answer was cut short or was not HTTP."
+    INVALID_BODY = (
+        "invalid-body",
+        "error",
+        "The origin's answer did not parse.",
+        "Fix the document, or remove validate from the route.",
+    )
+    OVERLOADED = (
+        "overloaded",
+        "error",
+        "Too many requests are waiting.",
+        "Raise max_concurrency on the route, if the origin can take more.",
+    )
+    NOT_STORED = "not-stored", "error", "No copy is stored, and the origin may not be asked."
+    NO_ROUTE = "no-route", "error", "No route matches this host and path.", "Add a [[route]]."
+    LOOP = "loop", "error", "The request has already passed through this proxy."
+    BAD_REQUEST = "bad-request", "error", "The request is malformed, ambiguous or too large."
+    INTERNAL_ERROR = "internal-error", "error", "The proxy failed; its log has the cause."
+
+
+class RefusedError(Exception):
+    """A request that the proxy answers by itself, with this status and these words."""
+
+    def __init__(self, status: int, words: str = "", reason: Reason = Reason.BAD_REQUEST) -> None:
+        super().__init__(words or reason.words)
+        self.status, self.reason = status, reason

@@ -1,0 +1,169 @@
+"""What a client is sent. The hit lane and the handler both send exactly these bytes."""
+
+from collections.abc import Iterable, Sequence
+from hashlib import blake2b
+from http import HTTPStatus
+from math import ceil
+from typing import Protocol
+
+from msgspec import Struct
+
+from swrproxy.policy.conditions import Span, is_not_modified, wanted_spans
+from swrproxy.policy.dates import format_date
+from swrproxy.policy.entry import Entry
+from swrproxy.policy.fields import Fields, combine, read_head, without, write_head
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.request import Request
+
+Pieces = Sequence[bytes | memoryview]
+
+_FRESH, _STALE = Reason.FRESH, Reason.STALE
+_IN_304 = frozenset(
+    b"cache-control cdn-cache-control content-location date etag expires last-modified vary "
+    b"cache-status access-control-allow-origin access-control-allow-credentials".split()
+)
+_PHRASES = {status.value: status.phrase.encode() for status in HTTPStatus}
+
+
+class Stream(Protocol):
+    """A body that is still arriving."""
+
+    async def read(self) -> bytes:
+        """The next piece, or nothing at the end. Raises if the body was cut."""
+
+    def close(self) -> None: ...
+
+
+class Reply(Struct, gc=False):
+    status: int
+    head: bytes  # lacks only Connection, Transfer-Encoding and the empty line
+    body: Pieces
+    length: int | None  # of the body that is sent; None if its end must be marked
+    reason: Reason
+    stream: Stream | None = None  # follows `body`; whoever has the reply must close it
+    saved: float = 0.0  # seconds of the origin's that it did not need
+
+
+def hit(request: Request, entry: Entry, now: float) -> Reply:
+    left = entry.fresh_until - now
+    if left > 0:
+        reply = from_entry(request, entry, now, _FRESH, b"hit; ttl=%d" % left)
+    else:
+        reply = from_entry(request, entry, now, _STALE, b"hit; ttl=-%d" % (ceil(-left) or 1))
+    reply.saved = entry.received - entry.requested
+    return reply
+
+
+def stale(request: Request, entry: Entry, now: float, reason: Reason, how: bytes = b"hit") -> Reply:
+    """A copy that is served past `stale_while_revalidate`, for this reason."""
+    status = b"%b; ttl=%d; detail=%b" % (how, (entry.fresh_until - now) // 1, reason.encode())
+    return from_entry(request, entry, now, reason, status)
+
+
+def from_entry(request: Request, entry: Entry, now: float, reason: Reason, how: bytes) -> Reply:
+    """The entry as this request asks for it: whole, in parts, its head, or a 304."""
+    asked, status, head = request.headers, entry.status, entry.head
+    body: Pieces = (entry.body,)
+    length = len(entry.body)
+    if (b"if-none-match" in asked or b"if-modified-since" in asked) and is_not_modified(
+        asked, entry, now
+    ):
+        if not entry.not_modified:
+            kept = [field for field in read_head(head)[1] if field[0].lower() in _IN_304]
+            entry.not_modified = write_head(304, b"Not Modified", kept)
+        status, head, body, length = 304, entry.not_modified, (), 0
+    elif request.method == b"HEAD":
+        body, length = (), 0
+    elif b"range" in asked and (spans := wanted_spans(asked, entry, now)) is not None:
+        if not spans:
+            fields = [(b"Content-Range", b"bytes */%d" % length)]
+            return generated(416, reason, now, b"", fields, how)
+        status, (head, body, length) = 206, _partial(entry, spans)
+    age = now - entry.born if now > entry.born else 0
+    if request.route.settings.client_ttl is not None and entry.status < 429:
+        head = _with_client_ttl(request, status, head, now, age)
+    head = b"%bAge: %d\r\nCache-Status: swrproxy; %b\r\n" % (head, age, how)
+    return Reply(status, head, body, length, reason)
+
+
+def _partial(entry: Entry, spans: list[Span]) -> tuple[bytes, Pieces, int]:
+    fields = without(read_head(entry.head)[1], (b"content-length", b"content-range"))
+    whole = memoryview(entry.body)
+    ranges = [b"bytes %d-%d/%d" % (start, end - 1, len(whole)) for start, end in spans]
+    body: list[bytes | memoryview] = []
+    if len(spans) == 1:
+        fields.append((b"Content-Range", ranges[0]))
+        body.append(whole[slice(*spans[0])])
+    else:
+        seed = entry.head + repr(entry.received).encode()
+        boundary = blake2b(seed, digest_size=16).hexdigest().encode()
+        kind = combine(fields).get(b"content-type", b"application/octet-stream")
+        fields = without(fields, (b"content-type",))
+        fields.append((b"Content-Type", b"multipart/byteranges; boundary=" + boundary))
+        for span, text in zip(spans, ranges, strict=True):
+            opening = b"--%b\r\nContent-Type: %b\r\nContent-Range: %b\r\n\r\n"
+            body += (opening % (boundary, kind, text), whole[slice(*span)], b"\r\n")
+        body.append(b"--%b--\r\n" % boundary)
+    length = sum(map(len, body))
+    fields.append((b"Content-Length", b"%d" % length))
+    return write_head(206, b"Partial Content", fields), body, length
+
+
+def _with_client_ttl(request: Request, status: int, head: bytes, now: float, age: float) -> bytes:
+    route = request.route
+    ttl = int(route.settings.client_ttl or 0)
+    phrase, fields = read_head(head)
+    fields = without(fields, (b"cache-control", b"expires", b"pragma"))
+    # A browser subtracts Age from max-age, and a cache further on knows nothing of our key.
+    control = b"max-age=%d" % (ttl + int(age)) if ttl else b"no-cache"
+    if route.key_headers or route.key_cookies or request.vouched:
+        control = b"private, " + control
+    fields += ((b"Cache-Control", control), (b"Expires", format_date(int(now) + ttl)))
+    return write_head(status, phrase, fields)
+
+
+def streamed(request: Request, reply: Reply, length: int | None, stream: Stream) -> Reply:
+    """Give a reply that is only a head the body, of this length if known, that is on its way."""
+    if length is not None and reply.status not in (204, 304) and reply.status >= 200:
+        reply.head += b"Content-Length: %d\r\n" % length
+    if request.method == b"HEAD" or reply.status in (204, 304):
+        stream.close()
+    else:
+        reply.length, reply.stream = length, stream
+    return reply
+
+
+def passed(status: int, phrase: bytes, fields: Fields, reason: Reason, how: bytes) -> Reply:
+    """The head of an origin's answer that is not stored."""
+    said = b"Cache-Status: swrproxy; %b; detail=%b\r\n" % (how, reason.encode())
+    return Reply(status, write_head(status, phrase, fields) + said, (), 0, reason)
+
+
+def generated(
+    status: int,
+    reason: Reason,
+    now: float,
+    body: bytes,
+    fields: Iterable[tuple[bytes, bytes]] = (),
+    how: bytes = b"",
+) -> Reply:
+    """An answer of the proxy's own. Nothing may keep it."""
+    how = how + b"; " if how else b""
+    own = (
+        (b"Date", format_date(int(now))),
+        (b"Content-Length", b"%d" % len(body)),
+        (b"Cache-Control", b"no-store"),
+        (b"X-Content-Type-Options", b"nosniff"),
+        (b"Cache-Status", b"swrproxy; %bdetail=%b" % (how, reason.encode())),
+    )
+    head = write_head(status, _PHRASES.get(status, b"Error"), (*fields, *own))
+    return Reply(status, head, (body,), len(body), reason)
+
+
+def error(
+    status: int, reason: Reason, now: float, words: str = "", how: bytes = b"", retry: float = 0
+) -> Reply:
+    fields = [(b"Content-Type", b"text/plain; charset=utf-8")]
+    if retry > 0 or status == 503:
+        fields.append((b"Retry-After", b"%d" % max(1, ceil(retry))))
+    return generated(status, reason, now, (words or reason.words).encode() + b"\n", fields, how)

@@ -1,0 +1,128 @@
+"""From a request's head to its route and key. One authority serves for route, key and origin."""
+
+import re
+from collections.abc import Iterable
+from urllib.parse import unquote_to_bytes
+
+from swrproxy.config import addresses
+from swrproxy.config.settings import RouteSettings
+from swrproxy.policy import keys
+from swrproxy.policy.fields import Headers, members
+from swrproxy.policy.proxies import Networks, believe
+from swrproxy.policy.reasons import Reason, RefusedError
+from swrproxy.policy.request import Peer, Request, Route
+
+_AUTHORITY = re.compile(rb"([a-z0-9_.-]{1,254}|\[[0-9a-f:.]{2,45}\])(?::([0-9]{0,5}))?")
+_OPEN_TO_READINGS = re.compile(rb"[%\\;]|/[./]")
+_KEPT_FROM_CONNECTION = (b"host", b"content-length", b"transfer-encoding", b"upgrade")
+_REMEMBERED_SITES = 1024
+_SELF = b"127.0.0.1"
+
+
+class _Site:
+    """The routes of one scheme and host, best first."""
+
+    def __init__(self, scheme: bytes, host: bytes, routes: Iterable[Route]) -> None:
+        parts = _AUTHORITY.fullmatch(host.lower())
+        if parts is None or int(parts[2] or 0) > 65535:
+            raise RefusedError(400, "The Host header is not a host name.")
+        default = addresses.DEFAULT_PORTS[scheme.decode()]
+        port = int(parts[2] or default)
+        self.authority = parts[1] if port == default else b"%b:%d" % (parts[1], port)
+        self.base = b" %b://%b" % (scheme, self.authority)
+        name = parts[1].strip(b"[]").rstrip(b".").decode()
+        self.routes = [route for route in routes if route.settings.serves(name)]
+        self.only = (
+            self.routes[0] if len(self.routes) == 1 and self.routes[0].is_whole_site else None
+        )
+
+    def match(self, target: bytes) -> Route:
+        path = target.partition(b"?")[0]
+        segments = path.split(b"/")[1:]
+        if not _OPEN_TO_READINGS.search(path):
+            route = self._longest(segments)
+        else:
+            # Origins differ on %2F, backslashes, ;parameters, // and dot segments. The target is
+            # sent unchanged, so the strictest and the loosest reading must agree on the route.
+            route = self._longest([unquote_to_bytes(segment) for segment in segments])
+            loose, climbs = _loosest_reading(path)
+            if route and (
+                route is not self._longest(loose) or (climbs and not route.is_whole_site)
+            ):
+                raise RefusedError(400, "The path can be read as belonging to another route.")
+        if route is None:
+            raise RefusedError(404, reason=Reason.NO_ROUTE)
+        return route
+
+    def _longest(self, segments: list[bytes]) -> Route | None:
+        for route in self.routes:
+            if segments[: len(route.segments)] == route.segments:
+                return route
+        return None
+
+
+def _loosest_reading(path: bytes) -> tuple[list[bytes], bool]:
+    segments: list[bytes] = []
+    climbs = False
+    for part in unquote_to_bytes(unquote_to_bytes(path)).replace(b"\\", b"/").split(b"/"):
+        name = part.partition(b";")[0].partition(b"\0")[0].rstrip(b" ")
+        if name == b"..":
+            climbs = True
+            del segments[-1:]
+        elif name not in (b"", b"."):
+            segments.append(name)
+    return segments, climbs
+
+
+def _precedence(route: Route) -> tuple[bool, int, int]:
+    host = route.settings.host
+    return (not host or host.startswith("*"), -len(host or ""), -len(route.segments))
+
+
+class Router:
+    def __init__(self, routes: Iterable[RouteSettings], trusted_proxies: Networks = ()) -> None:
+        self.routes = sorted(map(Route, routes), key=_precedence)
+        self.trusted_proxies = trusted_proxies
+        self._sites: dict[bytes, _Site] = {}
+
+    def resolve(self, method: bytes, target: bytes, headers: Headers, peer: Peer) -> Request:
+        """Route and key a request, which takes over `headers`. Raises RefusedError."""
+        scheme, host, chain = peer.scheme, headers[b"host"], peer.address
+        vouched: tuple[bytes, ...] = ()
+        if peer.trusted:
+            scheme, public_host, chain, vouched = believe(headers, peer, self.trusted_proxies)
+            host = public_host or host
+        if headers.get(b"connection", b"keep-alive") != b"keep-alive":
+            # These never reach the origin, so they must not choose a key or a variant.
+            for name in members(headers[b"connection"]):
+                if name not in _KEPT_FROM_CONNECTION and name not in vouched:
+                    headers.pop(name, None)
+        site = self._sites.get(scheme + b" " + host) or self._site(scheme, host)
+        route = site.only or site.match(target)
+        key = route.fingerprint + site.base + target
+        request = Request(
+            method, target, headers, scheme, site.authority, chain, route, target, key
+        )
+        if (
+            route.shapes_requests
+            or vouched
+            or method != b"GET"
+            or not keys.NOTABLE.isdisjoint(headers)
+        ):
+            request.vouched = vouched
+            keys.refine(request)
+        return request
+
+    def request_for(self, url: addresses.Url, headers: Headers | None = None) -> Request:
+        """The request of a client on this machine that asks for `url`."""
+        headers = {**(headers or {}), b"host": url.authority.encode()}
+        return self.resolve(b"GET", url.target.encode(), headers, Peer(_SELF, url.scheme.encode()))
+
+    def route_of(self, scheme: bytes, host: bytes, target: bytes) -> Route:
+        return (self._sites.get(scheme + b" " + host) or self._site(scheme, host)).match(target)
+
+    def _site(self, scheme: bytes, host: bytes) -> _Site:
+        if len(self._sites) >= _REMEMBERED_SITES:
+            self._sites.clear()
+        site = self._sites[scheme + b" " + host] = _Site(scheme, host, self.routes)
+        return site

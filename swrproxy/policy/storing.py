@@ -1,0 +1,240 @@
+"""May this answer be stored, for how long, and for whom? (RFC 9111 §3 and §4.2, RFC 5861)"""
+
+from msgspec import Struct
+
+from swrproxy.config.settings import RouteSettings
+from swrproxy.policy.dates import parse_date
+from swrproxy.policy.directives import Directives, parse_directives, seconds, targeted_directives
+from swrproxy.policy.entry import Entry, Rule
+from swrproxy.policy.fields import Fields, Headers, combine, members, read_head, without, write_head
+from swrproxy.policy.keys import credential_reason
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.request import AUTHORIZATION, COOKIE, Request
+
+HEURISTICALLY_CACHEABLE = frozenset((200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501))
+_UNDERSTOOD = HEURISTICALLY_CACHEABLE | {
+    *(201, 202, 205, 302, 303, 307, 421, 422, 426, 429, 451),
+    *range(400, 418),
+    *range(500, 506),
+}
+# Answers about one request's range, conditions or connection, which the next need not share.
+_NEVER_STORED = frozenset((101, 206, 304, 412, 416))
+_FORBID_STALE = (b"must-revalidate", b"proxy-revalidate", b"s-maxage", b"no-cache")
+_ALLOW_AUTHORIZATION = (b"public", b"s-maxage", b"must-revalidate")  # §3.5
+_UNMATCHABLE = frozenset((b"*", b"forwarded", b"x-forwarded-for", b"x-real-ip"))
+_OWN_RULES = (Rule.TTL, Rule.STATUS_TTL, Rule.HEURISTIC)
+# These describe the stored bytes, which a 304 does not change (§3.2).
+_BOUND_TO_BODY = frozenset(
+    b"content-encoding content-range content-md5 content-digest etag".split()
+)
+_LONGEST_HEURISTIC = 86400.0
+
+
+class Answer(Struct):
+    """The head of an origin's answer, and when it was asked for and came."""
+
+    status: int
+    phrase: bytes
+    fields: Fields
+    length: int | None
+    requested: float
+    received: float
+
+
+def is_failure(status: int) -> bool:
+    return status >= 500 or status == 429
+
+
+def is_event_stream(headers: Headers) -> bool:
+    return headers.get(b"content-type", b"").lower().startswith(b"text/event-stream")
+
+
+def assess(request: Request, answer: Answer) -> Entry | Reason:
+    """The entry, still without its body, that this answer makes; or why it makes none."""
+    settings, headers = request.route.settings, combine(answer.fields)
+    ordinary = parse_directives(headers.get(b"cache-control"))
+    targeted = targeted_directives(headers.get(b"cdn-cache-control"))
+    directives = ordinary if targeted is None else targeted
+    vary = _vary(headers)
+    if refusal := _refusal(answer, headers, directives, vary, settings):
+        return refusal
+
+    age = _initial_age(answer, headers)
+    stated = _stated_lifetime(answer, headers, directives, targeted is not None)
+    own = _own_lifetime(answer, headers, directives, settings)
+    overridden = (
+        own and own[1] is not Rule.HEURISTIC and settings.origin_cache_control == "override"
+    )
+    chosen = own if overridden else stated or own
+    lifetime, rule = chosen or (0.0, Rule.TTL)
+
+    strict = not overridden and any(name in directives for name in _FORBID_STALE)
+    if is_failure(answer.status) or chosen is None:
+        while_revalidate, if_error = 0.0, 0.0
+    elif overridden:
+        while_revalidate, if_error = settings.stale_while_revalidate, settings.stale_if_error
+    else:
+        while_revalidate, if_error = _stale_windows(directives, lifetime, settings)
+    reusable = lifetime > 0 or while_revalidate > 0
+
+    open_to = 0
+    if reusable and rule not in _OWN_RULES:
+        open_to |= COOKIE
+    if reusable and any(name in directives for name in _ALLOW_AUTHORIZATION):
+        open_to |= AUTHORIZATION
+    if barred := request.credentials & ~open_to:
+        return credential_reason(barred)
+    if chosen is None and not is_failure(answer.status):
+        return Reason.STATUS
+    validator = b"etag" in headers or b"last-modified" in headers
+    if not (reusable or validator or if_error or is_failure(answer.status)):
+        return Reason.NO_LIFETIME
+
+    fields = without(answer.fields, (b"age",))
+    if b"accept-encoding" in vary and b"accept-encoding" not in members(headers.get(b"vary", b"")):
+        fields.append((b"Vary", b"Accept-Encoding"))
+    born = answer.received - age if age else answer.received
+    return Entry(
+        status=answer.status,
+        head=write_head(answer.status, answer.phrase, fields),
+        etag=headers.get(b"etag", b""),
+        vary=vary,
+        tags=_tags(headers),
+        requested=answer.requested,
+        received=answer.received,
+        born=born,
+        fresh_until=(answer.received if rule in _OWN_RULES else born) + lifetime,
+        stale_while_revalidate=while_revalidate,
+        stale_if_error=if_error,
+        rule=rule,
+        must_revalidate=strict,
+        reusable=reusable,
+        open_to=open_to,
+        filled_with=request.credentials,
+    )
+
+
+def _refusal(
+    answer: Answer,
+    headers: Headers,
+    directives: Directives,
+    vary: tuple[bytes, ...],
+    settings: RouteSettings,
+) -> Reason | None:
+    if b"must-understand" in directives:  # §5.2.2.3
+        if answer.status not in _UNDERSTOOD:
+            return Reason.STATUS
+    elif b"no-store" in directives:
+        return Reason.NO_STORE
+    if b"private" in directives:
+        return Reason.PRIVATE
+    if b"set-cookie" in headers:
+        return Reason.SET_COOKIE
+    if not _UNMATCHABLE.isdisjoint(vary):
+        return Reason.VARY
+    if is_event_stream(headers):
+        return Reason.EVENT_STREAM
+    if answer.status in _NEVER_STORED or answer.status > 599:
+        return Reason.STATUS
+    return Reason.TOO_LARGE if (answer.length or 0) > settings.max_object_size else None
+
+
+def _vary(headers: Headers) -> tuple[bytes, ...]:
+    names = set(headers.get(b"vary", b"").lower().replace(b",", b" ").split())
+    if headers.get(b"content-encoding", b"identity").lower() != b"identity":
+        names.add(b"accept-encoding")  # even if the origin forgot to say so
+    return tuple(sorted(names))
+
+
+def _tags(headers: Headers) -> tuple[bytes, ...]:
+    listed = headers.get(b"surrogate-key", b"") + b"," + headers.get(b"cache-tag", b"")
+    return tuple(dict.fromkeys(listed.replace(b",", b" ").split()))
+
+
+def _initial_age(answer: Answer, headers: Headers) -> float:
+    """§4.2.3. The time an origin takes to make an answer does not age it; a cache's delay does."""
+    date = parse_date(headers.get(b"date"), answer.received)
+    apparent = max(0.0, int(answer.received) - date) if date else 0.0
+    stated = seconds(headers.get(b"age", b"").partition(b",")[0].strip())
+    if stated is None:
+        return apparent
+    return max(apparent, stated + answer.received - answer.requested)
+
+
+def _stated_lifetime(
+    answer: Answer, headers: Headers, directives: Directives, targeted: bool
+) -> tuple[float, Rule] | None:
+    """§4.2.1. A lifetime that cannot be read is zero."""
+    if b"no-cache" in directives:
+        return 0.0, Rule.NO_CACHE
+    for name, rule in ((b"s-maxage", Rule.S_MAXAGE), (b"max-age", Rule.MAX_AGE)):
+        if name in directives:
+            return seconds(directives[name]) or 0, Rule.CDN_CACHE_CONTROL if targeted else rule
+    if b"expires" in headers and not targeted:
+        expires = parse_date(headers[b"expires"], answer.received) or 0.0
+        date = parse_date(headers.get(b"date"), answer.received) or answer.received
+        return max(0.0, expires - date), Rule.EXPIRES
+    if not directives and b"no-cache" in members(headers.get(b"pragma", b"")):
+        return 0.0, Rule.NO_CACHE
+    return None
+
+
+def _own_lifetime(
+    answer: Answer, headers: Headers, directives: Directives, settings: RouteSettings
+) -> tuple[float, Rule] | None:
+    if answer.status in settings.status_ttl:
+        return settings.status_ttl[answer.status], Rule.STATUS_TTL
+    if settings.ttl and answer.status in HEURISTICALLY_CACHEABLE:
+        return settings.ttl, Rule.TTL
+    if answer.status not in HEURISTICALLY_CACHEABLE and b"public" not in directives:
+        return None
+    modified = parse_date(headers.get(b"last-modified"), answer.received)
+    date = parse_date(headers.get(b"date"), answer.received) or answer.received
+    if modified is None:
+        return (0.0, Rule.TTL) if answer.status in HEURISTICALLY_CACHEABLE else None
+    return min(max(0.0, date - modified) / 10, _LONGEST_HEURISTIC), Rule.HEURISTIC  # §4.2.2
+
+
+def _stale_windows(
+    directives: Directives, lifetime: float, settings: RouteSettings
+) -> tuple[float, float]:
+    forbidding = [name for name in _FORBID_STALE if name in directives]
+
+    def window(name: bytes, of_route: float) -> float:
+        stated = seconds(directives.get(name))
+        if stated is not None and forbidding in ([], [b"s-maxage"]):
+            return stated
+        return of_route if lifetime and not forbidding else 0.0
+
+    return (
+        window(b"stale-while-revalidate", settings.stale_while_revalidate),
+        window(b"stale-if-error", settings.stale_if_error),
+    )
+
+
+def complete(entry: Entry, body: bytes, now: float) -> None:
+    """Give an entry its body. A route's lifetime counts from here, however slowly that came."""
+    entry.body = body
+    if entry.status != 204:
+        entry.head += b"Content-Length: %d\r\n" % len(body)
+    if entry.rule in _OWN_RULES:
+        entry.fresh_until += now - entry.received
+    entry.received = now
+
+
+def validators(entry: Entry | None) -> Headers:
+    """The headers that make a request conditional on this entry (§4.3.1)."""
+    if entry is None or entry.status != 200:
+        return {}
+    stored = combine(read_head(entry.head)[1])
+    pairs = ((b"if-none-match", b"etag"), (b"if-modified-since", b"last-modified"))
+    return {asked: stored[name] for asked, name in pairs if name in stored}
+
+
+def freshened(entry: Entry, not_modified: Answer) -> Answer:
+    """The stored answer with the fields of the 304 that confirmed it (§4.3.4)."""
+    phrase, stored = read_head(entry.head)
+    updates = without(not_modified.fields, _BOUND_TO_BODY)
+    kept = without(stored, {b"content-length", *combine(updates)})
+    times = not_modified.requested, not_modified.received
+    return Answer(entry.status, phrase, kept + updates, len(entry.body), *times)

@@ -1,0 +1,1 @@
+"""Logs and counts. Nothing here may make a request wait."""

@@ -1,0 +1,192 @@
+"""The access log (standard output) and the event log (standard error), as text or JSON.
+
+Text from a client or an origin is always escaped, and values that look like credentials in a
+query are left out. A thread does the writing, so a blocked pipe loses lines but stalls nothing.
+"""
+
+import asyncio
+import json
+import logging
+import os
+import queue
+import re
+import select
+import threading
+import time
+import traceback
+from contextlib import suppress
+from functools import lru_cache
+from typing import NamedTuple
+
+from swrproxy import limits
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.replies import Reply
+from swrproxy.policy.request import Request
+
+_SECRET = re.compile(
+    rb"(?i)([?&;][^=&;?]{0,40}?(?:token|key|secret|pass|pwd|sig|auth|credential|session|jwt|code)"
+    rb"[^=&;?]{0,40}=)[^&]*"
+)
+_SPECIAL = re.compile(rb"[^ !#-\[\]-~]")
+_NEEDS_CARE = re.compile(rb"[^ !#->@-\[\]-~]")
+_BARE = re.compile(r"[!#-\[\]-~]+")
+_FLUSH_TIME = 0.05
+_ACCESS = {
+    "text": b'%b %b "%b %b%b" %d %d %.1fms %b route=%b\n',
+    "json": b'{"time":"%b","event":"request","client":"%b","method":"%b","url":"%b%b",'
+    b'"status":%d,"bytes":%d,"ms":%.1f,%b,"route":%b}\n',
+}
+_REASONS = {
+    "text": {reason: f"{reason.outcome} {reason}".encode() for reason in Reason},
+    "json": {r: f'"outcome":"{r.outcome}","reason":"{r}"'.encode() for r in Reason},
+}
+
+
+class _NoRoute:
+    name = ""
+
+
+class Unrouted(NamedTuple):
+    """What is known of a request that was refused before it had a route."""
+
+    method: bytes
+    authority: bytes
+    target: bytes
+    chain: bytes
+    route: _NoRoute = _NoRoute()
+
+
+def redacted(url: str) -> str:
+    return _SECRET.sub(rb"\1-", url.encode()).decode()
+
+
+class Output:
+    """A file descriptor behind a bounded queue."""
+
+    def __init__(self, descriptor: int) -> None:
+        self.dropped = 0
+        self._descriptor = descriptor
+        self._batches: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+        self._queued = self._written = 0  # each has one thread that changes it
+        self._thread = threading.Thread(target=self._run, name="swrproxy-log", daemon=True)
+        self._thread.start()
+
+    def write(self, lines: bytes) -> None:
+        if self._queued - self._written + len(lines) > limits.LOG_BYTES:
+            self.dropped += lines.count(b"\n")
+        else:
+            self._queued += len(lines)
+            self._batches.put(lines)
+
+    def close(self) -> None:
+        self._batches.put(None)
+        self._thread.join(0.5)
+
+    def _run(self) -> None:
+        is_file = os.path.isfile(f"/dev/fd/{self._descriptor}")
+        while (batch := self._batches.get()) is not None:
+            with suppress(OSError):  # a full disk or a closed pipe
+                # Workers share a pipe, which keeps only short writes in one piece.
+                self._write(batch, len(batch) if is_file else select.PIPE_BUF)
+            self._written += len(batch)
+
+    def _write(self, batch: bytes, most: int) -> None:
+        start = 0
+        while start < len(batch):
+            end = batch.rfind(b"\n", start, start + most) + 1 or start + most
+            try:
+                start += os.write(self._descriptor, batch[start:end])
+            except BlockingIOError:
+                select.select((), (self._descriptor,), (), 1)
+
+
+class Log(logging.Handler):
+    """Also a handler, so that what libraries log takes the same path and form."""
+
+    def __init__(self, style: str, access: int = 1, events: int = 2) -> None:
+        super().__init__(logging.WARNING)
+        self._access, self._events = Output(access), Output(events)
+        self._lines: list[bytes] = []
+        self._second, self._stamp = 0.0, b""
+        self.set_style(style)
+
+    def set_style(self, style: str) -> None:
+        self.logs_requests = style != "off"
+        self._json = style == "json"
+        style = "json" if self._json else "text"
+        self._format, self._reasons = _ACCESS[style], _REASONS[style]
+
+    @property
+    def dropped(self) -> int:
+        return self._access.dropped + self._events.dropped
+
+    def request(
+        self, now: float, request: Request | Unrouted, reply: Reply, sent: int, seconds: float
+    ) -> None:
+        target = request.target
+        if not 0 <= now - self._second < 1:
+            self._second, self._stamp = now // 1, _timestamp(now).encode()
+        if _NEEDS_CARE.search(target):
+            target = _SPECIAL.sub(_escape, _SECRET.sub(rb"\1-", target))
+        if not self._lines:
+            asyncio.get_running_loop().call_later(_FLUSH_TIME, self.flush)
+        self._lines.append(
+            self._format
+            % (
+                self._stamp,
+                request.chain.partition(b",")[0],
+                request.method,
+                request.authority,
+                target,
+                reply.status,
+                sent,
+                seconds * 1000,
+                self._reasons[reply.reason],
+                _quoted(request.route.name),
+            )
+        )
+
+    def event(self, name: str, level: str = "info", **facts: object) -> None:
+        stamp = _timestamp(time.time())
+        if self._json:
+            line = json.dumps({"time": stamp, "level": level, "event": name, **facts}, default=str)
+        else:
+            pairs = [f"{key}={_bare(str(value))}" for key, value in facts.items()]
+            line = " ".join((stamp, level.upper(), name, *pairs))
+        self._events.write(line.encode() + b"\n")
+
+    def emit(self, record: logging.LogRecord) -> None:
+        facts = {"logger": record.name, "message": record.getMessage()}
+        if record.exc_info and (error := record.exc_info[1]):
+            frames = traceback.extract_tb(error.__traceback__)[-4:]
+            facts["error"] = f"{type(error).__name__}: {error}"[:500]
+            facts["at"] = " ".join(f"{os.path.basename(f.filename)}:{f.lineno}" for f in frames)
+        self.event("internal", record.levelname.lower(), **facts)
+
+    def flush(self) -> None:
+        if self._lines:
+            self._access.write(b"".join(self._lines))
+            self._lines.clear()
+
+    def close(self) -> None:
+        self.flush()
+        self._access.close()
+        self._events.close()
+        super().close()
+
+
+def _timestamp(now: float) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(now))
+
+
+def _escape(special: re.Match[bytes]) -> bytes:
+    return b"%%%02X" % special[0][0]
+
+
+def _bare(value: str) -> str:
+    return value if _BARE.fullmatch(value) else json.dumps(value)
+
+
+@lru_cache(maxsize=1024)
+def _quoted(name: str) -> bytes:
+    return json.dumps(name).encode()

@@ -1,0 +1,136 @@
+"""Every metric, and the plain numbers behind them.
+
+Labels come only from the configuration and from enumerations, never from a request.
+"""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.replies import Reply
+
+BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 120.0)
+
+# A name, its label values, and a number. A histogram has one more label: a bucket, or "sum".
+Sample = tuple[str, tuple[str, ...], float]
+Totals = dict[str, dict[tuple[str, ...], float]]
+
+
+class Metric(NamedTuple):
+    kind: str
+    labels: tuple[str, ...]
+    words: str
+    merge: Callable[[Iterable[float]], float] = sum  # over workers
+
+
+METRICS = {
+    "requests_total": Metric("counter", ("route", "outcome", "reason"), "Requests answered."),
+    "request_seconds": Metric("histogram", ("route",), "Time until a client's answer began."),
+    "origin_seconds": Metric("histogram", ("route",), "Time until the origin's answer began."),
+    "origin_failures_total": Metric("counter", ("route", "reason"), "Failed origin requests."),
+    "origin_seconds_saved_total": Metric("counter", ("route",), "Origin time that hits saved."),
+    "origin_up": Metric("gauge", ("origin",), "0 while an origin is taken to be down.", min),
+    "origin_requests": Metric("gauge", ("state",), "Origin requests in flight and waiting."),
+    "refreshes_total": Metric("counter", ("route", "event"), "Background refreshes, by event."),
+    "refresh_backlog": Metric("gauge", (), "Refreshes waiting for their turn."),
+    "flights": Metric("gauge", (), "Fetches for the cache that are under way."),
+    "queue_depth": Metric("gauge", ("priority",), "Jobs on the refresh queue.", max),
+    "queue_workers": Metric("gauge", (), "Live `swrproxy worker` processes.", max),
+    "purges_total": Metric("counter", ("by",), "Purges and invalidations."),
+    "store_up": Metric("gauge", ("store",), "0 while a store server is unreachable or full.", min),
+    "store_errors_total": Metric("counter", ("store",), "Failed store operations."),
+    "store_bytes": Metric("gauge", ("store",), "Bytes that a store server holds.", max),
+    "store_evictions_total": Metric("counter", ("store",), "Keys that it evicted.", max),
+    "memory_bytes": Metric("gauge", (), "Bytes in the memory tier."),
+    "memory_limit_bytes": Metric("gauge", (), "Size of the memory tier."),
+    "memory_entries": Metric("gauge", (), "Items in the memory tier."),
+    "memory_evictions_total": Metric("counter", (), "Items evicted from the memory tier."),
+    "connections": Metric("gauge", (), "Open client connections."),
+    "tasks": Metric("gauge", (), "asyncio tasks."),
+    "workers": Metric("gauge", (), "Workers that reported."),
+    "reloads_total": Metric("counter", ("result",), "Reloads of the configuration.", max),
+    "log_dropped_total": Metric("counter", (), "Log lines lost to a blocked output."),
+}
+
+
+class Histogram:
+    __slots__ = ("counts", "total")
+
+    def __init__(self) -> None:
+        self.counts = [0] * (len(BUCKETS) + 1)
+        self.total = 0.0
+
+    def observe(self, seconds: float) -> None:
+        self.counts[bisect_left(BUCKETS, seconds)] += 1
+        self.total += seconds
+
+    def samples(self, name: str, route: str, instant: int = 0) -> Iterator[Sample]:
+        so_far = instant
+        for bound, count in zip((*BUCKETS, "+Inf"), self.counts, strict=True):
+            so_far += count
+            yield name, (route, str(bound)), so_far
+        yield name, (route, "sum"), self.total
+
+
+class RouteCounts:
+    __slots__ = ("fetch_seconds", "origin_seconds", "request_seconds", "requests", "saved")
+
+    def __init__(self) -> None:
+        self.requests: defaultdict[Reason, int] = defaultdict(int)
+        self.request_seconds, self.origin_seconds = Histogram(), Histogram()
+        self.saved = 0.0
+        self.fetch_seconds: float | None = None  # a moving average
+
+    def fetched(self, seconds: float) -> None:
+        usual = self.fetch_seconds
+        self.fetch_seconds = seconds if usual is None else 0.7 * usual + 0.3 * seconds
+
+
+class Counts:
+    def __init__(self) -> None:
+        self.routes: defaultdict[str, RouteCounts] = defaultdict(RouteCounts)
+        self._others: defaultdict[tuple[str, tuple[str, ...]], int] = defaultdict(int)
+
+    def request(self, route: str, reply: Reply, seconds: float = 0.0) -> None:
+        """Count a request. One that waited for nothing is not timed, and counts as instant."""
+        counts = self.routes[route]
+        counts.requests[reply.reason] += 1
+        counts.saved += reply.saved
+        if seconds:
+            counts.request_seconds.observe(seconds)
+
+    def add(self, name: str, *labels: str) -> None:
+        self._others[name, labels] += 1
+
+    def samples(self) -> Iterator[Sample]:
+        for route, counts in self.routes.items():
+            for reason, count in counts.requests.items():
+                yield "requests_total", (route, reason.outcome.value, reason.value), count
+            instant = sum(counts.requests.values()) - sum(counts.request_seconds.counts)
+            yield from counts.request_seconds.samples("request_seconds", route, instant)
+            yield from counts.origin_seconds.samples("origin_seconds", route)
+            yield "origin_seconds_saved_total", (route,), counts.saved
+        for (name, labels), count in self._others.items():
+            yield name, tuple(map(str, labels)), count
+
+
+def merge(samples: Iterable[Sample]) -> Totals:
+    gathered: defaultdict[tuple[str, tuple[str, ...]], list[float]] = defaultdict(list)
+    for name, labels, value in samples:
+        gathered[name, tuple(labels)].append(value)
+    totals: Totals = {name: {} for name in METRICS}
+    for (name, labels), values in gathered.items():
+        totals[name][labels] = METRICS[name].merge(values)
+    return totals
+
+
+def lasting(samples: Iterable[Sample]) -> list[Sample]:
+    """What must outlive a worker, so that no counter ever goes down."""
+    return [
+        (name, labels, value)
+        for name, values in merge(samples).items()
+        if METRICS[name].kind != "gauge"
+        for labels, value in values.items()
+    ]
