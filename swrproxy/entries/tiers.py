@@ -1,0 +1,176 @@
+"""The memory tier and the shared store behind it, as one place to find and keep entries.
+
+No entry that a known purge has removed comes out of here, and no StoreError: without its store, a
+worker goes on with its memory tier.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from swrproxy import limits
+from swrproxy.entries.ledger import Ledger, local_position
+from swrproxy.entries.records import EntryRecord, VariantsRecord
+from swrproxy.entries.shared import SharedEntries
+from swrproxy.policy.entry import Entry, Note, Variants
+from swrproxy.policy.keys import variant_key
+from swrproxy.policy.request import Request
+from swrproxy.stores.bounded import Bounded
+from swrproxy.stores.contract import StoreError
+from swrproxy.tasks import Clock
+from swrproxy.telemetry.metrics import Sample
+
+# What Python needs beside an item's own bytes; `python -m bench.memory` checks the sum.
+_ENTRY_OVERHEAD = 900
+_SMALL_OVERHEAD = 450
+
+
+class Tiers:
+    def __init__(
+        self, memory: int, shared: SharedEntries | None, ledger: Ledger, clock: Clock
+    ) -> None:
+        self.shared = shared
+        self._memory: Bounded[bytes, Entry | Variants | Note] = Bounded(memory)
+        self._ledger, self._purges, self._clock = ledger, ledger.index, clock
+
+    def largest_body(self, request: Request) -> int:
+        largest = request.route.settings.max_object_size
+        return largest if self.shared else min(largest, self._memory.capacity // 2)
+
+    def peek(self, request: Request) -> Entry | None:
+        """The memory tier's entry for this request, of any age."""
+        key = request.key
+        found = self._memory.get(key)
+        if type(found) is Variants:
+            key = variant_key(request, found.vary)
+            found = self._memory.get(key)
+        if type(found) is not Entry:
+            return None
+        if found.position < self._purges.position and not self.keeps(found, request):
+            self._memory.delete(key)
+            return None
+        return found
+
+    def keeps(self, entry: Entry, request: Request) -> bool:
+        return self._purges.keeps(entry, request, self._clock())
+
+    def key_of(self, request: Request) -> bytes:
+        """The request's key, or its variant's once `Vary` is known."""
+        found = self._memory.peek(request.key)
+        return variant_key(request, found.vary) if type(found) is Variants else request.key
+
+    def variants(self, request: Request) -> Variants | None:
+        found = self._memory.peek(request.key)
+        return found if type(found) is Variants else None
+
+    async def count_variants(self, request: Request) -> int:
+        known = self.variants(request)
+        if self.shared:
+            with suppress(StoreError):
+                if isinstance(
+                    listed := await self.shared.read(self.shared.name(request.key)), VariantsRecord
+                ):
+                    return len(listed.variants)
+        return len(known.keys) if known else 0
+
+    async def load(self, request: Request) -> Entry | None:
+        """The newer of the store's entry and the memory tier's."""
+        if self.shared and self._ledger.is_known:
+            with suppress(StoreError):
+                if entry := await self._load(self.shared, request):
+                    return entry
+        return self.peek(request)
+
+    async def _load(self, shared: SharedEntries, request: Request) -> Entry | None:
+        name = shared.name(request.key)
+        record = await shared.read(name)
+        if isinstance(record, VariantsRecord):
+            self.learn_vary(request, record.vary)
+            name = shared.name(variant_key(request, record.vary))
+            record = await shared.read(name)
+        if not isinstance(record, EntryRecord):
+            return None
+        entry = record.entry
+        entry.position = min(local_position(entry.position), self._purges.position)
+        if (
+            not self._is_news(request, entry)
+            or (body := await shared.read_body(name, record)) is None
+        ):
+            return None
+        entry.body = body
+        if not self._is_news(request, entry):
+            return None
+        self._put(request, entry)
+        return entry
+
+    def _is_news(self, request: Request, entry: Entry) -> bool:
+        held = self._held(request)
+        if held and held.version >= entry.version:
+            return False
+        return self.keeps(entry, request)
+
+    def _held(self, request: Request) -> Entry | None:
+        held = self._memory.peek(self.key_of(request))
+        return held if type(held) is Entry and self.keeps(held, request) else None
+
+    def remember(self, request: Request, entry: Entry) -> bool:
+        """Put a new entry in the memory tier. False if it has nowhere to stay."""
+        held = self._held(request)
+        if held and entry.requested < held.requested <= self._clock():
+            return True
+        return self._put(request, entry) or self.shared is not None
+
+    async def share(self, request: Request, entry: Entry, same_body: bool) -> None:
+        if self.shared and self._ledger.is_known:
+            with suppress(StoreError):
+                key = variant_key(request, entry.vary)
+                if not await self.shared.write(request.key, key, entry, same_body):
+                    await self.load(request)
+
+    def forget(self, request: Request, entry: Entry) -> None:
+        key = variant_key(request, entry.vary)
+        if self._memory.peek(key) is entry:
+            self._memory.delete(key)
+
+    async def unshare(self, request: Request, entry: Entry) -> None:
+        if self.shared:
+            with suppress(StoreError):
+                await self.shared.remove(variant_key(request, entry.vary), entry.requested)
+
+    def learn_vary(self, request: Request, vary: tuple[bytes, ...]) -> None:
+        """Let requests find their variant's flight before any variant is whole."""
+        if vary and not isinstance(self._memory.peek(request.key), Entry | Variants):
+            self._put_variants(request.key, Variants(vary))
+
+    def _put(self, request: Request, entry: Entry) -> bool:
+        key, known = variant_key(request, entry.vary), self.variants(request)
+        listed = known.keys if known else ()
+        kept: tuple[bytes, ...] = ()
+        if entry.vary:
+            others = listed if known and known.vary == entry.vary else ()
+            kept = (*(other for other in others if other != key), key)[-limits.VARIANTS :]
+            self._put_variants(request.key, Variants(entry.vary, kept))
+        for dropped in set(listed).difference(kept):
+            self._memory.delete(dropped)
+        size = len(key) + len(entry.head) + len(entry.body) + _ENTRY_OVERHEAD
+        size += sum(len(text) + 48 for text in entry.tags + entry.vary)
+        return self._memory.put(key, entry, size)
+
+    def _put_variants(self, key: bytes, variants: Variants) -> None:
+        size = (len(key) + 80) * (len(variants.keys) + 1) + _SMALL_OVERHEAD
+        self._memory.put(key, variants, size)
+
+    def note(self, flight_key: bytes) -> Note | None:
+        found = self._memory.get(flight_key)
+        return found if type(found) is Note else None
+
+    def set_note(self, flight_key: bytes, note: Note | None) -> None:
+        if note:
+            self._memory.put(flight_key, note, len(flight_key) + _SMALL_OVERHEAD)
+        else:
+            self._memory.delete(flight_key)
+
+    def samples(self) -> Iterator[Sample]:
+        yield "memory_bytes", (), self._memory.size
+        yield "memory_limit_bytes", (), self._memory.capacity
+        yield "memory_entries", (), len(self._memory)
+        yield "memory_evictions_total", (), self._memory.evictions

@@ -1,0 +1,1 @@
+"""Bytes under keys, with expiry and one atomic operation. Nothing here knows about HTTP."""

@@ -1,0 +1,158 @@
+"""Keeps a store server's troubles from becoming the proxy's.
+
+Every operation has a deadline. After one failure all fail at once, until a probe in the background
+finds the server well again: no request is ever the probe. Reads that are asked for together share
+a round trip.
+"""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import TypeVar
+
+from swrproxy import limits
+from swrproxy.stores.contract import Server, StoreError, StoreFullError, Usage
+from swrproxy.tasks import Tasks
+from swrproxy.telemetry.log import Log
+from swrproxy.telemetry.metrics import Sample
+
+T = TypeVar("T")
+_Read = tuple[Sequence[str], asyncio.Future[list[bytes | None]]]
+
+_PROBE_TIME = 0.25
+_USAGE_TIME = 5.0
+_FULL_TIME = 10.0
+_REMINDER_TIME = 300.0
+_BATCH_KEYS = 128
+
+
+class Guard:
+    def __init__(self, server: Server, log: Log) -> None:
+        self.name = server.name
+        self.trouble: str | None = None
+        self.server, self._log = server, log
+        self._is_down = False
+        self._connections = asyncio.Semaphore(server.connections)
+        self._queued = self._errors = 0
+        self._failed_at = self._logged_at = self._probed_at = 0.0
+        self._usage = Usage(0, 0)
+        self._batch: list[_Read] = []
+        self._batch_keys = 0
+        self._tasks = Tasks()
+
+    async def start(self) -> None:
+        await self._probe()
+        self._tasks.every(_PROBE_TIME, self._probe)
+
+    async def get(self, keys: Sequence[str]) -> list[bytes | None]:
+        self._check()
+        if not self._batch or self._batch_keys + len(keys) > _BATCH_KEYS:
+            self._batch, self._batch_keys = [], 0
+            self._tasks.spawn(self._read(self._batch))
+        found: asyncio.Future[list[bytes | None]] = asyncio.get_running_loop().create_future()
+        self._batch.append((keys, found))
+        self._batch_keys += len(keys)
+        return await found
+
+    async def _read(self, batch: list[_Read]) -> None:
+        def send() -> Awaitable[list[bytes | None]]:
+            if self._batch is batch:
+                self._batch = []
+            return self.server.get([key for keys, _ in batch for key in keys])
+
+        failure = "the store was closed"
+        try:
+            values = iter(await self.run(send))
+            for keys, found in batch:
+                own = [next(values) for _ in keys]
+                if not found.done():
+                    found.set_result(own)
+        except StoreError as error:
+            failure = str(error)
+        finally:
+            if self._batch is batch:
+                self._batch = []
+            for _, found in batch:
+                if not found.done():
+                    found.set_exception(StoreError(failure))
+
+    async def set(self, key: str, value: bytes, seconds: float) -> None:
+        await self.run(lambda: self.server.set(key, value, seconds))
+
+    async def touch(self, key: str, seconds: float) -> bool:
+        return await self.run(lambda: self.server.touch(key, seconds))
+
+    async def swap(self, key: str, old: bytes | None, new: bytes | None, seconds: float) -> bool:
+        return await self.run(lambda: self.server.swap(key, old, new, seconds))
+
+    async def delete(self, key: str) -> None:
+        await self.run(lambda: self.server.delete(key))
+
+    async def close(self) -> None:
+        await self._tasks.cancel()
+        await self.server.close()
+
+    async def run(self, operation: Callable[[], Awaitable[T]]) -> T:
+        self._check()
+        self._queued += 1
+        try:
+            async with self._connections:
+                self._check()
+                return await self._attempt(operation)
+        finally:
+            self._queued -= 1
+
+    def _check(self) -> None:
+        if self._is_down:
+            raise StoreError(f"{self.name}: {self.trouble}")
+        if self._queued > limits.STORE_QUEUE:
+            raise StoreError(f"{self.name}: too many operations are waiting")
+
+    async def _attempt(self, operation: Callable[[], Awaitable[T]]) -> T:
+        try:
+            async with asyncio.timeout(limits.STORE_TIME):
+                return await operation()
+        except (StoreError, TimeoutError) as error:
+            cause = str(error) or f"no answer in {limits.STORE_TIME:g} s"
+            self._failed(cause, is_down=not isinstance(error, StoreFullError))
+            raise StoreError(f"{self.name}: {cause}") from None
+
+    def _failed(self, cause: str, *, is_down: bool) -> None:
+        now = self._failed_at = time.monotonic()
+        is_news = not self.trouble or (is_down and not self._is_down)
+        if is_news or now - self._logged_at > _REMINDER_TIME:
+            self._logged_at = now
+            self._log.event(
+                "store-down" if is_down else "store-full",
+                "error",
+                store=self.name,
+                cause=cause,
+                effect="each worker caches by itself until the store works again",
+            )
+        self._errors += 1
+        self._is_down |= is_down
+        self.trouble = cause
+
+    async def _probe(self) -> None:
+        now = time.monotonic()
+        if self._is_down or now - self._probed_at > _USAGE_TIME:
+            self._probed_at = now
+            with suppress(StoreError):
+                async with self._connections:
+                    self._usage = await self._attempt(self.server.usage)
+                    if self._is_down:  # a server that cannot be written to is not well
+                        await self._attempt(lambda: self.server.delete("swrproxy:probe"))
+                        self._recovered()
+        elif self.trouble and now - self._failed_at > _FULL_TIME:
+            self._recovered()
+
+    def _recovered(self) -> None:
+        self._is_down, self.trouble = False, None
+        self._log.event("store-up", store=self.name)
+
+    def samples(self) -> Iterator[Sample]:
+        yield "store_up", (self.name,), int(not self.trouble)
+        yield "store_errors_total", (self.name,), self._errors
+        yield "store_bytes", (self.name,), self._usage.size
+        yield "store_evictions_total", (self.name,), self._usage.evictions

@@ -1,0 +1,51 @@
+"""The store that needs nothing installed. With several workers, their supervisor holds it."""
+
+import time
+from collections.abc import Sequence
+
+from swrproxy.stores.bounded import Bounded
+from swrproxy.stores.contract import StoreFullError, Usage
+
+_OVERHEAD = 400
+
+
+class MemoryStore:
+    name = "memory://"
+    connections = 64
+
+    def __init__(self, capacity: int) -> None:
+        self._table: Bounded[str, tuple[bytes, float]] = Bounded(capacity)
+
+    async def get(self, keys: Sequence[str]) -> list[bytes | None]:
+        return [self._live(key, self._table.get(key)) for key in keys]
+
+    async def set(self, key: str, value: bytes, seconds: float) -> None:
+        size = len(key) + len(value) + _OVERHEAD
+        if not self._table.put(key, (value, time.monotonic() + seconds), size):
+            raise StoreFullError("a value is larger than half of [store] memory")
+
+    async def touch(self, key: str, seconds: float) -> bool:
+        if (value := self._live(key, self._table.peek(key))) is not None:
+            await self.set(key, value, seconds)
+        return value is not None
+
+    async def swap(self, key: str, old: bytes | None, new: bytes | None, seconds: float) -> bool:
+        if self._live(key, self._table.get(key)) != old:
+            return False
+        await (self.delete(key) if new is None else self.set(key, new, seconds))
+        return True
+
+    async def delete(self, key: str) -> None:
+        self._table.delete(key)
+
+    async def usage(self) -> Usage:
+        return Usage(self._table.size, self._table.evictions)
+
+    async def close(self) -> None:
+        """There is nothing to let go of."""
+
+    def _live(self, key: str, held: tuple[bytes, float] | None) -> bytes | None:
+        if held and held[1] > time.monotonic():
+            return held[0]
+        self._table.delete(key)
+        return None
