@@ -1,0 +1,1 @@
+"""Asking origins: the HTTP client, the limit on requests in flight, and health."""

@@ -1,0 +1,92 @@
+"""At most N requests in flight to an origin. The rest wait in a bounded queue, best rank first."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Protocol
+
+from swrproxy import limits
+from swrproxy.tasks import Tasks
+
+CLIENT = 0
+RANKS = {"high": 1, "normal": 2, "low": 3}
+
+Release = Callable[[], None]
+
+
+class Ranked(Protocol):
+    @property
+    def rank(self) -> int:
+        """Lower goes first. It may improve during the wait, when a client joins a refresh."""
+
+
+class SharedSlots(Protocol):
+    async def take(self, rank: int) -> Release | None:
+        """One of the slots that all nodes share; or None, after a short wait."""
+
+
+class OverloadedError(Exception):
+    pass
+
+
+class Limiter:
+    def __init__(self, size: int, shared: SharedSlots | None, tasks: Tasks) -> None:
+        self.size = size
+        self.in_flight = 0
+        self.waiting: dict[asyncio.Future[Release], Ranked] = {}
+        self._shared, self._tasks = shared, tasks
+        self._granting = False
+
+    async def acquire(self, asker: Ranked, timeout: float) -> Release:
+        if self._shared is None and self.in_flight < self.size and not self.waiting:
+            self.in_flight += 1
+            return self._release
+        if len(self.waiting) >= limits.ORIGIN_QUEUE:
+            raise OverloadedError
+        turn: asyncio.Future[Release] = asyncio.get_running_loop().create_future()
+        self.waiting[turn] = asker
+        self._wake()
+        try:
+            async with asyncio.timeout(timeout):
+                return await turn
+        except (TimeoutError, asyncio.CancelledError) as error:
+            if turn.done() and not turn.cancelled():
+                turn.result()()
+            raise OverloadedError if isinstance(error, TimeoutError) else error from None
+        finally:
+            self.waiting.pop(turn, None)
+
+    def _release(self) -> None:
+        self.in_flight -= 1
+        self._wake()
+
+    def _wake(self) -> None:
+        if self.waiting and not self._granting:
+            self._granting = True
+            self._tasks.spawn(self._grant())
+
+    def _next(self) -> asyncio.Future[Release] | None:
+        turns = (turn for turn in self.waiting if not turn.done())
+        return min(turns, key=lambda turn: self.waiting[turn].rank, default=None)
+
+    async def _grant(self) -> None:
+        try:
+            while self.in_flight < self.size and (turn := self._next()):
+                release: Release = self._release
+                if self._shared:
+                    if not (slot := await self._shared.take(self.waiting[turn].rank)):
+                        continue
+                    if not (turn := self._next()):
+                        return slot()
+                    release = self._with_slot(slot)
+                self.in_flight += 1
+                del self.waiting[turn]
+                turn.set_result(release)
+        finally:
+            self._granting = False
+
+    def _with_slot(self, slot: Release) -> Release:
+        def release() -> None:
+            slot()
+            self._release()
+
+        return release

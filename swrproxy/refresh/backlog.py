@@ -1,0 +1,157 @@
+"""Refreshes that nobody waits for: when each is due, and how many run at once.
+
+A refresh that does not fit is dropped, and so is one that another node has in hand. Neither is
+lost: the entry's next hit asks again.
+"""
+
+import heapq
+import itertools
+import random
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from swrproxy import limits
+from swrproxy.entries.switches import Switches
+from swrproxy.origin.client import Origin
+from swrproxy.origin.limiter import RANKS
+from swrproxy.policy.entry import Entry
+from swrproxy.policy.request import CREDENTIAL_HEADERS, Request
+from swrproxy.policy.serving import ahead_time
+from swrproxy.refresh.flight import Cause, flight_key
+from swrproxy.refresh.flights import Flights
+from swrproxy.telemetry.metrics import Sample
+
+TICK_TIME = 0.05
+_ASK_AGAIN_TIME = 0.5
+
+
+@dataclass(slots=True)
+class _Refresh:
+    name: bytes
+    request: Request
+    seen: tuple[float, float] | None
+    cause: Cause
+    due: float
+    size: int
+
+
+@dataclass(slots=True)
+class _Line:
+    """One origin's refreshes, apart so that a slow origin holds up no other."""
+
+    waiting: list[tuple[int, int, _Refresh]] = field(default_factory=list)
+    running: int = 0
+
+
+class Backlog:
+    def __init__(self, flights: Flights, switches: Switches) -> None:
+        self._flights, self._switches, self._ground = flights, switches, flights.ground
+        self._latest: dict[bytes, _Refresh] = {}
+        self._later: list[tuple[float, int, _Refresh]] = []
+        self._lines: dict[Origin, _Line] = {}
+        self._order = itertools.count()
+        self._size = 0
+        self._is_closed = False
+
+    def __len__(self) -> int:
+        """Refreshes that are due and have not begun."""
+        return sum(len(line.waiting) for line in self._lines.values())
+
+    def consider(self, request: Request, entry: Entry, now: float) -> None:
+        """An entry was served at or after its `refresh_at`."""
+        is_fresh = now < entry.fresh_until
+        if is_fresh and not request.route.settings.refresh_ahead:
+            entry.refresh_at = entry.fresh_until
+            return
+        request = _as_first_asked(request, entry)
+        due = max(now, ahead_time(entry, random.random())) if is_fresh else now
+        self.add(request, entry.version, Cause.AHEAD if is_fresh else Cause.STALE, due)
+        entry.refresh_at = due + _ASK_AGAIN_TIME
+
+    def add(
+        self, request: Request, seen: tuple[float, float] | None, cause: Cause, due: float
+    ) -> bool:
+        """False if there is no room."""
+        ground = self._ground
+        now, name = ground.clock(), flight_key(ground.tiers.key_of(request), request)
+        if (note := ground.notes.get(request)) and note.failures and now < note.until:
+            return True
+        if (asked := self._latest.get(name)) and asked.seen == seen and asked.due <= due:
+            return True
+        size = 1000 + 3 * len(name) + sum(len(value) + 150 for value in request.headers.values())
+        # Those for later may use only half, so that they never crowd out those that are due.
+        if self._size + size > limits.BACKLOG_BYTES // (2 if due > now else 1):
+            ground.counts.add("refreshes_total", request.route.name, "dropped")
+            return False
+        self._size += size
+        refresh = self._latest[name] = _Refresh(name, request, seen, cause, due, size)
+        if due > now:
+            heapq.heappush(self._later, (due, next(self._order), refresh))
+        else:
+            self._run(self._line_up(refresh))
+        return True
+
+    async def tick(self) -> None:
+        now = self._ground.clock()
+        while self._later and self._later[0][0] <= now:
+            self._line_up(heapq.heappop(self._later)[2])
+        for origin in list(self._lines):
+            self._run(origin)
+
+    def close(self) -> None:
+        self._is_closed = True
+
+    def _line_up(self, refresh: _Refresh) -> Origin:
+        route = refresh.request.route
+        origin = self._ground.origins.of(route)
+        place = (RANKS[route.settings.priority], next(self._order), refresh)
+        heapq.heappush(self._lines.setdefault(origin, _Line()).waiting, place)
+        return origin
+
+    def _run(self, origin: Origin) -> None:
+        line = self._lines[origin]
+        is_held = self._is_closed or self._switches.holds_refreshes
+        allowance = 0 if is_held else origin.allowance(self._ground.clock())
+        while line.waiting and line.running < allowance:
+            refresh = heapq.heappop(line.waiting)[2]
+            self._size -= refresh.size
+            if self._latest.get(refresh.name) is refresh:
+                del self._latest[refresh.name]
+                self._begin(refresh, origin)
+        if not line.waiting and not line.running:
+            del self._lines[origin]
+
+    def _begin(self, refresh: _Refresh, origin: Origin) -> None:
+        request = refresh.request
+        entry = self._ground.tiers.peek(request)
+        if self._flights.find(request) or (entry and entry.version != refresh.seen):
+            return
+        self._lines[origin].running += 1
+        flight = self._flights.start(request, refresh.seen, refresh.cause)
+        self._flights.when_over(flight).add_done_callback(lambda _: self._ended(origin))
+
+    def _ended(self, origin: Origin) -> None:
+        self._lines[origin].running -= 1
+        self._run(origin)
+
+    def samples(self) -> Iterator[Sample]:
+        yield "refresh_backlog", (), len(self)
+        yield "flights", (), len(self._flights)
+
+
+def _as_first_asked(request: Request, entry: Entry) -> Request:
+    """The request with only those credentials that the entry was fetched with or varies by."""
+    kept = entry.filled_with
+    for name in entry.vary:
+        kept |= CREDENTIAL_HEADERS.get(name, 0)
+    if not (extra := request.credentials & ~kept):
+        return request
+    keyed = request.route.key_headers
+    headers = {
+        name: value
+        for name, value in request.headers.items()
+        if name in keyed or not CREDENTIAL_HEADERS.get(name, 0) & extra
+    }
+    return replace(request, headers=headers, credentials=request.credentials & kept)

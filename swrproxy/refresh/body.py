@@ -1,0 +1,135 @@
+"""A body that one fetch writes and any number of clients read, each at its own pace.
+
+While it may still be stored, all of it is kept and the fetch waits for nobody. Once it is too
+large, only a window is kept, which moves with the fastest reader. A reader that falls out of the
+window fetches the body again for itself, and checks that it begins with what it has had.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from zlib import crc32
+
+from swrproxy import limits
+from swrproxy.origin.response import OriginError, OriginResponse
+from swrproxy.policy.reasons import Reason
+
+_PIECE = 256 * limits.KIB
+_WINDOW = 4 * limits.MIB
+
+
+class Budget:
+    """The bytes that all bodies in flight hold together."""
+
+    used = 0
+
+    @property
+    def is_spent(self) -> bool:
+        return self.used > limits.FLIGHT_BYTES
+
+
+class SharedBody:
+    def __init__(self, budget: Budget, length: int | None) -> None:
+        self.length = length
+        self.end = 0
+        self.is_whole = False
+        self._budget, self._charged = budget, 0
+        self._bytes: bytearray | bytes = bytearray()
+        self._start = 0
+        self._is_over = False
+        self._readers: set[Reader] = set()
+        self._grew, self._was_read = asyncio.Event(), asyncio.Event()
+
+    def append(self, piece: bytes) -> None:
+        self._bytes += piece
+        self.end += len(piece)
+        self._recharge()
+        self._grew.set()
+
+    def contents(self) -> bytes:
+        self._bytes = bytes(self._bytes)
+        return self._bytes
+
+    def finish(self, *, is_whole: bool) -> None:
+        if not self._is_over:
+            self._is_over, self.is_whole = True, is_whole
+            self._recharge()
+            self._grew.set()
+
+    async def pour(self, response: OriginResponse) -> None:
+        """Pass the rest through the window, for as long as anybody reads it."""
+        assert isinstance(self._bytes, bytearray)
+        while offsets := [reader.offset for reader in self._readers]:
+            drop = max(min(offsets), max(offsets) - _WINDOW) - self._start
+            if drop > 0:
+                del self._bytes[:drop]
+                self._start += drop
+                self._recharge()
+            if self.end - max(offsets) >= _PIECE:
+                self._was_read.clear()
+                await self._was_read.wait()
+            elif piece := await response.read():
+                self.append(piece)
+            else:
+                return self.finish(is_whole=True)
+        return None
+
+    def join(self, reader: "Reader") -> None:
+        self._readers.add(reader)
+
+    def leave(self, reader: "Reader") -> None:
+        self._readers.discard(reader)
+        self._was_read.set()
+        self._recharge()
+
+    async def read(self, offset: int) -> bytes | None:
+        """None if the window has moved past `offset`."""
+        while offset == self.end and not self._is_over:
+            self._grew.clear()
+            await self._grew.wait()
+        if offset < self._start:
+            return None
+        if offset == self.end and not self.is_whole:
+            raise OriginError(Reason.ORIGIN_BROKEN)
+        self._was_read.set()
+        at = offset - self._start
+        return bytes(self._bytes[at : at + _PIECE])
+
+    def _recharge(self) -> None:
+        held = len(self._bytes) if self._readers or not self._is_over else 0
+        self._budget.used += held - self._charged
+        self._charged = held
+
+
+class Reader:
+    def __init__(
+        self, body: SharedBody, fetch_again: Callable[[], Awaitable[OriginResponse]]
+    ) -> None:
+        self.offset = self._checksum = 0
+        self._body, self._fetch_again = body, fetch_again
+        self._own: OriginResponse | None = None
+        body.join(self)
+
+    async def read(self) -> bytes:
+        if self._own:
+            return await self._own.read()
+        if (piece := await self._body.read(self.offset)) is None:
+            return await self._catch_up()
+        self.offset += len(piece)
+        self._checksum = crc32(piece, self._checksum)
+        return piece
+
+    async def _catch_up(self) -> bytes:
+        self._body.leave(self)
+        self._own = await self._fetch_again()
+        left, checksum, rest = self.offset, 0, b""
+        while left and (piece := await self._own.read()):
+            had, rest = piece[:left], piece[left:]
+            left, checksum = left - len(had), crc32(had, checksum)
+        if left or checksum != self._checksum:
+            raise OriginError(Reason.ORIGIN_BROKEN, "the body changed between two fetches")
+        return rest or await self._own.read()
+
+    def close(self) -> None:
+        self._body.leave(self)
+        if self._own:
+            self._own.close()

@@ -1,0 +1,120 @@
+"""Among all nodes, is it for this flight to ask the origin?"""
+
+import asyncio
+import random
+import time
+
+from swrproxy import limits
+from swrproxy.entries.ledger import Ledger
+from swrproxy.entries.tiers import Tiers
+from swrproxy.policy.entry import Entry, Note
+from swrproxy.policy.keys import variant_key
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.serving import is_open, may_serve_on_error
+from swrproxy.refresh.flight import Cause, Failed, Flight, LookAgain, Private, Result, Shared
+from swrproxy.refresh.lease import Lease
+from swrproxy.refresh.notes import Notes
+from swrproxy.refresh.queue import Queue
+from swrproxy.stores.contract import StoreError
+from swrproxy.tasks import Clock
+
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.005, 0.1
+_CLOCK_SKEW = 2.0
+
+
+class Claim:
+    def __init__(
+        self,
+        flight: Flight,
+        lease: Lease,
+        tiers: Tiers,
+        notes: Notes,
+        queue: Queue | None,
+        clock: Clock,
+    ) -> None:
+        self._flight, self._request, self._lease = flight, flight.request, lease
+        self._tiers, self._notes, self._queue, self._clock = tiers, notes, queue, clock
+        self._has_waited = self._has_queued = False
+
+    async def settle(self, ledger: Ledger) -> Result | None:
+        """None if this flight is to fetch: it has the lease, or the store is out."""
+        try:
+            return await self._settle(ledger)
+        except StoreError:
+            return None
+
+    async def _settle(self, ledger: Ledger) -> Result | None:
+        flight, pause = self._flight, _SHORTEST_PAUSE
+        patience = self._request.route.settings.origin_timeout + 2 * limits.LEASE_TIME
+        deadline = time.monotonic() + patience
+        while time.monotonic() < deadline:
+            state = await self._lease.look()
+            if state.owner is None:
+                # A client's own look in the store was only a moment ago.
+                has_looked = flight.cause is Cause.MISS and not self._has_waited
+                if not has_looked and (result := await self._look_in_store()):
+                    return result
+                if state.note and (result := self._heed(state.note)):
+                    return result
+                if not await self._is_with_a_worker():
+                    if not await self._lease.take():
+                        continue
+                    await ledger.sync()
+                    return await self._look_in_store()
+            if flight.cause is not Cause.MISS and not flight.waiters:
+                return LookAgain()  # the next hit will
+            self._has_waited = True
+            await asyncio.sleep(pause * random.uniform(0.8, 1))
+            pause = min(1.5 * pause, _LONGEST_PAUSE)
+        self._notes.failed(self._request, Reason.ORIGIN_TIMEOUT, 504)
+        return Failed(Reason.ORIGIN_TIMEOUT, 504)
+
+    async def _look_in_store(self) -> Result | None:
+        request = self._request
+        entry = await self._tiers.load(request)
+        if entry and self._will_do(entry):
+            self._notes.set(request, None)
+            return Shared(entry, variant_key(request, entry.vary), Reason.COLLAPSED, 0)
+        if self._tiers.key_of(request) != self._flight.key:
+            return LookAgain()
+        return None
+
+    def _will_do(self, entry: Entry) -> bool:
+        flight = self._flight
+        if entry.version == flight.seen or not (entry.reusable and is_open(entry, self._request)):
+            return False
+        if flight.is_forced:
+            return entry.requested >= flight.started
+        just_came = self._has_waited and entry.received >= flight.started - _CLOCK_SKEW
+        return just_came or self._clock() < entry.fresh_until
+
+    def _heed(self, note: Note) -> Result | None:
+        """What follows from the note that the lease's last holder left."""
+        request, flight, now = self._request, self._flight, self._clock()
+        self._notes.adopt(request, note)
+        copy = self._tiers.peek(request)
+        if flight.cause is Cause.MANUAL:
+            return None
+        if not note.failures:
+            if now >= note.until or (copy and copy.received > note.at):
+                return None
+            if copy and not request.credentials & ~copy.filled_with:
+                self._tiers.forget(request, copy)
+            return Private(note.reason)
+        can_wait = flight.cause is not Cause.MISS or (
+            copy and may_serve_on_error(copy, request, now)
+        )
+        is_our_failure = (
+            self._has_waited and note.at > flight.started and note.reason.outcome == "error"
+        )
+        if is_our_failure or (can_wait and now < note.until):
+            return Failed(note.reason, note.status)
+        return None
+
+    async def _is_with_a_worker(self) -> bool:
+        if not (self._queue and self._flight.may_queue):
+            return False
+        if self._has_queued:
+            return await self._queue.still_has(self._flight)
+        self._has_queued = True
+        return await self._queue.offer(self._flight)

@@ -1,0 +1,271 @@
+"""One flight from start to end: win the lease, ask the origin, tell the waiters, store the answer.
+
+Every fill takes this path: a client's miss, a refresh, warming, and a queue worker's job.
+"""
+
+import asyncio
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+
+from swrproxy import limits
+from swrproxy.entries.ledger import Ledger
+from swrproxy.entries.tiers import Tiers
+from swrproxy.origin.client import Origins
+from swrproxy.origin.response import OriginError, OriginResponse
+from swrproxy.policy import documents, storing
+from swrproxy.policy.directives import retry_after
+from swrproxy.policy.entry import Entry, Note
+from swrproxy.policy.forwarding import fill_headers
+from swrproxy.policy.keys import variant_key
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.serving import is_open, may_serve_on_error
+from swrproxy.refresh.board import Board
+from swrproxy.refresh.body import Budget, SharedBody
+from swrproxy.refresh.claim import Claim
+from swrproxy.refresh.flight import Cause, Failed, Flight, Private, Result, Shared
+from swrproxy.refresh.notes import Notes
+from swrproxy.refresh.queue import Queue
+from swrproxy.tasks import Clock
+from swrproxy.telemetry.log import Log, redacted
+from swrproxy.telemetry.metrics import Counts
+
+
+@dataclass(frozen=True, slots=True)
+class Ground:
+    """What all flights work with."""
+
+    tiers: Tiers
+    ledger: Ledger
+    notes: Notes
+    origins: Origins
+    queue: Queue | None
+    board: Board
+    budget: Budget
+    log: Log
+    counts: Counts
+    clock: Clock
+
+
+class Fetch:
+    def __init__(self, flight: Flight, ground: Ground) -> None:
+        self._flight, self._request, self._ground = flight, flight.request, ground
+        self._tiers, self._notes, self._clock = ground.tiers, ground.notes, ground.clock
+        self._lease = None if flight.is_solo else ground.notes.lease(flight.key, flight.request)
+        self._began = 0.0
+        self._position = 0
+        self._copy: Entry | None = None  # what is stored, whether or not this request may see it
+        self._response: OriginResponse | None = None
+        self._body: SharedBody | None = None
+
+    async def run(self) -> None:
+        ground = self._ground
+        try:
+            result = None
+            if self._lease:
+                claim = Claim(
+                    self._flight, self._lease, self._tiers, self._notes, ground.queue, self._clock
+                )
+                result = await claim.settle(ground.ledger)
+            await (self._land(result) if result else self._fetch())
+        except OriginError as error:
+            await self._fail(error)
+        finally:
+            self._cut()
+            await self._land(Failed(Reason.INTERNAL_ERROR, 500))
+
+    async def _fetch(self) -> None:
+        request, ground = self._request, self._ground
+        self._position, self._copy = ground.ledger.index.position, self._tiers.peek(request)
+        self._began = time.monotonic()
+        self._report("started")
+        previous = self._copy if self._copy and is_open(self._copy, request) else None
+        validators = storing.validators(previous)
+        headers = fill_headers(request, validators)
+        response = self._response = await ground.origins.send(
+            request, b"GET", request.key_target, headers, asker=self._flight
+        )
+        answer = response.answer
+        if answer.status == 304 and previous and validators:
+            response.close()
+            return await self._confirmed(previous, storing.freshened(previous, answer))
+        verdict = storing.assess(request, answer)
+        if (answer.length or 0) > self._tiers.largest_body(request) and isinstance(verdict, Entry):
+            verdict = Reason.TOO_LARGE
+        if storing.is_failure(answer.status) and not self._may_store_failure(verdict):
+            return await self._pass_on_failure(verdict, response)
+        if isinstance(verdict, Reason):
+            return await self._refuse(verdict, answer.status, response)
+        return await self._receive(verdict, response)
+
+    async def _confirmed(self, previous: Entry, answer: storing.Answer) -> None:
+        verdict = storing.assess(self._request, answer)
+        if isinstance(verdict, Reason):
+            return await self._refuse(verdict, answer.status)
+        result = self._shared(verdict, Reason.REVALIDATED, 304)
+        return await self._store(result, previous.body)
+
+    async def _receive(self, entry: Entry, response: OriginResponse) -> None:
+        request, flight = self._request, self._flight
+        result = self._shared(entry, Reason.STORED, entry.status)
+        self._tiers.learn_vary(request, entry.vary)
+        self._ground.board.list_also(flight, result.key)
+        checks = request.route.settings.validate if entry.status == 200 else None
+        body = result.body = self._body = SharedBody(self._ground.budget, response.answer.length)
+        if (whole := response.take_whole()) is not None:
+            body.append(whole)
+        elif not checks and not self._has_fallback():
+            await flight.announce(result)  # else it waits, in case the rest is bad
+        while (
+            not (reason := self._overflow(body))
+            and whole is None
+            and (piece := await response.read())
+        ):
+            body.append(piece)
+        if reason:
+            result.reason = reason
+            await self._refuse(reason, entry.status, result=result)
+            return await body.pour(response)
+        contents = body.contents()
+        if checks:
+            encoding = response.headers.get(b"content-encoding", b"")
+            largest = request.route.settings.max_object_size
+            if not await asyncio.to_thread(documents.is_valid, checks, contents, encoding, largest):
+                raise OriginError(Reason.INVALID_BODY)
+        body.finish(is_whole=True)
+        return await self._store(result, contents)
+
+    def _overflow(self, body: SharedBody) -> Reason | None:
+        if body.end > self._tiers.largest_body(self._request):
+            return Reason.TOO_LARGE
+        is_large = body.end > 256 * limits.KIB  # small bodies are stored whatever large ones hold
+        return Reason.BUFFERS_FULL if is_large and self._ground.budget.is_spent else None
+
+    async def _store(self, result: Shared, body: bytes) -> None:
+        request, entry, tiers = self._request, result.entry, self._tiers
+        storing.complete(entry, body, self._clock())
+        result.body = None
+        if not tiers.keeps(entry, request):
+            result.reason = Reason.PURGED
+            self._report("failed", reason=result.reason)
+            return await self._land(result)
+        if not tiers.remember(request, entry):
+            result.reason = Reason.TOO_LARGE
+            return await self._refuse(result.reason, entry.status, result=result)
+        self._notes.set(request, None)
+        if result.status != 304:
+            self._ground.counts.routes[request.route.name].fetched(entry.received - entry.requested)
+        self._report("succeeded", reason=result.reason, status=result.status)
+        await self._close_to_newcomers(result)
+        if self._lease is None or await self._lease.confirm():
+            await tiers.share(request, entry, same_body=result.status == 304)
+        return await self._land(result)
+
+    async def _refuse(
+        self,
+        reason: Reason,
+        status: int,
+        response: OriginResponse | None = None,
+        result: Result | None = None,
+    ) -> None:
+        """The origin answered, and the answer is not stored."""
+        request, copy = self._request, self._copy
+        self._report("failed", reason=reason, status=status)
+        if reason is Reason.BUFFERS_FULL:
+            note = self._notes.failed(request, reason, 503)
+            return await self._land(result or Private(reason), note)
+        note = self._notes.uncacheable(request, reason, status)
+        # What the origin tells one signed-in client says nothing about the copy that others get.
+        outdated = copy if copy and not request.credentials & ~copy.filled_with else None
+        if outdated:
+            self._tiers.forget(request, outdated)
+        await self._close_to_newcomers(result or Private(reason, status, response))
+        if outdated:
+            await self._tiers.unshare(request, outdated)
+        return await self._land(Private(reason), note)
+
+    def _may_store_failure(self, verdict: Entry | Reason) -> bool:
+        """An error with a lifetime of its own is cached, but never in place of a good copy."""
+        if not isinstance(verdict, Entry) or not verdict.reusable:
+            return False
+        copy, variants = self._copy, self._tiers.variants(self._request)
+        if variants and variants.keys and variants.vary != verdict.vary:
+            return False
+        return not copy or storing.is_failure(copy.status) or self._clock() >= copy.usable_until
+
+    async def _pass_on_failure(self, verdict: Entry | Reason, response: OriginResponse) -> None:
+        status, reason = response.answer.status, Reason.ORIGIN_STATUS
+        pause = retry_after(response.headers, self._clock())
+        note = self._notes.failed(self._request, reason, status, pause)
+        self._report("failed", reason=reason, status=status)
+        if isinstance(verdict, Reason):
+            return await self._land(Private(reason, status, response), note)
+        result = self._shared(verdict, reason, status)
+        body = result.body = self._body = SharedBody(self._ground.budget, response.answer.length)
+        await self._land(result, note)
+        with suppress(OriginError):
+            await body.pour(response)
+        return None
+
+    async def _fail(self, error: OriginError) -> None:
+        self._cut()
+        if self._flight.landed.is_set():
+            return
+        self._report("failed", reason=error.reason, error=error)
+        note = self._notes.failed(self._request, error.reason, error.status)
+        if self._flight.cause is Cause.MISS and note.failures == 1:
+            url = redacted(self._request.url)
+            self._ground.log.event(
+                "fetch-failed", "warning", key=url, reason=error.reason, error=error
+            )
+        self._flight.failure = Failed(error.reason, error.status, str(error))
+        await self._land(self._flight.failure, note)
+
+    def _has_fallback(self) -> bool:
+        return bool(self._copy and may_serve_on_error(self._copy, self._request, self._clock()))
+
+    def _shared(self, entry: Entry, reason: Reason, status: int) -> Shared:
+        entry.position = self._position
+        return Shared(entry, variant_key(self._request, entry.vary), reason, status)
+
+    async def _close_to_newcomers(self, result: Result) -> None:
+        self._ground.board.unlist(self._flight)
+        offered = result.response if isinstance(result, Private) else None
+        await self._flight.announce(result)
+        if offered and isinstance(result, Private):
+            self._response = None
+            if result.response:  # the client who asked has gone
+                result.response = None
+                offered.close()
+
+    async def _land(self, result: Result, note: Note | None = None) -> None:
+        """Announce the result if none has been, and let go of the key."""
+        try:
+            await self._close_to_newcomers(result)
+            if self._lease:
+                left = note.until - self._clock() + limits.NOTE_TIME if note else 0
+                await self._lease.release(note, left)
+        finally:
+            self._flight.landed.set()
+
+    def _cut(self) -> None:
+        if self._body:
+            self._body.finish(is_whole=False)
+        if self._response:
+            self._response.close()
+
+    def _report(self, event: str, **facts: object) -> None:
+        flight, route = self._flight, self._request.route.name
+        if flight.cause is Cause.MISS:
+            return
+        if event != "started":
+            facts["seconds"] = round(time.monotonic() - self._began, 3) if self._began else 0
+        self._ground.counts.add("refreshes_total", route, event)
+        self._ground.log.event(
+            f"refresh-{event}",
+            "warning" if event == "failed" else "info",
+            route=route,
+            key=redacted(self._request.url),
+            cause=flight.cause,
+            **facts,
+        )

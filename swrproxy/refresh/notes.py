@@ -1,0 +1,78 @@
+"""What came of a key's last fetch when it stored nothing.
+
+Each worker keeps notes in its memory tier. Other nodes find one where the key's lease was.
+"""
+
+import random
+from contextlib import suppress
+
+from swrproxy import limits
+from swrproxy.entries.tiers import Tiers
+from swrproxy.policy.entry import Note
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.request import Request
+from swrproxy.policy.serving import backoff
+from swrproxy.refresh.flight import flight_key
+from swrproxy.refresh.lease import Lease
+from swrproxy.stores.contract import Store, StoreError
+from swrproxy.tasks import Clock, Tasks
+
+
+class Notes:
+    def __init__(self, tiers: Tiers, store: Store, tasks: Tasks, clock: Clock) -> None:
+        self._tiers, self._store, self._tasks, self._clock = tiers, store, tasks, clock
+
+    def lease(self, key: bytes, request: Request) -> Lease | None:
+        if self._tiers.shared is None:
+            return None
+        name = f"{self._tiers.shared.name(key)}:lease:{request.credentials}"
+        return Lease(self._store, name, self._tasks)
+
+    def get(self, request: Request) -> Note | None:
+        """This worker's note, however old."""
+        return self._tiers.note(self._key(request))
+
+    def set(self, request: Request, note: Note | None) -> None:
+        self._tiers.set_note(self._key(request), note)
+
+    async def recall(self, request: Request) -> Note | None:
+        """The later of this worker's note and the store's."""
+        if lease := self.lease(self._tiers.key_of(request), request):
+            with suppress(StoreError):
+                self.adopt(request, (await lease.look()).note)
+        return self.get(request)
+
+    def adopt(self, request: Request, note: Note | None) -> None:
+        if note and note.at >= (self.get(request) or note).at:
+            self.set(request, note)
+
+    def erase(self, request: Request) -> None:
+        """The key has proved cacheable after all."""
+        self.set(request, None)
+        if lease := self.lease(self._tiers.key_of(request), request):
+            self._tasks.spawn(_erase(lease))
+
+    def uncacheable(self, request: Request, reason: Reason, status: int) -> Note:
+        now = self._clock()
+        self.set(request, note := Note(reason, now, now + limits.NOTE_TIME, status))
+        return note
+
+    def failed(self, request: Request, reason: Reason, status: int, retry_after: float = 0) -> Note:
+        now, last = self._clock(), self.get(request)
+        failures = 1 + (last.failures if last and is_recent(last, now) else 0)
+        until = now + backoff(failures, retry_after, random.random())
+        self.set(request, note := Note(reason, now, until, status, failures))
+        return note
+
+    def _key(self, request: Request) -> bytes:
+        return flight_key(self._tiers.key_of(request), request)
+
+
+def is_recent(note: Note, now: float) -> bool:
+    return now < note.until + limits.NOTE_TIME
+
+
+async def _erase(lease: Lease) -> None:
+    with suppress(StoreError):
+        if (await lease.look()).note and await lease.take():
+            await lease.release()

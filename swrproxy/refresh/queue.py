@@ -1,0 +1,102 @@
+"""`refresh = "queue"`, on the proxy's side: which fetches can be jobs, and whether anyone works."""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, Literal
+
+import msgspec
+
+from swrproxy.entries.records import store_name
+from swrproxy.entries.switches import Switches
+from swrproxy.entries.tiers import Tiers
+from swrproxy.refresh.flight import Cause, Flight
+from swrproxy.stores.contract import StoreError
+from swrproxy.telemetry.log import Log, redacted
+from swrproxy.telemetry.metrics import Sample
+
+if TYPE_CHECKING:
+    from swrproxy.stores.streams import Streams
+
+POLL_TIME = 0.5
+# Any other header might be a credential, so a fetch that depends on one is not queued.
+_JOB_HEADERS = (b"accept", b"accept-encoding", b"accept-language", b"origin", b"user-agent")
+
+
+class Job(msgspec.Struct):
+    version: Literal[1]
+    url: str
+    headers: dict[str, str]
+    route: str
+    cause: Cause
+    seen: tuple[float, float] | None  # the version of the entry that needs replacing
+
+
+class Queue:
+    def __init__(self, streams: "Streams", tiers: Tiers, switches: Switches, log: Log) -> None:
+        self.streams = streams
+        self.workers: list[Any] = []
+        self.depth: dict[str, int] = {}
+        self._tiers, self._switches, self._log = tiers, switches, log
+        self._is_unstaffed = False
+
+    async def poll(self) -> None:
+        self.depth, reports = {}, list[bytes]()
+        with suppress(StoreError):
+            self.depth, reports = await self.streams.status()
+        self.workers = [json.loads(report) for report in reports]
+        if self.workers and self._is_unstaffed:
+            self._is_unstaffed = False
+            self._log.event("queue-staffed", workers=len(self.workers))
+
+    async def offer(self, flight: Flight) -> bool:
+        """False if the flight is to fetch by itself. Raises StoreError."""
+        request = flight.request
+        settings = request.route.settings
+        if (
+            settings.refresh != "queue"
+            or not self._is_served()
+            or not self._holds_no_secret(flight)
+        ):
+            return False
+        headers = {
+            name.decode(): request.headers[name].decode("latin-1")
+            for name in _JOB_HEADERS
+            if name in request.headers
+        }
+        job = Job(1, request.url, headers, settings.name, flight.cause, flight.seen)
+        return await self.streams.add(settings.priority, _name(flight), msgspec.json.encode(job))
+
+    async def still_has(self, flight: Flight) -> bool:
+        return self._is_served() and await self.streams.is_queued(_name(flight))
+
+    def _is_served(self) -> bool:
+        if not self.workers and not self._is_unstaffed:
+            self._is_unstaffed = True
+            effect = "the proxy refreshes by itself until a `swrproxy worker` is running"
+            self._log.event("queue-has-no-worker", "warning", effect=effect)
+        return bool(self.workers) and not self._switches.holds_refreshes
+
+    def _holds_no_secret(self, flight: Flight) -> bool:
+        request, variants = flight.request, self._tiers.variants(flight.request)
+        needed = (
+            *request.route.key_headers,
+            *request.vouched,
+            *(variants.vary if variants else ()),
+        )
+        return not (
+            request.credentials
+            or (request.route.key_cookies and b"cookie" in request.headers)
+            or any(name in request.headers and name not in _JOB_HEADERS for name in needed)
+            or not request.key_target.isascii()
+            or redacted(request.url) != request.url
+        )
+
+    def samples(self) -> Iterator[Sample]:
+        yield "queue_workers", (), len(self.workers)
+        for priority, jobs in self.depth.items():
+            yield "queue_depth", (priority,), jobs
+
+
+def _name(flight: Flight) -> str:
+    return store_name("job", flight.key)

@@ -1,0 +1,109 @@
+"""`swrproxy worker`: takes jobs from the queue and runs each as a flight."""
+
+import json
+import os
+import secrets
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from swrproxy.config import addresses
+from swrproxy.entries.switches import Switches
+from swrproxy.policy.reasons import RefusedError
+from swrproxy.policy.request import Request
+from swrproxy.policy.routing import Router
+from swrproxy.refresh.flights import Flights
+from swrproxy.refresh.queue import Job
+from swrproxy.stores.contract import StoreError
+from swrproxy.tasks import Tasks
+
+if TYPE_CHECKING:
+    from swrproxy.stores.streams import Streams, Taken
+
+_POLL_TIME = 0.05
+_BEAT_TIME = 0.5
+_ALIVE_TIME = 3.0
+
+
+class QueueWorker:
+    def __init__(
+        self,
+        streams: "Streams",
+        flights: Flights,
+        switches: Switches,
+        router: Callable[[], Router],
+        jobs: int,
+    ) -> None:
+        self.name = f"{socket.gethostname()}-{os.getpid()}-{secrets.token_hex(2)}"
+        self._streams, self._flights, self._switches = streams, flights, switches
+        self._router, self._size = router, jobs
+        self._current: dict[Taken, str] = {}
+        self._is_stopping = False
+        self._routines, self._jobs = Tasks(), Tasks()
+
+    async def start(self) -> None:
+        await self._beat()
+        self._routines.every(_BEAT_TIME, self._beat)
+        self._routines.every(_POLL_TIME, self._take)
+
+    async def drain(self) -> None:
+        """Take no more jobs, and finish those in hand."""
+        self._is_stopping = True
+        await self._beat()
+        await self._jobs.wait()
+
+    async def close(self) -> None:
+        """A job that is cut short stays pending, for another worker to take over."""
+        await self._routines.cancel()
+        await self._jobs.cancel()
+
+    async def _beat(self) -> None:
+        counts = [
+            sample
+            for sample in self._flights.ground.counts.samples()
+            if sample[0] == "refreshes_total"
+        ]
+        done = {
+            event: sum(n for _, labels, n in counts if labels[1] == event)
+            for event in ("succeeded", "failed")
+        }
+        report = json.dumps({"name": self.name, "jobs": list(self._current.values()), **done})
+        with suppress(StoreError):
+            alive = 0 if self._is_stopping else _ALIVE_TIME
+            await self._streams.beat(self.name, alive, report.encode(), list(self._current))
+
+    async def _take(self) -> None:
+        room = self._size - len(self._current)
+        if room <= 0 or self._is_stopping or self._switches.holds_refreshes:
+            return
+        with suppress(StoreError):
+            for taken in await self._streams.take(self.name, room):
+                if taken not in self._current:
+                    self._current[taken] = ""
+                    self._jobs.spawn(self._work(taken))
+
+    async def _work(self, taken: "Taken") -> None:
+        try:
+            try:
+                job = msgspec.json.decode(taken.job, type=Job)
+                request = self._request(job)
+            except (ValueError, msgspec.DecodeError, RefusedError) as error:
+                self._flights.ground.log.event("job-dropped", "error", cause=error)
+            else:
+                self._current[taken] = job.url
+                await self._flights.fill(request, job.seen, job.cause)
+            with suppress(StoreError):
+                await self._streams.finish(taken)
+        finally:
+            del self._current[taken]
+        await self._take()
+
+    def _request(self, job: Job) -> Request:
+        headers = {name.encode(): value.encode("latin-1") for name, value in job.headers.items()}
+        request = self._router().request_for(addresses.url(job.url), headers)
+        if request.passes or request.route.name != job.route:
+            raise ValueError(f"this worker's configuration has no caching route {job.route!r}")
+        return request
