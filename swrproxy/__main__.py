@@ -1,0 +1,3 @@
+from swrproxy.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The admin listener: health, metrics, purges, explanations and the dashboard."""

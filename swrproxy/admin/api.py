@@ -1,0 +1,295 @@
+"""The admin routes. JSON in and out; an error is `{"error": words}`."""
+
+import asyncio
+import base64
+import hashlib
+import json
+import re
+import socket
+from collections.abc import Awaitable, Callable
+from importlib.resources import files
+from typing import Any
+
+import msgspec
+from aiohttp import web
+
+from swrproxy import __version__, limits
+from swrproxy.admin import access, reports
+from swrproxy.admin.explain import explain
+from swrproxy.admin.member import Team
+from swrproxy.admin.purging import purges_for
+from swrproxy.cache import Cache
+from swrproxy.config import addresses
+from swrproxy.entries.switches import MODES, Switches
+from swrproxy.policy.fields import TOKEN, combine
+from swrproxy.policy.purges import By
+from swrproxy.policy.reasons import Outcome, Reason, RefusedError
+from swrproxy.refresh.flight import Cause, Failed, LookAgain, Result, Shared
+from swrproxy.refresh.flights import Flights
+from swrproxy.refresh.warming import Warmer
+from swrproxy.stores.contract import StoreError
+from swrproxy.stores.guard import Guard
+from swrproxy.telemetry import metrics
+from swrproxy.telemetry.log import redacted
+
+_Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+_HEADER = re.compile(rb"(%b):\s*([\t -~\x80-\xff]*?)\s*" % TOKEN)
+_WARMED_AT_ONCE = 64
+
+
+class Admin:
+    def __init__(
+        self,
+        cache: Cache,
+        flights: Flights,
+        warmer: Warmer,
+        switches: Switches,
+        stores: list[Guard],
+        team: Team,
+    ) -> None:
+        self.token: str | None = None
+        self.public_url = ""  # completes a URL that is only a path
+        self.is_draining = False
+        self._cache, self._flights, self._warmer, self._switches = cache, flights, warmer, switches
+        self._ground, self._stores, self._team = flights.ground, stores, team
+        self._on_loopback = False
+        self._runner: web.AppRunner | None = None
+        self._page = files(__package__).joinpath("dashboard.html").read_text("utf-8")
+
+    async def start(self, bound: socket.socket) -> None:
+        self._on_loopback = addresses.Address(*bound.getsockname()[:2]).is_loopback
+        app = web.Application(middlewares=[self._guard], client_max_size=limits.ADMIN_BODY)
+        for path in ("healthz", "readyz", "metrics", "stats", "explain", "sitemap"):
+            app.router.add_get(f"/{path}", getattr(self, f"_{path}"))
+        for path in ("purge", "refresh", "warm", "mode"):
+            app.router.add_post(f"/{path}", getattr(self, f"_{path}"))
+        app.router.add_get("/", self._dashboard)
+        self._runner = web.AppRunner(
+            app,
+            access_log=None,
+            auto_decompress=False,
+            keepalive_timeout=limits.HEAD_TIME,
+            max_line_size=limits.REQUEST_HEAD,
+            shutdown_timeout=0.1,
+        )
+        await self._runner.setup()
+        await web.SockSite(self._runner, bound).start()
+
+    async def close(self) -> None:
+        if self._runner:
+            await self._runner.cleanup()
+
+    @web.middleware
+    async def _guard(self, request: web.Request, handler: _Handler) -> web.StreamResponse:
+        try:
+            access.check(request, self.token, self._on_loopback)
+            response = await handler(request)
+        except RefusedError as refusal:
+            response = _error(refusal.status, str(refusal))
+            if refusal.status == 401:
+                # The page holds no data. It asks for the token, which a link cannot carry.
+                response = await self._dashboard(request) if request.path == "/" else response
+                response.set_status(401)
+                response.headers["WWW-Authenticate"] = 'Bearer realm="swrproxy"'
+        except ValueError as error:
+            response = _error(400, str(error))
+        except web.HTTPException as error:
+            response = _error(error.status, error.text or error.reason)
+        response.headers.update({"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"})
+        return response
+
+    async def _dashboard(self, _: web.Request) -> web.Response:
+        script = self._page.partition("<script>")[2].partition("</script>")[0]
+        digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+        policy = (
+            f"default-src 'none'; script-src 'sha256-{digest}'; style-src 'unsafe-inline'; "
+            "connect-src 'self'; img-src data:; form-action 'none'; frame-ancestors 'none'"
+        )
+        return web.Response(
+            text=self._page, content_type="text/html", headers={"Content-Security-Policy": policy}
+        )
+
+    async def _healthz(self, _: web.Request) -> web.Response:
+        return web.json_response({"status": "alive"})
+
+    async def _readyz(self, _: web.Request) -> web.Response:
+        facts = {
+            "status": "draining" if self.is_draining else "ready",
+            "store": "down" if any(store.trouble for store in self._stores) else "up",
+        }
+        return web.json_response(facts, status=503 if self.is_draining else 200)
+
+    async def _gather(self) -> tuple[metrics.Totals, list[Any]]:
+        answers = [answer for answer in await self._team.ask_all("report") if answer]
+        totals = metrics.merge(sample for answer in answers for sample in answer["samples"])
+        return totals, [flight for answer in answers for flight in answer["flights"]]
+
+    async def _metrics(self, _: web.Request) -> web.Response:
+        text = reports.prometheus_text((await self._gather())[0])
+        return web.Response(
+            body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
+        )
+
+    async def _stats(self, _: web.Request) -> web.Response:
+        (totals, flights), queue = await self._gather(), self._ground.queue
+        return web.json_response(
+            {
+                "version": __version__,
+                "mode": self._switches.setting.mode,
+                "paused": self._switches.setting.paused,
+                **reports.stats(totals, self._cache.router.routes),
+                "flights": flights,
+                "queue": queue and {"depth": queue.depth, "workers": queue.workers},
+            }
+        )
+
+    async def _explain(self, request: web.Request) -> web.Response:
+        fields = []
+        for line in request.query.getall("header", []):
+            if not (header := _HEADER.fullmatch(line.encode())):
+                raise ValueError("Write each header like 'Name: value'.")
+            fields.append((header[1], header[2]))
+        url, headers = self._url(request.query.get("url")), combine(fields)
+        if host := headers.get(b"host"):
+            url = addresses.url(f"{url.scheme}://{host.decode()}{url.target}")
+        try:
+            asked = self._cache.router.request_for(url, headers)
+        except RefusedError as refusal:
+            said = {"reason": refusal.reason, "why": str(refusal), "advice": refusal.reason.advice}
+            return web.json_response({"url": str(url), "state": "refused", **said})
+        return web.json_response(await explain(asked, self._flights, self._switches))
+
+    async def _purge(self, request: web.Request) -> web.Response:
+        ground, asked = self._ground, await _body(request, *By, "soft")
+        purges = purges_for(asked, self._cache.router, ground.clock())
+        for purge in purges:
+            ground.ledger.add(purge)
+        trouble = await _trouble(ground.ledger.sync())
+        answers = await self._team.ask_all(
+            "learn_purges", msgspec.msgpack.encode(purges), not trouble
+        )
+        by, soft = purges[0].by, purges[0].soft
+        ground.counts.add("purges_total", by)
+        ground.log.event(
+            "purge", by=by, value=redacted(str(asked[by])), soft=soft, stored=not trouble
+        )
+        return _spread("purge", {"purged": {by: asked[by]}, "soft": soft}, trouble, answers)
+
+    async def _mode(self, request: web.Request) -> web.Response:
+        asked = await _body(request, "mode", "paused")
+        mode, paused = asked.get("mode"), asked.get("paused")
+        if not asked or mode not in (None, *MODES) or not isinstance(paused, bool | None):
+            raise ValueError(
+                f"Give mode (one of {', '.join(MODES)}), paused (true or false), or both."
+            )
+        await _trouble(self._switches.sync())
+        setting = self._switches.changed(mode, paused)
+        self._switches.adopt(setting)
+        answers = await self._team.ask_all("switch", setting.mode, setting.paused, setting.version)
+        trouble = await _trouble(self._switches.sync())
+        return _spread("change", {"mode": setting.mode, "paused": setting.paused}, trouble, answers)
+
+    async def _refresh(self, request: web.Request) -> web.Response:
+        url = self._url((await _body(request, "url")).get("url"))
+        outcome = _outcome(
+            url, await self._warmer.fill(self._cache.router, self._allowed(url), Cause.MANUAL)
+        )
+        return web.json_response(outcome, status=502 if "error" in outcome else 200)
+
+    async def _warm(self, request: web.Request) -> web.Response:
+        asked = await _body(request, "urls", "wait")
+        urls, waits = asked.get("urls"), asked.get("wait", False)
+        if not isinstance(urls, list) or not isinstance(waits, bool):
+            raise ValueError("Give urls as a list, and wait as true or false.")
+        if waits and len(urls) > _WARMED_AT_ONCE:
+            raise ValueError(f"With wait, give at most {_WARMED_AT_ONCE} URLs at a time.")
+
+        async def warm(text: object) -> dict[str, Any]:
+            try:
+                url = self._allowed(self._url(text))
+                if waits:
+                    return _outcome(
+                        url, await self._warmer.fill(self._cache.router, url, Cause.WARM)
+                    )
+                await asyncio.sleep(0)
+                if self._warmer.add(self._cache.router, url):
+                    return {"url": str(url), "reason": Reason.ACCEPTED}
+                raise RefusedError(503, reason=Reason.OVERLOADED)
+            except (ValueError, RefusedError) as error:
+                return {"url": text, "error": str(error)}
+
+        results = (
+            await asyncio.gather(*map(warm, urls)) if waits else [await warm(url) for url in urls]
+        )
+        return web.json_response({"results": results}, status=200 if waits else 202)
+
+    async def _sitemap(self, request: web.Request) -> web.Response:
+        url = self._allowed(self._url(request.query.get("url")))
+        return web.json_response({"urls": await self._warmer.read_sitemap(self._cache.router, url)})
+
+    def _url(self, text: object) -> addresses.Url:
+        if not isinstance(text, str) or not text.strip():
+            raise ValueError("Give a url: a whole one, or a path.")
+        if len(text) > limits.REQUEST_LINE:
+            raise ValueError(f"A url is at most {limits.REQUEST_LINE} characters long.")
+        return addresses.url(self.public_url + text if text.startswith("/") else text)
+
+    def _allowed(self, url: addresses.Url) -> addresses.Url:
+        if self._switches.is_offline:
+            raise RefusedError(409, "The proxy is offline, so it asks no origin.")
+        return url
+
+
+async def _body(request: web.Request, *known: str) -> dict[str, Any]:
+    try:
+        async with asyncio.timeout(limits.HEAD_TIME):
+            asked = json.loads(await request.read())
+    except TimeoutError:
+        raise RefusedError(408, "The body did not arrive in time.") from None
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"The body is not JSON: {error}") from None
+    if not isinstance(asked, dict):
+        raise ValueError("The body must be a JSON object.")
+    if unknown := sorted(asked.keys() - set(known)):
+        raise ValueError(f"Unknown key {unknown[0]!r}; the keys are {', '.join(known)}.")
+    return asked
+
+
+async def _trouble(work: Awaitable[None]) -> str | None:
+    try:
+        await work
+    except StoreError as error:
+        return str(error)
+    return None
+
+
+def _spread(
+    what: str, facts: dict[str, Any], trouble: str | None, answers: list[Any]
+) -> web.Response:
+    """Say how far a purge or a change of mode has reached."""
+    facts["stored"] = not trouble
+    if trouble:
+        facts["error"] = (
+            f"The store did not take the {what} ({trouble}). It holds on this node, and goes to "
+            "the others when the store is back, unless this node stops first."
+        )
+    elif not all(answers):
+        facts["error"] = f"The {what} is stored, but a worker of this node has not confirmed it."
+    return web.json_response(facts, status=503 if "error" in facts else 200)
+
+
+def _outcome(url: addresses.Url, results: list[Result]) -> dict[str, Any]:
+    facts: dict[str, Any] = {"url": str(url), "reason": Reason.FRESH}
+    for result in results:
+        if isinstance(result, LookAgain):
+            return facts | {"reason": Reason.VARY, "error": "The answer's Vary keeps changing."}
+        facts["reason"] = result.reason
+        if not isinstance(result, Failed):
+            facts["status"] = result.entry.status if isinstance(result, Shared) else result.status
+        if result.reason.outcome in (Outcome.PASS, Outcome.ERROR):
+            return facts | {"error": result.reason.words}
+    return facts
+
+
+def _error(status: int, words: str) -> web.Response:
+    return web.json_response({"error": words}, status=status)

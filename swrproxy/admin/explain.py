@@ -1,0 +1,121 @@
+"""Why a URL is or is not served from the cache, in plain words. It never asks the origin."""
+
+from typing import Any
+
+from msgspec.structs import replace
+
+from swrproxy.entries.switches import Switches
+from swrproxy.policy.entry import Entry, Note
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.request import AUTHORIZATION, COOKIE, Request
+from swrproxy.policy.serving import Step, decide
+from swrproxy.refresh.flights import Flights
+
+_NOTHING_KNOWN = (
+    "Nothing is stored for this key, and no fetch of it is on record. Request the URL through the "
+    "proxy, with exactly this scheme, host and port, and ask again."
+)
+
+
+async def explain(request: Request, flights: Flights, switches: Switches) -> dict[str, Any]:
+    ground, settings = flights.ground, request.route.settings
+    facts: dict[str, Any] = {
+        "url": request.url,
+        "route": settings.name,
+        "region": settings.region,
+        "origin": [str(url) for url in settings.origin],
+    }
+    if reason := request.passes or (Reason.BYPASS if switches.is_bypassed else None):
+        return facts | {"state": "pass", **_said(reason)}
+
+    entry, note = await ground.tiers.load(request), await ground.notes.recall(request)
+    now, variants = ground.clock(), ground.tiers.variants(request)
+    facts["key"] = request.key.decode("latin-1")
+    if shared := ground.tiers.shared:
+        facts["store_key"] = shared.name(ground.tiers.key_of(request)) + ":stale"
+    if variants:
+        facts["vary"] = [name.decode("latin-1") for name in variants.vary]
+        facts["variants"] = await ground.tiers.count_variants(request)
+    facts["fetching"] = flights.find(request) is not None
+    if entry:
+        facts |= _times(entry, now)
+    if note and entry and note.at < entry.received and not request.credentials:
+        note = None
+    if last := note or entry:
+        facts["last_outcome"] = _outcome(last, now)
+
+    origin_down = ground.origins.of(request.route).is_down
+    step, reason = decide(
+        request, entry, note, now, offline=switches.is_offline, origin_down=origin_down
+    )
+    if step is not Step.FETCH:
+        state = "pass" if step is Step.PASS else "fresh" if reason is Reason.FRESH else "stale"
+        facts |= {"state": "missing" if step is Step.REFUSE else state, **_said(reason)}
+    elif note:
+        facts |= {"state": "expired" if entry else "missing", **_said(note.reason)}
+    elif entry and not entry.reusable:
+        facts |= {"state": "expired", **_said(Reason.NO_LIFETIME)}
+    elif entry:
+        why = "The copy is too old to be served at once, so the next request waits for the origin."
+        facts |= {"state": "expired", "why": why}
+    elif variants and facts["variants"]:
+        why = "Other variants are stored, but none for these request headers."
+        facts |= {"state": "missing", "why": why, "advice": "Give your client's headers with -H."}
+    else:
+        facts |= {"state": "missing", "why": _NOTHING_KNOWN}
+    if not request.credentials and (others := await _with_credentials(request, entry, flights)):
+        facts["with_credentials"] = others
+    return facts
+
+
+async def _with_credentials(
+    request: Request, entry: Entry | None, flights: Flights
+) -> list[dict[str, str]]:
+    """A browser sends cookies that the person who asks may not have thought of."""
+    reasons = []
+    sends_cookies = request.route.settings.cookies != "strip" and not request.route.key_cookies
+    if (
+        entry
+        and sends_cookies
+        and not entry.open_to & COOKIE
+        and b"cookie" not in request.route.key_headers
+    ):
+        reasons.append(Reason.COOKIE)
+    for credentials in (COOKIE, AUTHORIZATION, COOKIE | AUTHORIZATION):
+        note = await flights.ground.notes.recall(replace(request, credentials=credentials))
+        if note and not note.failures:
+            reasons.append(note.reason)
+    return [_said(reason) for reason in dict.fromkeys(reasons)]
+
+
+def _said(reason: Reason) -> dict[str, str]:
+    return {"reason": reason.value, "why": reason.words} | (
+        {"advice": reason.advice} if reason.advice else {}
+    )
+
+
+def _times(entry: Entry, now: float) -> dict[str, Any]:
+    def left(window: float) -> float:
+        return round(max(0.0, entry.fresh_until + window - now), 1)
+
+    return {
+        "status": entry.status,
+        "bytes": len(entry.body),
+        "age": round(max(0.0, now - entry.born), 1),
+        "fresh_for": left(0),
+        "served_stale_for": left(entry.stale_while_revalidate),
+        "served_on_error_for": left(entry.stale_if_error),
+        "lifetime_set_by": entry.rule.value,
+        "tags": [tag.decode("utf-8", "replace") for tag in entry.tags],
+    }
+
+
+def _outcome(last: Note | Entry, now: float) -> dict[str, Any]:
+    reason, at = (
+        (last.reason, last.at) if isinstance(last, Note) else (Reason.STORED, last.received)
+    )
+    return {
+        "reason": reason.value,
+        "status": last.status,
+        "seconds_ago": round(max(0.0, now - at), 1),
+    }

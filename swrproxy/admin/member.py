@@ -1,0 +1,64 @@
+"""What each worker of a node answers, so that an admin request speaks for all of them."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from itertools import islice
+from typing import Any, Protocol
+
+import msgspec
+
+from swrproxy.entries.switches import Setting, Switches
+from swrproxy.policy.purges import Purge
+from swrproxy.refresh.flights import Flights
+from swrproxy.stores.contract import StoreError
+from swrproxy.telemetry.log import redacted
+from swrproxy.telemetry.metrics import Sample
+
+_FLIGHTS_SHOWN = 50
+
+
+class Team(Protocol):
+    async def ask_all(self, question: str, *arguments: object) -> list[Any]:
+        """Every worker's answer, this one's too. None for a worker that gave none in time."""
+
+
+class Member:
+    """Also the whole team, where there is one worker. Arguments and answers are plain data."""
+
+    def __init__(
+        self, flights: Flights, switches: Switches, samples: Callable[[], Iterable[Sample]]
+    ) -> None:
+        self._flights, self._switches, self._samples = flights, switches, samples
+        self._ledger = flights.ground.ledger
+
+    async def ask_all(self, question: str, *arguments: object) -> list[Any]:
+        return [await getattr(self, question)(*arguments)]
+
+    async def report(self) -> dict[str, Any]:
+        now = self._flights.ground.clock()
+        flights = [
+            {
+                "url": redacted(flight.request.url),
+                "route": flight.request.route.name,
+                "cause": flight.cause.value,
+                "seconds": round(now - flight.started, 1),
+                "waiters": len(flight.waiters),
+            }
+            for flight in islice(self._flights, _FLIGHTS_SHOWN)
+        ]
+        own = [("workers", (), 1), ("tasks", (), len(asyncio.all_tasks()))]
+        return {"samples": [*self._samples(), *own], "flights": flights}
+
+    async def learn_purges(self, packed: bytes, are_stored: bool) -> bool:
+        if are_stored:
+            with suppress(StoreError):
+                await self._ledger.sync()
+                return True
+        for purge in msgspec.msgpack.decode(packed, type=list[Purge]):
+            self._ledger.add_here(purge)
+        return True
+
+    async def switch(self, mode: str, paused: bool, version: int) -> bool:
+        self._switches.adopt(Setting(mode, paused, version))
+        return True

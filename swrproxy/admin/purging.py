@@ -1,0 +1,55 @@
+"""From what an operator asks to purge, to lines for the ledger."""
+
+from typing import Any
+
+from swrproxy.config import addresses, units
+from swrproxy.policy.keys import key_target
+from swrproxy.policy.purges import By, Purge, selector
+from swrproxy.policy.routing import Router
+
+
+def purges_for(asked: dict[str, Any], router: Router, now: float) -> list[Purge]:
+    """Raises ValueError or RefusedError."""
+    chosen = [by for by in By if by in asked]
+    if len(chosen) != 1:
+        raise ValueError(f"Give exactly one of {', '.join(By)}.")
+    by, soft = chosen[0], asked.get("soft", False)
+    value = asked[by]
+    if not isinstance(soft, bool):
+        raise ValueError("soft must be true or false.")
+    if by is By.OLDER_THAN:
+        return [Purge(by, b"", now, soft, units.duration(value))]
+    if by is By.ALL:
+        if value is not True:
+            raise ValueError("all must be true.")
+        return [Purge(by, selector(by, b""), now, soft)]
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError(f"{by} must be text that is not empty.")
+    return [Purge(by, selector(by, each), now, soft) for each in _values(by, value.strip(), router)]
+
+
+def _values(by: By, value: str, router: Router) -> set[bytes]:
+    if by in (By.ROUTE, By.REGION):
+        names = {
+            getattr(route.settings, "name" if by is By.ROUTE else "region")
+            for route in router.routes
+        }
+        if value not in names:
+            known = ", ".join(sorted(filter(None, names))) or "none"
+            raise ValueError(
+                f"No route has the {'name' if by is By.ROUTE else by} {value!r}. Known: {known}."
+            )
+    if by is By.TAG and len(value.replace(",", " ").split()) > 1:
+        raise ValueError("A tag has no spaces or commas; purge one at a time.")
+    if by not in (By.URL, By.PREFIX):
+        return {value.encode()}
+    if value.startswith("/"):  # on every host
+        target = addresses.encode_target(value).encode()
+        return (
+            {target} if by is By.PREFIX else {key_target(route, target) for route in router.routes}
+        )
+    url = addresses.url(value)
+    if by is By.PREFIX:
+        return {(url.authority + url.target).encode()}
+    request = router.request_for(url)
+    return {request.authority + request.key_target}

@@ -1,0 +1,256 @@
+"""One worker: its parts wired together, and its start, reload and drain."""
+
+import asyncio
+import hashlib
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import fields, replace
+
+from swrproxy import limits
+from swrproxy.admin.api import Admin
+from swrproxy.admin.member import Member, Team
+from swrproxy.cache import Cache
+from swrproxy.config.settings import Config, StoreSettings
+from swrproxy.entries import ledger
+from swrproxy.entries.shared import SharedEntries
+from swrproxy.entries.switches import Switches
+from swrproxy.entries.tiers import Tiers
+from swrproxy.front.handler import Handler
+from swrproxy.front.listener import Listener
+from swrproxy.origin.client import Origins
+from swrproxy.policy.routing import Router
+from swrproxy.refresh import backlog, queue, warming
+from swrproxy.refresh.board import Board
+from swrproxy.refresh.body import Budget
+from swrproxy.refresh.fetch import Ground
+from swrproxy.refresh.flights import Flights
+from swrproxy.refresh.notes import Notes
+from swrproxy.refresh.slots import Slots
+from swrproxy.refresh.worker import QueueWorker
+from swrproxy.stores.contract import Server, Store, StoreError
+from swrproxy.stores.guard import Guard
+from swrproxy.stores.memory import MemoryStore
+from swrproxy.stores.sharded import Sharded
+from swrproxy.tasks import Clock, Tasks
+from swrproxy.telemetry.log import Log
+from swrproxy.telemetry.metrics import Counts, Sample
+
+_LEDGER_ROOM = 32 * limits.MIB
+
+
+class App:
+    def __init__(
+        self,
+        config: Config,
+        log: Log,
+        *,
+        clock: Clock = time.time,
+        node_store: Server | None = None,
+    ) -> None:
+        """`node_store` is what `memory://` means when a node has several workers."""
+        self.config, self.log, self.counts = config, log, Counts()
+        self._chores, self._routines = Tasks(), Tasks()
+        servers = _open_servers(config.store, node_store)
+        self.stores = [Guard(server, log) for server in servers]
+        self._store = _as_one(self.stores)
+        namespace = config.store.namespace
+
+        self.ledger = ledger.Ledger(self._store, namespace, self._chores)
+        self.switches = Switches(self._store, namespace, log)
+        shared = SharedEntries(self._store, namespace, clock) if servers else None
+        self.tiers = Tiers(config.store.memory, shared, self.ledger, clock)
+        self._origins = Origins(log, self.counts, clock, self._slots)
+        self._queue: queue.Queue | None = None
+        if config.store.url.scheme.startswith("redis"):
+            from swrproxy.stores.streams import Streams
+
+            streams = Streams(self.stores[0], namespace)
+            self._queue = queue.Queue(streams, self.tiers, self.switches, log)
+        notes = Notes(self.tiers, self._store, self._chores, clock)
+        ground = Ground(
+            self.tiers,
+            self.ledger,
+            notes,
+            self._origins,
+            self._queue,
+            Board(),
+            Budget(),
+            log,
+            self.counts,
+            clock,
+        )
+        self.flights = Flights(ground)
+        self.backlog = backlog.Backlog(self.flights, self.switches)
+        self._warmer = warming.Warmer(self.flights, self.backlog)
+        self.cache = Cache(self._router(config), self.flights, self.backlog, self.switches)
+        self.member = Member(self.flights, self.switches, self.samples)
+        self._listener: Listener | None = None
+        self._admin: Admin | None = None
+        self._worker: QueueWorker | None = None
+
+    def _router(self, config: Config) -> Router:
+        router = Router(config.routes, config.server.trusted_proxies)
+        self._origins.configure(router.routes, config.origin_tls)
+        return router
+
+    def _slots(self, origin: str, size: int) -> Slots | None:
+        if not self.stores:
+            return None
+        return Slots(self._store, self.config.store.namespace, origin, size, self._chores)
+
+    async def _start(self) -> None:
+        await asyncio.gather(*(store.start() for store in self.stores))
+        await self.sync()
+        self._routines.every(ledger.POLL_TIME, self.sync)
+
+    async def serve(
+        self,
+        public: socket.socket,
+        admin: socket.socket | None,
+        *,
+        team: Team | None = None,
+        use_lane: bool = True,
+    ) -> None:
+        await self._start()
+        await self._poll_queue()
+        self._routines.every(queue.POLL_TIME, self._poll_queue)
+        self._routines.every(backlog.TICK_TIME, self.backlog.tick)
+        self._routines.every(warming.TICK_TIME, lambda: self._warmer.keep_warm(self.cache.router))
+        # The same for all of a node's workers, and different on every node.
+        node = hashlib.sha256(repr((socket.gethostname(), public.getsockname())).encode())
+        via = self._origins.via = b"1.1 swrproxy-" + node.hexdigest()[:10].encode()
+        handler = Handler(self.cache, self.log, self.counts, self.flights.ground.clock, via)
+        held = max(self.config.store.memory, limits.FLIGHT_BYTES)
+        self._listener = Listener(handler, held, use_lane=use_lane)
+        await self._listener.start(public, self.config.listener_tls)
+        if admin:
+            self._admin = Admin(
+                self.cache,
+                self.flights,
+                self._warmer,
+                self.switches,
+                self.stores,
+                team or self.member,
+            )
+            self._admin.token = self.config.admin.token
+            scheme = "https" if self.config.listener_tls else "http"
+            self._admin.public_url = f"{scheme}://{self._listener.address.decode()}"
+            await self._admin.start(admin)
+
+    async def work(self, jobs: int) -> None:
+        """Be a `swrproxy worker`."""
+        assert self._queue is not None
+        await self._start()
+        self._worker = QueueWorker(
+            self._queue.streams, self.flights, self.switches, lambda: self.cache.router, jobs
+        )
+        await self._worker.start()
+
+    async def sync(self) -> None:
+        """Learn what other nodes have purged and switched."""
+        with suppress(StoreError):
+            await self.ledger.sync()
+            await self.switches.sync()
+
+    @property
+    def _uses_queue(self) -> bool:
+        return any(route.refresh == "queue" for route in self.config.routes)
+
+    async def _poll_queue(self) -> None:
+        if self._queue and self._uses_queue:
+            await self._queue.poll()
+
+    def reload(self, config: Config) -> None:
+        """Take what can change in a running process; `needs_restart` names the rest."""
+        self.config = replace(config, store=self.config.store)
+        self.cache.router = self._router(config)
+        self.log.set_style(config.server.access_log)
+        if self._listener:
+            self._listener.reconfigure(config.listener_tls)
+        if self._admin:
+            self._admin.token = config.admin.token
+
+    async def stop(self) -> None:
+        """Finish what can be finished, and let go of every lease, within `shutdown_timeout`."""
+        timeout = self.config.server.shutdown_timeout
+        self.backlog.close()
+        if self._admin:
+            self._admin.is_draining = True
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout - min(2.0, timeout / 2)):
+                for part in (self._listener, self._worker):
+                    if part:
+                        await part.drain()
+                if self.config.store.url.scheme != "memory":  # others can use these answers
+                    await self.flights.tasks.wait()
+        await self.close()
+
+    async def close(self) -> None:
+        self.backlog.close()
+        for part in (self._listener, self._worker, self._admin):
+            if part:
+                await part.close()
+        await self._routines.cancel()
+        await self.flights.tasks.cancel()
+        await self._origins.close()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._chores.wait(), limits.STORE_TIME / 2)
+        await self._chores.cancel()
+        if self.tiers.shared:
+            await self.tiers.shared.close()
+        await self._store.close()
+
+    def samples(self) -> Iterator[Sample]:
+        uses_queue = self._queue if self._uses_queue else None
+        parts = (
+            self.counts,
+            self.tiers,
+            self.backlog,
+            self._origins,
+            self._listener,
+            uses_queue,
+            *self.stores,
+        )
+        for part in parts:
+            if part is not None:
+                yield from part.samples()
+        yield "log_dropped_total", (), self.log.dropped
+
+
+def needs_restart(running: Config, wanted: Config) -> list[str]:
+    fixed = [("server", "listen"), ("server", "workers"), ("admin", "listen")]
+    fixed += [("store", field.name) for field in fields(StoreSettings)]
+    changed = [
+        f"{section}.{name}"
+        for section, name in fixed
+        if getattr(getattr(running, section), name) != getattr(getattr(wanted, section), name)
+    ]
+    if (running.listener_tls is None) != (wanted.listener_tls is None):
+        changed.append("server.tls_cert")
+    return changed
+
+
+def _open_servers(settings: StoreSettings, node_store: Server | None) -> list[Server]:
+    """The shared store's servers; none if the memory tier is the whole store."""
+    url = settings.url
+    if url.scheme == "memory":
+        return [node_store] if node_store else []
+    if url.scheme == "memcached":
+        from swrproxy.stores.memcached import MemcachedStore
+
+        return [MemcachedStore(address) for address in dict.fromkeys(url.servers)]
+    if url.scheme == "sqlite":
+        from swrproxy.stores.sqlite import SqliteStore
+
+        return [SqliteStore(url.path, settings.max_size)]
+    from swrproxy.stores.redis import RedisStore
+
+    return [RedisStore(url)]
+
+
+def _as_one(stores: list[Guard]) -> Store:
+    if not stores:
+        return MemoryStore(_LEDGER_ROOM)
+    return stores[0] if len(stores) == 1 else Sharded({store.name: store for store in stores})

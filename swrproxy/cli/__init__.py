@@ -1,0 +1,1 @@
+"""The commands. Results go to standard output and errors to standard error."""

@@ -1,0 +1,172 @@
+"""The commands that read a configuration."""
+
+import json
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from swrproxy.cli.errors import BadInputError, CommandError, plain, reporting_bad_input
+from swrproxy.config.build import build
+from swrproxy.config.schema import schema as config_schema
+from swrproxy.config.settings import Config
+from swrproxy.config.source import Document, Source
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+DEFAULT_PATH = Path("/etc/swrproxy/config.toml")
+# A flag, the setting that it stands for, and its help.
+FLAGS = (
+    ("origin URL", "route.origin", "The origin, in place of a file. Commas list several."),
+    ("listen ADDRESS", "server.listen", "Where clients connect.  [default: 127.0.0.1:8080]"),
+    ("ttl TIME", "defaults.ttl", "Lifetime when the origin states none.  [default: 60s]"),
+    ("stale-while-revalidate TIME", "defaults.stale_while_revalidate", "[default: 10m]"),
+    ("stale-if-error TIME", "defaults.stale_if_error", "[default: 1h]"),
+    ("on-miss wait|accept", "defaults.on_miss", "accept answers a miss with 202.  [default: wait]"),
+    (
+        "cookies pass|strip",
+        "defaults.cookies",
+        "strip drops Cookie and Set-Cookie.  [default: pass]",
+    ),
+    ("store URL", "store.url", "sqlite:///, memcached:// or redis://.  [default: memory://]"),
+    ("memory SIZE", "store.memory", "Size of the memory tier.  [default: 256MiB]"),
+    ("workers N|auto", "server.workers", "[default: 1]"),
+    ("access-log text|json|off", "server.access_log", "[default: text]"),
+    ("admin-listen ADDRESS|off", "admin.listen", "[default: 127.0.0.1:8081]"),
+    ("admin-token TOKEN", "admin.token", "Better given as SWRPROXY_ADMIN_TOKEN."),
+)
+
+
+def _configurable(command: F) -> F:
+    for usage, setting, words in reversed(FLAGS):
+        flag, metavar = usage.split()
+        variable = "SWRPROXY_" + flag.upper().replace("-", "_")
+        name = setting.replace(".", "__")
+        command = click.option(f"--{flag}", name, metavar=metavar, envvar=variable, help=words)(
+            command
+        )
+    words = f"The TOML file.  [default: {DEFAULT_PATH}, if it exists]"
+    return click.option(
+        "--config", "-c", "path", metavar="FILE", envvar="SWRPROXY_CONFIG", help=words
+    )(command)
+
+
+def config_file(given: str | None) -> Path | None:
+    if given:
+        return Path(given)
+    return DEFAULT_PATH if os.path.exists(DEFAULT_PATH) else None
+
+
+def _load(path: str | None, flags: dict[str, str | None]) -> tuple[Source, Document, Config]:
+    overrides = {
+        name.replace("__", "."): value for name, value in flags.items() if value is not None
+    }
+    file = config_file(path)
+    if file and "route.origin" in overrides:
+        raise BadInputError(
+            f"give the origin in {file} or with --origin (SWRPROXY_ORIGIN), not both"
+        )
+    if not file and "route.origin" not in overrides:
+        raise BadInputError(
+            "give --origin URL (SWRPROXY_ORIGIN) or --config FILE (SWRPROXY_CONFIG)"
+        )
+    source = Source(file, overrides)
+    with reporting_bad_input():
+        document = source.read()
+        return source, document, build(document)
+
+
+@click.command(
+    epilog="Each flag is also SWRPROXY_FLAG_NAME in the environment, and wins over the file."
+)
+@_configurable
+def serve(path: str | None, **flags: str | None) -> None:
+    """Run the proxy."""
+    source, document, config = _load(path, flags)
+    from swrproxy.processes import runtime, single, supervisor
+    from swrproxy.telemetry.log import Log
+
+    async def supervise(log: Log) -> None:
+        await supervisor.Supervisor(document, config, public, admin, log).run(source)
+
+    try:
+        public = runtime.bind(config.server.listen)
+        admin = runtime.bind(config.admin.listen) if config.admin.listen else None
+        main = (
+            supervise
+            if config.server.workers > 1
+            else partial(single.serve, source, config, public, admin)
+        )
+        runtime.run(main, config.server.access_log)
+    except runtime.StartError as error:
+        raise CommandError(str(error)) from None
+
+
+@click.command()
+@_configurable
+@click.option(
+    "--jobs", type=click.IntRange(1, 1024), default=16, show_default=True, help="Jobs at once."
+)
+def worker(path: str | None, jobs: int, **flags: str | None) -> None:
+    """Run the refreshes of routes with refresh = "queue"."""
+    source, _, config = _load(path, flags)
+    if not any(route.refresh == "queue" for route in config.routes):
+        raise BadInputError('no route has refresh = "queue", so a worker would have nothing to do')
+    from swrproxy.processes import runtime, single
+
+    runtime.run(partial(single.work, source, config, jobs), config.server.access_log)
+
+
+@click.command()
+@_configurable
+@click.option("--json", "as_json", is_flag=True, help="Print the routes as JSON.")
+def check(path: str | None, as_json: bool, **flags: str | None) -> None:
+    """Check a configuration, and list its routes."""
+    _, document, config = _load(path, flags)
+    shown = (
+        "name",
+        "host",
+        "path",
+        "region",
+        "cache",
+        "ttl",
+        "stale_while_revalidate",
+        "stale_if_error",
+        "on_miss",
+    )
+    routes = [
+        {name: getattr(route, name) for name in shown} | {"origin": list(map(str, route.origin))}
+        for route in config.routes
+    ]
+    if as_json:
+        click.echo(
+            json.dumps(
+                {
+                    "listen": str(config.server.listen),
+                    "store": str(config.store.url),
+                    "routes": routes,
+                }
+            )
+        )
+        return
+    click.echo(
+        plain(f"{document.name}: OK; listens on {config.server.listen}, store {config.store.url}")
+    )
+    for route in config.routes:
+        times = (
+            f"fresh {route.ttl:g}s, stale {route.stale_while_revalidate:g}s, "
+            f"on error {route.stale_if_error:g}s"
+            if route.cache
+            else "not cached"
+        )
+        origins = ", ".join(map(str, route.origin))
+        click.echo(plain(f"  {route.name}: {route.host or ''}{route.path} -> {origins} ({times})"))
+
+
+@click.command()
+def schema() -> None:
+    """Print the configuration's JSON Schema, for editors."""
+    click.echo(json.dumps(config_schema(), indent=2))

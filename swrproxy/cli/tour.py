@@ -1,0 +1,115 @@
+"""The demo's slow origin, and the requests that show what the proxy makes of it."""
+
+import asyncio
+import itertools
+import os
+import socket
+import time
+from contextlib import suppress
+
+import aiohttp
+import click
+from aiohttp import web
+
+from swrproxy.app import App
+from swrproxy.config.addresses import Address
+from swrproxy.config.build import build
+from swrproxy.config.source import Document
+from swrproxy.processes import runtime
+from swrproxy.telemetry.log import Log
+
+_ORIGIN_TIME = 3
+_TTL = 4
+_CONFIG = """
+[defaults]
+origin = "{origin}"
+ttl = "{ttl}s"
+
+[[route]]
+name = "reports"
+
+[[route]]
+name = "exports"
+path = "/export"
+on_miss = "accept"
+"""
+
+
+async def run(once: bool) -> None:
+    signals = runtime.Signals()
+    origin_socket, public, admin = _bind(0), _bind(8080), _bind(8081)
+    origin = web.ServerRunner(_slow_origin(), shutdown_timeout=0.1)
+    await origin.setup()
+    await web.SockSite(origin, origin_socket).start()
+    text = _CONFIG.format(origin=_url(origin_socket), ttl=_TTL)
+    with open(os.devnull, "wb") as nowhere:
+        log = Log("off", events=nowhere.fileno())
+        app = App(build(Document("demo", ".", text, {})), log)
+        await app.serve(public, admin)
+        showing = asyncio.create_task(_show(_url(origin_socket), _url(public), _url(admin), once))
+        showing.add_done_callback(lambda task: signals.stop.set() if once else None)
+        await signals.stop.wait()
+        showing.cancel()
+        await app.close()
+        await origin.cleanup()
+        log.close()
+    with suppress(asyncio.CancelledError):
+        await showing
+
+
+def _bind(preferred_port: int) -> socket.socket:
+    with suppress(runtime.StartError):
+        return runtime.bind(Address("127.0.0.1", preferred_port))
+    return runtime.bind(Address("127.0.0.1", 0))
+
+
+def _url(bound: socket.socket) -> str:
+    return f"http://127.0.0.1:{bound.getsockname()[1]}"
+
+
+def _slow_origin() -> web.Server:
+    numbers = itertools.count(1)
+
+    async def answer(request: web.BaseRequest) -> web.Response:
+        number = next(numbers)
+        await asyncio.sleep(_ORIGIN_TIME)
+        headers = (
+            {"Set-Cookie": f"visitor={number}; Path=/account"} if request.path == "/account" else {}
+        )
+        return web.Response(
+            text=f"answer {number}, made at {time.strftime('%X')}\n", headers=headers
+        )
+
+    return web.Server(answer, access_log=None)
+
+
+async def _show(origin: str, proxy: str, admin: str, once: bool) -> None:
+    click.echo(f"The origin at {origin} takes {_ORIGIN_TIME} s for every answer.")
+    click.echo(f"swrproxy at {proxy} keeps its answers fresh for {_TTL} s.\n")
+    async with aiohttp.ClientSession() as session:
+
+        async def ask(title: str, path: str) -> None:
+            click.secho(title, bold=True)
+            began = time.monotonic()
+            async with session.get(proxy + path) as response:
+                text = (await response.text()).strip()
+            took = click.style(f"{(time.monotonic() - began) * 1000:,.1f} ms", fg="cyan")
+            click.echo(f"  GET {path} -> {response.status} in {took}: {text}")
+            click.echo(f"  Cache-Status: {response.headers['Cache-Status']}\n")
+
+        await ask("A miss: the first request waits for the origin.", "/report")
+        await ask("A hit: the next one does not.", "/report")
+        await asyncio.sleep(_TTL + 0.1)
+        await ask(
+            "A stale hit: the copy has expired, and is served while it is refreshed.", "/report"
+        )
+        await ask('A 202: with on_miss = "accept", not even the first request waits.', "/export")
+        await asyncio.sleep(_ORIGIN_TIME + 0.3)
+        await ask("The refresh has finished in the background.", "/report")
+        await ask("So has the fetch behind the 202.", "/export")
+    if not once:
+        click.secho("Still serving; Ctrl-C stops it. Try:", bold=True)
+        click.echo(f"  {admin}/  (the dashboard)")
+        click.echo(f"  {proxy}/export/big  (in a browser: a page that waits)")
+        click.echo(f"  curl -i {proxy}/anything")
+        click.echo(f"  curl -i {proxy}/account && swrproxy explain /account --admin {admin}")

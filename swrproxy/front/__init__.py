@@ -1,0 +1,1 @@
+"""The public listener: connections, the hit lane, and the aiohttp handler behind it."""

@@ -1,0 +1,1 @@
+"""Running workers as processes: sockets, signals, and the supervisor of several."""

@@ -1,0 +1,85 @@
+"""A worker under a supervisor. Its arguments are descriptors: the channel, then the listeners."""
+
+import asyncio
+import socket
+import sys
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import msgspec
+
+from swrproxy.app import App
+from swrproxy.config.build import build
+from swrproxy.config.settings import Config, StoreSettings
+from swrproxy.config.source import Document
+from swrproxy.config.text import ConfigError
+from swrproxy.processes import runtime
+from swrproxy.processes.channel import Channel, Methods, SupervisorStore
+from swrproxy.telemetry.log import Log
+
+_ASK_TIME = 5.0
+
+
+class _Child:
+    def __init__(self, channel: Channel, listeners: list[socket.socket], log: Log) -> None:
+        self._channel, self._listeners, self._log = channel, listeners, log
+        self._signals = runtime.Signals()
+        self._app: App | None = None
+        self._methods: Methods = {"start": self._start, "reload": self._reload}
+
+    async def run(self) -> None:
+        serving = asyncio.create_task(self._channel.serve(self._methods))
+        serving.add_done_callback(lambda _: self._signals.stop.set())  # the supervisor has gone
+        await self._signals.stop.wait()
+        if self._app:
+            await self._app.stop()
+        serving.cancel()
+
+    async def _start(self, store_fields: dict[str, Any], latest: dict[str, Any]) -> None:
+        """The store stays the one that the node began with, even in a worker that begins later."""
+        if not (config := await self._build(latest)):
+            return self._signals.stop.set()
+        store = msgspec.convert(store_fields, StoreSettings)
+        self._log.set_style(config.server.access_log)
+        app = App(
+            replace(config, store=store), self._log, node_store=SupervisorStore(self._channel)
+        )
+        self._methods |= {
+            name: getattr(app.member, name) for name in ("report", "learn_purges", "switch")
+        }
+        public, *admin = self._listeners
+        await app.serve(public, admin[0] if admin else None, team=self)
+        self._app = app
+        return runtime.settle_in()
+
+    async def _reload(self, document: dict[str, Any]) -> bool:
+        if self._app and (config := await self._build(document)):
+            self._app.reload(config)
+        return True
+
+    async def _build(self, document: dict[str, Any]) -> Config | None:
+        try:
+            return await asyncio.to_thread(build, Document(**document))
+        except ConfigError as error:  # a certificate file has changed since the supervisor read it
+            self._log.event("worker-config-failed", "error", cause=error)
+            return None
+
+    async def ask_all(self, question: str, *arguments: object) -> list[Any]:
+        with suppress(TimeoutError, ConnectionError):
+            return list(
+                await asyncio.wait_for(
+                    self._channel.call("ask_all", question, *arguments), _ASK_TIME
+                )
+            )
+        return [await self._methods[question](*arguments), None]
+
+
+async def _main(descriptors: list[int], log: Log) -> None:
+    end, *listeners = (socket.socket(fileno=descriptor) for descriptor in descriptors)
+    await _Child(await Channel.open(end), listeners, log).run()
+
+
+if __name__ == "__main__":
+    runtime.run(partial(_main, list(map(int, sys.argv[1:]))), "text")
