@@ -1,0 +1,147 @@
+import asyncio
+import itertools
+import logging
+import os
+import secrets
+
+import pytest
+import uvloop
+from hypothesis import HealthCheck, settings
+
+from tests.harness import servers
+from tests.harness.nodes import Clock, Process, Proxy, config_text
+from tests.harness.origin import Origin
+
+_QUIET = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("quick", derandomize=True, max_examples=200, **_QUIET)
+settings.register_profile("fuzz", max_examples=int(os.environ.get("EXAMPLES", 20_000)), **_QUIET)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+def pytest_asyncio_loop_factories(config, item):
+    return {"uvloop": uvloop.new_event_loop}
+
+
+@pytest.fixture(autouse=True)
+def nothing_fails_unseen(caplog):
+    yield
+    failures = [r for r in caplog.get_records("call") if r.levelno >= logging.ERROR]
+    assert not failures, logging.Formatter().format(failures[0])
+
+
+@pytest.fixture
+def clock():
+    return Clock()
+
+
+@pytest.fixture
+async def origins():
+    started = []
+
+    async def start(**options):
+        started.append(await Origin().start(**options))
+        return started[-1]
+
+    yield start
+    for origin in started:
+        await origin.stop()
+
+
+@pytest.fixture
+async def origin(origins):
+    return await origins()
+
+
+def _session_server(start):
+    @pytest.fixture(scope="session")
+    def fixture(tmp_path_factory):
+        server = start(tmp_path_factory.mktemp("server"))
+        yield server
+        server.stop()
+
+    return fixture
+
+
+memcached = _session_server(lambda _: servers.memcached())
+second_memcached = _session_server(lambda _: servers.memcached())
+redis = _session_server(servers.redis)
+cluster = _session_server(servers.Cluster)
+
+
+@pytest.fixture
+def own_server(tmp_path):
+    """Starts a store server that the test may stop, freeze or fill."""
+    started = []
+
+    def start(kind, *options):
+        is_redis = kind == "redis"
+        started.append(
+            servers.redis(tmp_path, *options) if is_redis else servers.memcached(*options)
+        )
+        return started[-1]
+
+    yield start
+    for server in started:
+        server.stop()
+
+
+@pytest.fixture
+def store(request, tmp_path):
+    """The [store] table. Choose the kinds with `on_stores`."""
+    kind = getattr(request, "param", "memory")
+    if kind in ("memory", "sqlite"):
+        url = "memory://" if kind == "memory" else f"sqlite://{tmp_path}/cache.db"
+    elif kind == "two-memcached":
+        ports = (request.getfixturevalue(name).port for name in ("memcached", "second_memcached"))
+        url = "memcached://" + ",".join(f"127.0.0.1:{port}" for port in ports)
+    else:
+        url = request.getfixturevalue(kind).url
+    return {"url": url, "namespace": f"test-{secrets.token_hex(4)}"}
+
+
+@pytest.fixture
+def configure(origin, store):
+    """A configuration's text. Keywords are [defaults], or one of the other tables."""
+
+    def text(**settings):
+        settings["store"] = store | settings.get("store", {})
+        return config_text(**{"origin": origin.url} | settings)
+
+    return text
+
+
+@pytest.fixture
+async def nodes(tmp_path, origin):
+    started, numbers = [], itertools.count()
+
+    def add(kind):
+        started.append(kind(tmp_path / f"node{next(numbers)}"))
+        return started[-1]
+
+    yield add
+    await asyncio.gather(*(node.stop() for node in started))
+
+
+@pytest.fixture
+def start(nodes, configure, clock):
+    """Starts a proxy in this process, on the test's clock."""
+
+    def start(*, use_lane=True, **settings):
+        return nodes(Proxy).start(configure(**settings), clock, use_lane)
+
+    return start
+
+
+@pytest.fixture
+def launch(nodes, configure):
+    """Starts `swrproxy serve`, or another command, as a process."""
+
+    def launch(*command, popen=None, **settings):
+        return nodes(Process).start(configure(**settings), *command, **(popen or {}))
+
+    return launch
+
+
+@pytest.fixture
+async def proxy(start):
+    return await start()

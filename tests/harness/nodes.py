@@ -1,0 +1,212 @@
+"""The proxy under test: in this process with a clock that a test turns, or as real processes."""
+
+import asyncio
+import json
+import re
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import urlencode
+
+from swrproxy.app import App
+from swrproxy.config.addresses import Address
+from swrproxy.config.build import build
+from swrproxy.config.source import Document
+from swrproxy.processes.runtime import bind
+from swrproxy.telemetry.log import Log
+from tests.harness.wire import Wire, ask, until
+
+COMMAND = (sys.executable, "-m", "swrproxy")
+
+
+class Clock:
+    def __init__(self):
+        self.now = 1_800_000_000.0
+
+    def __call__(self):
+        return self.now
+
+    def advance(self, seconds):
+        self.now += seconds
+
+
+def toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f'"{key}" = {toml(item)}' for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(toml, value)) + "]"
+    return json.dumps(str(value) if isinstance(value, Path) else value, ensure_ascii=False)
+
+
+def config_text(*, routes=({},), server=None, admin=None, store=None, region=None, **defaults):
+    tables = {
+        "server": {"listen": "127.0.0.1:0"} | (server or {}),
+        "admin": {"listen": "127.0.0.1:0"} | (admin or {}),
+        "store": store or {},
+        "defaults": defaults,
+        "region": region or {},
+        "route": list(routes),
+    }
+    return "".join(f"{name} = {toml(table)}\n" for name, table in tables.items())
+
+
+def config_of(text):
+    return build(Document("test.toml", ".", text, {}))
+
+
+class Node:
+    """What a test does with a proxy, however it runs."""
+
+    def __init__(self, folder):
+        folder.mkdir()
+        self.folder = folder
+        self._out, self._err = ((folder / name).open("wb") for name in ("out", "err"))
+        self._wires = []
+
+    @property
+    def events(self):
+        return (self.folder / "err").read_text()
+
+    @property
+    def access_log(self):
+        return (self.folder / "out").read_text()
+
+    async def logs(self, text, count=1):
+        await until(lambda: self.events.count(text) >= count)
+
+    async def get(self, target="/", method="GET", **options):
+        return await ask(self.port, target, method, **options)
+
+    def begin(self, target="/", **options):
+        return asyncio.create_task(self.get(target, **options))
+
+    def burst(self, count, target="/", **options):
+        return asyncio.gather(*(self.get(target, **options) for _ in range(count)))
+
+    async def connect(self, **options):
+        self._wires.append(wire := await Wire.open(self.port, **options))
+        return wire
+
+    async def admin(self, path, body=None, **options):
+        options.setdefault("host", f"127.0.0.1:{self.admin_port}")
+        if body is None:
+            return await ask(self.admin_port, path, **options)
+        return await ask(self.admin_port, path, "POST", body=json.dumps(body).encode(), **options)
+
+    async def purge(self, **selector):
+        answer = await self.admin("/purge", selector)
+        assert answer.status == 200, answer.text
+
+    async def stats(self):
+        return (await self.admin("/stats")).json
+
+    async def explain(self, path, *headers):
+        query = urlencode([("url", f"http://site.test{path}"), *(("header", h) for h in headers)])
+        return (await self.admin(f"/explain?{query}")).json
+
+    async def metric(self, start):
+        """The sum of the samples whose line starts like this."""
+        lines = (await self.admin("/metrics")).text.splitlines()
+        return sum(
+            float(line.split()[-1]) for line in lines if line.startswith(f"swrproxy_{start}")
+        )
+
+    async def command(self, *arguments, **options):
+        return await run(*arguments, "--admin", f"127.0.0.1:{self.admin_port}", **options)
+
+    def _close_files(self):
+        for closable in (*self._wires, self._out, self._err):
+            closable.close()
+
+
+async def run(*arguments, **options):
+    command = (*COMMAND, *map(str, arguments))
+    return await asyncio.to_thread(
+        subprocess.run, command, capture_output=True, text=True, timeout=60, **options
+    )
+
+
+class Proxy(Node):
+    async def start(self, text, clock, use_lane=True):
+        config = config_of(text)
+        self.log = Log(config.server.access_log, self._out.fileno(), self._err.fileno())
+        self.app = App(config, self.log, clock=clock)
+        public, admin = (
+            bind(config.server.listen),
+            bind(config.admin.listen or Address("127.0.0.1", 0)),
+        )
+        self.port, self.admin_port = public.getsockname()[1], admin.getsockname()[1]
+        await self.app.serve(public, admin, use_lane=use_lane)
+        return self
+
+    @property
+    def waiters(self):
+        return sum(len(flight.waiters) for flight in self.app.flights)
+
+    async def has_waiters(self, count):
+        await until(lambda: self.waiters >= count)
+
+    async def settle(self):
+        """Wait until no fetch is under way or due."""
+        await self.app.backlog.tick()
+        await until(lambda: not len(self.app.flights) and not len(self.app.backlog))
+
+    async def fill(self, target="/", **options):
+        answer = await self.get(target, **options)
+        await self.settle()
+        return answer
+
+    async def stop(self):
+        if not self._out.closed:
+            await self.app.close()
+            self.log.close()
+            self._close_files()
+
+
+class Process(Node):
+    async def start(self, text, command="serve", *flags, launcher=COMMAND, **options):
+        self.config = self.folder / "config.toml"
+        self.config.write_text(text)
+        options = {"stdout": self._out, "stderr": self._err} | options
+        self.process = subprocess.Popen((*launcher, command, "-c", self.config, *flags), **options)
+
+        def started():
+            assert self.process.poll() is None, self.events
+            return re.search(r"(listening|working).*\n", self.events)
+
+        line = (await until(started, 60))[0]
+        if command == "serve":
+            self.port, self.admin_port = map(int, re.findall(r"https?://[^ ]*:(\d+)", line))
+        return self
+
+    @property
+    def workers(self):
+        return [int(pid) for pid in re.findall(r"worker-started pid=(\d+)", self.events)]
+
+    def signal(self, number):
+        self.process.send_signal(number)
+
+    async def reload(self, text):
+        done = self.events.count(" reload")
+        self.config.write_text(text)
+        self.signal(signal.SIGHUP)
+        await self.logs(" reload", done + 1)
+
+    async def exit_code(self, timeout=30):
+        return await asyncio.to_thread(self.process.wait, timeout)
+
+    def status(self, name):
+        """A number from /proc, such as VmRSS (in KiB) or Threads."""
+        text = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(re.search(rf"{name}:\s+(\d+)", text)[1])
+
+    async def stop(self):
+        self._close_files()
+        self.signal(signal.SIGCONT)
+        self.signal(signal.SIGTERM)
+        with suppress(subprocess.TimeoutExpired):
+            await self.exit_code(3)
+        self.process.kill()
+        self.process.wait()

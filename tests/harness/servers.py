@@ -1,0 +1,132 @@
+"""Real memcached and Redis servers, started on free loopback ports."""
+
+import os
+import random
+import shutil
+import signal
+import socket
+import subprocess
+import time
+from contextlib import suppress
+
+import pytest
+
+
+def need(program):
+    """The program's path. Without it a test is skipped, but in CI it fails."""
+    path = shutil.which(program, path=os.environ.get("PATH", "") + ":/usr/sbin")
+    if path is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
+    return path
+
+
+_ports = random.Random()
+
+
+def free_port():
+    """A port outside the range that connections draw theirs from, so it can be bound again."""
+    while True:
+        with (
+            suppress(OSError),
+            socket.create_server(("127.0.0.1", _ports.randrange(10000, 32000))) as probe,
+        ):
+            return probe.getsockname()[1]
+
+
+def wait_for_port(port, process):
+    deadline = time.monotonic() + 30
+    while process.poll() is None and time.monotonic() < deadline:
+        with suppress(OSError), socket.create_connection(("127.0.0.1", port), 1):
+            return
+        time.sleep(0.01)
+    raise RuntimeError(f"{process.args[0]} did not start")
+
+
+class Server:
+    def __init__(self, command, port, url):
+        self.command, self.port, self.url = [str(part) for part in command], port, url
+        self.start()
+
+    def start(self):
+        self.process = subprocess.Popen(self.command, stdout=subprocess.DEVNULL)
+        wait_for_port(self.port, self.process)
+
+    def stop(self):
+        self.process.kill()
+        self.process.wait()
+
+    def freeze(self):
+        self.process.send_signal(signal.SIGSTOP)
+
+    def thaw(self):
+        self.process.send_signal(signal.SIGCONT)
+
+    def say(self, command, end=b"END\r\n"):
+        with socket.create_connection(("127.0.0.1", self.port), 5) as connection:
+            connection.sendall(command.encode() + b"\r\n")
+            answer = b""
+            while not answer.endswith(end):
+                piece = connection.recv(65536)
+                assert piece, answer
+                answer += piece
+        return answer.decode()
+
+
+def memcached(*options):
+    port = free_port()
+    user = ("-u", "root") if os.geteuid() == 0 else ()
+    command = (
+        need("memcached"),
+        "-l",
+        "127.0.0.1",
+        "-p",
+        port,
+        "-t",
+        1,
+        "-m",
+        256,
+        *user,
+        *options,
+    )
+    return Server(command, port, f"memcached://127.0.0.1:{port}")
+
+
+def redis(folder, *options):
+    port = free_port()
+    command = (
+        need("redis-server"),
+        "--bind",
+        "127.0.0.1",
+        "--port",
+        port,
+        "--dir",
+        folder,
+        "--save",
+        "",
+    )
+    options = [str(option).replace("PORT", str(port)) for option in options]
+    return Server((*command, *options), port, f"redis://127.0.0.1:{port}")
+
+
+class Cluster:
+    def __init__(self, folder):
+        self.nodes, buses = [], [free_port() for _ in range(3)]
+        for number, bus in enumerate(buses):
+            options = ("--cluster-enabled", "yes", "--cluster-config-file", "PORT.conf")
+            self.nodes.append(node := redis(folder, *options, "--cluster-port", bus))
+            node.say(
+                f"CLUSTER ADDSLOTSRANGE {number * 5462} {min(number * 5462 + 5461, 16383)}", b"\r\n"
+            )
+            node.say(f"CLUSTER SET-CONFIG-EPOCH {number + 1}", b"\r\n")
+            node.say(f"CLUSTER MEET 127.0.0.1 {self.nodes[0].port} {buses[0]}", b"\r\n")
+        deadline = time.monotonic() + 30
+        while not all(
+            "cluster_state:ok" in node.say("CLUSTER INFO", b"\r\n\r\n") for node in self.nodes
+        ):
+            assert time.monotonic() < deadline
+            time.sleep(0.1)
+        self.url = "redis://" + ",".join(f"127.0.0.1:{node.port}" for node in self.nodes)
+
+    def stop(self):
+        for node in self.nodes:
+            node.stop()
