@@ -52,7 +52,7 @@ class App:
         """`node_store` is what `memory://` means when a node has several workers."""
         self.config, self.log, self.counts = config, log, Counts()
         self._chores, self._routines = Tasks(), Tasks()
-        servers = _open_servers(config.store, node_store)
+        servers = open_servers(config.store, node_store)
         self.stores = [Guard(server, log) for server in servers]
         self._store = _as_one(self.stores)
         namespace = config.store.namespace
@@ -232,7 +232,7 @@ def needs_restart(running: Config, wanted: Config) -> list[str]:
     return changed
 
 
-def _open_servers(settings: StoreSettings, node_store: Server | None) -> list[Server]:
+def open_servers(settings: StoreSettings, node_store: Server | None) -> list[Server]:
     """The shared store's servers; none if the memory tier is the whole store."""
     url = settings.url
     if url.scheme == "memory":

@@ -11,7 +11,7 @@ from pathlib import Path
 from urllib.parse import urlencode
 
 from swrproxy.app import App
-from swrproxy.config.addresses import Address
+from swrproxy.config.addresses import Address, url
 from swrproxy.config.build import build
 from swrproxy.config.source import Document
 from swrproxy.processes.runtime import bind
@@ -144,6 +144,9 @@ class Proxy(Node):
     @property
     def waiters(self):
         return sum(len(flight.waiters) for flight in self.app.flights)
+
+    def request_for(self, target):
+        return self.app.cache.router.request_for(url(f"http://site.test{target}"))
 
     async def has_waiters(self, count):
         await until(lambda: self.waiters >= count)

@@ -1,0 +1,232 @@
+"""Several nodes on one store, and a store that loses things or goes away."""
+
+import asyncio
+import os
+import random
+import re
+import time
+from urllib.parse import unquote
+
+import pytest
+
+from swrproxy import limits
+from tests.harness import on_shared_stores, on_stores
+
+
+def memcached_keys(server, store):
+    """Keys and their expiries."""
+    found = re.findall(r"key=(\S+) exp=(\d+)", server.say("lru_crawler metadump hash"))
+    return {
+        unquote(key): int(expiry) for key, expiry in found if key.startswith(store["namespace"])
+    }
+
+
+@on_stores("memcached")
+async def test_memcached_holds_a_fresh_key_and_a_longer_lived_stale_key(proxy, memcached, store):
+    await proxy.fill()
+    keys = memcached_keys(memcached, store)
+    (fresh,), (stale,) = (
+        [keys[key] for key in keys if key.endswith(end)] for end in (":fresh", ":stale")
+    )
+    assert stale - fresh == pytest.approx(3600, abs=2)
+    assert sum(":body:" in key for key in keys) == 1
+
+
+@on_stores("memcached")
+async def test_dropping_the_fresh_key_is_a_soft_purge(start, memcached, store):
+    await (await start()).fill()
+    (fresh,) = (key for key in memcached_keys(memcached, store) if key.endswith(":fresh"))
+    memcached.say(f"delete {fresh}", b"\r\n")
+    other = await start()
+    assert (await other.fill()).cache == "hit; ttl=-1"
+    assert (await other.get()).text == "answer 2"
+
+
+@on_stores("memcached", "two-memcached", "redis", "cluster", "sqlite")
+async def test_large_body_long_url_and_long_lifetime_hit_after_a_restart(start, origin, clock):
+    body, target = os.urandom(3_000_000), "/" + "é %".encode().hex() * 256
+    origin.answers(body)
+    proxy = await start(ttl="40d")
+    await proxy.fill(target)
+    await proxy.stop()
+    clock.advance(39 * 86400)
+    answers = await (await start(ttl="40d")).burst(5, target)
+    assert {(answer.cache, answer.body == body) for answer in answers} == {("hit; ttl=86400", True)}
+
+
+@on_stores("memcached")
+@pytest.mark.parametrize("piece", [":body:.*:1$", ":stale$"])
+@pytest.mark.parametrize("harm", ["delete {}", "set {} 0 60 3\r\nbad", "append {} 0 60 1\r\nx"])
+async def test_lost_or_damaged_piece_is_a_miss_that_repairs_it(
+    start, origin, memcached, store, piece, harm
+):
+    origin.answers(body := os.urandom(1_200_000), etag='"1"')
+    await (await start()).fill()
+    (key,) = (key for key in memcached_keys(memcached, store) if re.search(piece, key))
+    memcached.say(harm.format(key), b"\r\n")
+    for cache in ("fwd=uri-miss; stored", "hit; ttl=60"):
+        answer = await (await start()).fill()
+        assert (answer.cache, answer.body == body) == (cache, True)
+
+
+@on_shared_stores
+async def test_stale_memory_copy_looks_in_the_store_before_the_origin(start, origin, clock):
+    one, two, three = [await start() for _ in range(3)]
+    for node in (one, two, three):
+        await node.fill()
+    clock.advance(650)
+    await one.fill()
+    assert (await two.fill()).text == "answer 1"
+    assert (await two.get()).text == "answer 2"
+    clock.advance(20)
+    assert (await three.get()).text == "answer 2"
+    assert origin.count == 2
+
+
+@on_shared_stores
+async def test_variants_written_by_several_nodes_at_once_are_all_kept(start, origin):
+    origin.script(lambda e: e.reply(e.headers["Accept-Language"], vary="Accept-Language"))
+    nodes, languages = [await start() for _ in range(3)], [f"l{n}" for n in range(6)]
+    asked = [
+        (language, node.begin(accept_language=language)) for language in languages for node in nodes
+    ]
+    assert all([(await answer).text == language for language, answer in asked])
+    for node in nodes:
+        await node.settle()
+    late = await start()
+    assert (await late.explain("/", "Accept-Language: l0"))["variants"] == 6
+    for language in languages:
+        answer = await late.get(accept_language=language)
+        assert (answer.text, answer.cache) == (language, "hit; ttl=60")
+
+
+@on_stores("memcached")
+@pytest.mark.parametrize("answer", [{"cache_control": "private"}, {"status": 500}])
+async def test_waiter_on_another_node_learns_why_nothing_was_stored(start, origin, clock, answer):
+    one, two = await start(), await start()
+    origin.answers(**answer)
+    origin.hold()
+    first = one.begin()
+    await origin.has(1)
+    second = two.begin()
+    await two.has_waiters(1)
+    await asyncio.sleep(0.05)
+    clock.advance(1)
+    origin.release()
+    assert (await first).text == "answer 1"
+    assert (await second).text != "answer 1"
+    assert (await second).status == answer.get("status", 200)
+
+
+@on_stores("memcached")
+async def test_page_that_turned_private_is_dropped_by_other_nodes(start, origin, clock):
+    one, two = await start(), await start()
+    for node in (one, two):
+        await node.fill()
+    clock.advance(61)
+    origin.answers(cache_control="private")
+    for node in (one, two):
+        await node.fill()
+    assert (await two.get()).text == "answer 3"
+
+
+@on_stores("redis")
+async def test_lease_is_renewed_while_a_long_fetch_runs(start, origin, monkeypatch):
+    monkeypatch.setattr(limits, "LEASE_TIME", 0.5)
+    nodes = [await start(), await start()]
+    origin.hold()
+    bursts = [node.burst(25) for node in nodes]
+    await asyncio.sleep(3 * limits.LEASE_TIME)
+    origin.release()
+    assert {answer.text for burst in bursts for answer in await burst} == {"answer 1"}
+    assert origin.count == 1
+
+
+@pytest.mark.parametrize("kind", ["memcached", "redis"])
+@pytest.mark.parametrize(("harm", "mend"), [("stop", "start"), ("freeze", "thaw")])
+async def test_requests_go_on_through_a_store_outage_and_it_mends_itself(
+    start, origin, own_server, kind, harm, mend
+):
+    server = own_server(kind)
+    proxy = await start(store={"url": server.url}, max_concurrency=4)
+    await proxy.fill("/before")
+    getattr(server, harm)()
+    assert {answer.text for answer in await proxy.burst(20, "/during")} == {"answer 2"}
+    assert (await proxy.get("/before")).cache.startswith("hit")
+    assert (await proxy.get("/during")).cache.startswith("hit")
+    assert await proxy.metric("store_up") == 0
+    ready = await proxy.admin("/readyz")
+    assert (ready.status, ready.json["store"]) == (200, "down")
+
+    getattr(server, mend)()
+    await proxy.logs("store-up")
+    assert proxy.events.count("ERROR store-down") == 1
+    assert (await proxy.get("/before")).cache.startswith("hit")
+    await proxy.fill("/after")
+    assert (await (await start(store={"url": server.url})).get("/after")).cache.startswith("hit")
+
+
+@pytest.mark.parametrize("scheme", ["memcached", "redis"])
+async def test_store_that_swallows_everything_from_the_start_is_loud(start, origins, scheme):
+    firewall = await origins()
+    proxy = await start(store={"url": f"{scheme}://127.0.0.1:{firewall.port}"})
+    await proxy.logs("ERROR store-down")
+    await proxy.fill()
+    assert (await proxy.get()).cache.startswith("hit")
+    assert await proxy.metric("store_errors_total") > 0
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"), [("memcached", ("-m", 3, "-M")), ("redis", ("--maxmemory", "3mb"))]
+)
+async def test_full_store_is_reported_and_costs_no_request(
+    start, origin, own_server, kind, options
+):
+    proxy = await start(store={"url": own_server(kind, *options).url})
+    origin.answers(body := bytes(400_000))
+    for number in range(15):
+        assert (await proxy.fill(f"/{number}")).body == body
+    assert (await proxy.get("/14")).cache.startswith("hit")
+    await proxy.logs("store-full")
+    assert proxy.events.count("ERROR") == 1
+    assert await proxy.metric("store_up") == 0
+
+
+async def test_one_dead_memcached_costs_only_its_share(start, own_server):
+    servers = [own_server("memcached") for _ in range(2)]
+    store = {"url": f"{servers[0].url},127.0.0.1:{servers[1].port}"}
+    one, two = await start(store=store), await start(store=store)
+    for number in range(40):
+        await one.fill(f"/{number}")
+    servers[1].stop()
+    answers = [await two.get(f"/{number}") for number in range(40)]
+    assert {answer.status for answer in answers} == {200}
+    assert 5 < sum(answer.cache.startswith("hit") for answer in answers) < 35
+
+
+@on_stores("sqlite")
+async def test_sqlite_serves_only_whole_bodies_after_kill_9(launch, start, origin, clock):
+    def body(target):
+        return random.Random(target).randbytes(700_000)
+
+    origin.script(lambda exchange: exchange.reply(body(exchange.target)))
+    node = await launch(ttl="1h")
+
+    async def write(lane):
+        for number in range(100):
+            await node.get(f"/{lane}/{number}")
+
+    writers = asyncio.gather(*map(write, range(4)), return_exceptions=True)
+    await origin.has(60)
+    node.process.kill()
+    await writers
+    targets = origin.targets
+    await origin.stop()
+    clock.now = time.time()
+    proxy = await start(ttl="1h", origin_timeout="100ms")
+    await proxy.admin("/mode", {"mode": "offline"})
+    answers = {target: await proxy.get(target) for target in targets}
+    served = {target: answer for target, answer in answers.items() if answer.status != 504}
+    assert all(answer.body == body(target) for target, answer in served.items())
+    assert set(targets[:4]) <= set(served)
+    assert "store-down" not in proxy.events
