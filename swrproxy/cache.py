@@ -29,7 +29,7 @@ from swrproxy.refresh.flights import Flights
 from swrproxy.refresh.notes import is_recent
 from swrproxy.relay import Body, Relay
 
-_ROUNDS = 3  # of other requests' flights, before a request has one of its own
+_ROUNDS = 8  # of other requests' flights, before a request has one of its own
 
 
 class Cache:
@@ -111,20 +111,24 @@ class Cache:
         except OriginError as error:
             return self._relay.error(error, how)
         if review:
-            self._review(request, response.answer, reason)
+            reason = self._review(request, response.answer, reason)
         return self._relay.reply(request, response, reason, how)
 
-    def _review(self, request: Request, answer: storing.Answer, reason: Reason) -> None:
+    def _review(self, request: Request, answer: storing.Answer, noted: Reason) -> Reason:
         """Keep the note that made this request pass for as long as it is true, and no longer."""
-        if answer.status in (206, 304, 412, 416) or storing.is_failure(answer.status):
-            return
+        if storing.is_failure(answer.status):
+            return Reason.ORIGIN_STATUS
+        if answer.status in (206, 304, 412, 416):
+            return noted
         verdict = storing.assess(request, answer)
-        if isinstance(verdict, Reason):
-            self._notes.uncacheable(request, verdict, answer.status)
-        elif reason is not Reason.TOO_LARGE or (
-            answer.length is not None and answer.length <= self._tiers.largest_body(request)
-        ):
-            self._notes.erase(request)
+        if isinstance(verdict, Entry):
+            fits = answer.length is not None and answer.length <= self._tiers.largest_body(request)
+            if fits or noted is not Reason.TOO_LARGE:
+                self._notes.erase(request)
+                return Reason.WAS_UNCACHEABLE
+            verdict = noted
+        self._notes.uncacheable(request, verdict, answer.status)
+        return verdict
 
     async def _fetch(self, visit: "_Visit", entry: Entry | None) -> Reply | None:
         request = visit.request

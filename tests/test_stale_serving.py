@@ -263,6 +263,7 @@ async def test_key_that_becomes_cacheable_is_cached_again(proxy, origin):
     origin.answers(cache_control="no-store")
     await proxy.fill()
     origin.answers()
+    assert (await proxy.fill()).cache == "fwd=uri-miss; detail=was-uncacheable"
 
     async def hits():
         return (await proxy.fill()).cache.startswith("hit")

@@ -134,6 +134,14 @@ def _because(label: str, said: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 @click.command()
 @with_client
+def health(client: Client) -> None:
+    """Exit with 0 if the proxy is ready. This is the container's health check."""
+    answer = client.get("/readyz")
+    client.print(answer, lambda: click.echo(f"{answer['status']}; the store is {answer['store']}"))
+
+
+@click.command()
+@with_client
 def stats(client: Client) -> None:
     """Show this node's counts, per route and region."""
     answer = client.get("/stats")

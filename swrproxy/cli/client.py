@@ -59,7 +59,7 @@ class Client:
             click.echo(json.dumps(answer))
         hint = " Give it with --token or SWRPROXY_ADMIN_TOKEN." if response.status == 401 else ""
         raise (BadInputError if response.status == 400 else CommandError)(
-            f"{answer.get('error')}{hint}"
+            f"{answer.get('error') or answer.get('status')}{hint}"
         )
 
     def print(self, answer: object, for_people: Callable[[], None]) -> None:

@@ -38,9 +38,7 @@ on_miss = "accept"
 async def run(once: bool) -> None:
     signals = runtime.Signals()
     origin_socket, public, admin = _bind(0), _bind(8080), _bind(8081)
-    origin = web.ServerRunner(_slow_origin(), shutdown_timeout=0.1)
-    await origin.setup()
-    await web.SockSite(origin, origin_socket).start()
+    origin = await _start_origin(origin_socket)
     text = _CONFIG.format(origin=_url(origin_socket), ttl=_TTL)
     with open(os.devnull, "wb") as nowhere:
         log = Log("off", events=nowhere.fileno())
@@ -57,6 +55,12 @@ async def run(once: bool) -> None:
         await showing
 
 
+async def run_origin(bound: socket.socket) -> None:
+    signals, origin = runtime.Signals(), await _start_origin(bound)
+    await signals.stop.wait()
+    await origin.cleanup()
+
+
 def _bind(preferred_port: int) -> socket.socket:
     with suppress(runtime.StartError):
         return runtime.bind(Address("127.0.0.1", preferred_port))
@@ -67,7 +71,7 @@ def _url(bound: socket.socket) -> str:
     return f"http://127.0.0.1:{bound.getsockname()[1]}"
 
 
-def _slow_origin() -> web.Server:
+async def _start_origin(bound: socket.socket) -> web.ServerRunner:
     numbers = itertools.count(1)
 
     async def answer(request: web.BaseRequest) -> web.Response:
@@ -80,7 +84,10 @@ def _slow_origin() -> web.Server:
             text=f"answer {number}, made at {time.strftime('%X')}\n", headers=headers
         )
 
-    return web.Server(answer, access_log=None)
+    origin = web.ServerRunner(web.Server(answer, access_log=None), shutdown_timeout=0.1)
+    await origin.setup()
+    await web.SockSite(origin, bound).start()
+    return origin
 
 
 async def _show(origin: str, proxy: str, admin: str, once: bool) -> None:

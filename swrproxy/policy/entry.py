@@ -71,3 +71,4 @@ class Note(Struct, gc=False, frozen=True):
     until: float  # requests pass until then; after a failure, refreshes wait until then
     status: int = 0
     failures: int = 0  # in a row; zero if the answer was merely uncacheable
+    rules: bytes = b""  # stands for the route's settings, without which it may not be true

@@ -117,6 +117,11 @@ class Reason(StrEnum):
         "Raise max_object_size on the route, and memory in [store].",
     )
     BUFFERS_FULL = "buffers-full", "pass", "Fetches in flight held too many bytes to keep this one."
+    WAS_UNCACHEABLE = (
+        "was-uncacheable",
+        "pass",
+        "The last answer could not be stored; the next will be.",
+    )
     PURGED = "purged", "pass", "A purge arrived while the answer was being fetched."
 
     # Failures.

@@ -59,7 +59,11 @@ class Route:
             [sorted(key.ignore_query), key.sort_query, sorted(key.headers), sorted(key.cookies)],
             [settings.cookies, settings.validate],
         )
-        self.fingerprint = hashlib.sha256(ascii(asked).encode()).hexdigest()[:16].encode()
+        self.fingerprint, self.rules = _digest(asked), _digest(settings)
+
+
+def _digest(value: object) -> bytes:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:16].encode()
 
 
 class Peer(Struct, frozen=True):

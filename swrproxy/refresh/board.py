@@ -7,6 +7,9 @@ class Board:
     def __init__(self) -> None:
         self._flights: dict[bytes, Flight] = {}
 
+    def __len__(self) -> int:
+        return len(self._flights)
+
     def get(self, name: bytes) -> Flight | None:
         return self._flights.get(name)
 

@@ -13,7 +13,7 @@ from swrproxy.policy.reasons import Reason
 from swrproxy.policy.serving import is_open, may_serve_on_error
 from swrproxy.refresh.flight import Cause, Failed, Flight, LookAgain, Private, Result, Shared
 from swrproxy.refresh.lease import Lease
-from swrproxy.refresh.notes import Notes
+from swrproxy.refresh.notes import Notes, applies
 from swrproxy.refresh.queue import Queue
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock
@@ -93,7 +93,7 @@ class Claim:
         request, flight, now = self._request, self._flight, self._clock()
         self._notes.adopt(request, note)
         copy = self._tiers.peek(request)
-        if flight.cause is Cause.MANUAL:
+        if flight.cause is Cause.MANUAL or not applies(note, request):
             return None
         if not note.failures:
             if now >= note.until or (copy and copy.received > note.at):

@@ -30,7 +30,8 @@ class Notes:
 
     def get(self, request: Request) -> Note | None:
         """This worker's note, however old."""
-        return self._tiers.note(self._key(request))
+        note = self._tiers.note(self._key(request))
+        return note if note and applies(note, request) else None
 
     def set(self, request: Request, note: Note | None) -> None:
         self._tiers.set_note(self._key(request), note)
@@ -43,7 +44,7 @@ class Notes:
         return self.get(request)
 
     def adopt(self, request: Request, note: Note | None) -> None:
-        if note and note.at >= (self.get(request) or note).at:
+        if note and applies(note, request) and note.at >= (self.get(request) or note).at:
             self.set(request, note)
 
     def erase(self, request: Request) -> None:
@@ -54,7 +55,8 @@ class Notes:
 
     def uncacheable(self, request: Request, reason: Reason, status: int) -> Note:
         now = self._clock()
-        self.set(request, note := Note(reason, now, now + limits.NOTE_TIME, status))
+        note = Note(reason, now, now + limits.NOTE_TIME, status, rules=request.route.rules)
+        self.set(request, note)
         return note
 
     def failed(self, request: Request, reason: Reason, status: int, retry_after: float = 0) -> Note:
@@ -66,6 +68,10 @@ class Notes:
 
     def _key(self, request: Request) -> bytes:
         return flight_key(self._tiers.key_of(request), request)
+
+
+def applies(note: Note, request: Request) -> bool:
+    return bool(note.failures) or note.rules == request.route.rules
 
 
 def is_recent(note: Note, now: float) -> bool:

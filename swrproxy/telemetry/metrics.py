@@ -92,6 +92,8 @@ class Counts:
     def __init__(self) -> None:
         self.routes: defaultdict[str, RouteCounts] = defaultdict(RouteCounts)
         self._others: defaultdict[tuple[str, tuple[str, ...]], int] = defaultdict(int)
+        # An alert on its increase would miss a counter that first appears as 1.
+        self._others["reloads_total", ("failed",)] = 0
 
     def request(self, route: str, reply: Reply, seconds: float = 0.0) -> None:
         """Count a request. One that waited for nothing is not timed, and counts as instant."""

@@ -1,0 +1,20 @@
+# Any image with Python 3.11 or later as `python3`, and its venv module.
+ARG BASE=docker.io/library/python:3.13-slim
+
+FROM ${BASE} AS build
+RUN python3 -m venv /opt/swrproxy
+COPY pyproject.toml README.md /source/
+COPY swrproxy /source/swrproxy
+RUN /opt/swrproxy/bin/pip install --no-cache-dir "/source[redis]"
+
+FROM ${BASE}
+COPY --from=build /opt/swrproxy /opt/swrproxy
+RUN install -d /etc/swrproxy && install -d -o 10001 -g 10001 /var/cache/swrproxy
+ENV PATH=/opt/swrproxy/bin:/usr/local/bin:/usr/bin:/bin \
+    SWRPROXY_DEFAULT_LISTEN=0.0.0.0:8080
+USER 10001:10001
+EXPOSE 8080
+HEALTHCHECK --interval=15s --timeout=5s --start-period=10s CMD ["swrproxy", "health"]
+ENTRYPOINT ["swrproxy"]
+# Reads /etc/swrproxy/config.toml if one is mounted, and otherwise SWRPROXY_ORIGIN.
+CMD ["serve"]

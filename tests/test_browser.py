@@ -1,0 +1,130 @@
+"""Chromium: the dashboard, and a real application behind the proxy."""
+
+import threading
+
+import flask
+import pytest
+from playwright.async_api import async_playwright, expect
+from werkzeug.serving import make_server
+
+from tests.harness.servers import need
+
+MARKUP = "/<img/src=x/onerror=document.title='broken'>"
+
+
+@pytest.fixture
+async def page():
+    executable, problems = need("chromium"), []
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(
+            executable_path=executable, args=["--no-proxy-server"]
+        )
+        page = await browser.new_page()
+        page.on("pageerror", lambda error: problems.append(error))
+        expect.set_options(timeout=20_000)
+        yield page
+        await browser.close()
+    assert not problems
+
+
+async def test_dashboard_by_keyboard_with_a_token_and_hostile_text(start, origin, page):
+    proxy = await start(admin={"token": "t0ken"}, routes=[{"name": "<b>site</b>"}])
+    asked, admin = [], f"http://127.0.0.1:{proxy.admin_port}/"
+    page.on("request", lambda request: asked.append(request.url))
+    origin.answers(set_cookie="a=1")
+    await proxy.fill("/account")
+    origin.answers(cache_tag="<i>tag</i>")
+    await proxy.fill(MARKUP)
+    origin.hold()
+    slow = proxy.begin(MARKUP + "slow")
+
+    await page.goto(admin)
+    await expect(page.get_by_label("Admin token")).to_be_focused()
+    await page.keyboard.type("wrong\n")
+    await expect(page.locator("#alarm")).to_have_text("That token was refused.")
+    await page.keyboard.press("Control+a")
+    await page.keyboard.type("t0ken\n")
+    await expect(page.locator("#routes")).to_contain_text("<b>site</b>")
+    await expect(page.locator("#flights")).to_contain_text(MARKUP + "slow")
+    await expect(page.locator("#reasons")).to_contain_text("set-cookie")
+    await expect(page.locator("#rates polyline").first).not_to_have_attribute("points", "")
+
+    await expect(page.get_by_label("URL or path")).to_be_focused()
+    await page.keyboard.type(f"http://site.test{MARKUP}\n")
+    await expect(page.locator("#explained")).to_contain_text("<i>tag</i>")
+    for _ in range(4):
+        await page.keyboard.press("Tab")
+    await page.keyboard.type(f"{MARKUP}\n")
+    await expect(page.locator("#purged")).to_have_text(f"Purged: {MARKUP}")
+    origin.release()
+    await slow
+    assert (await proxy.get(MARKUP)).cache.endswith("stored")
+    assert (await page.title(), await page.locator("img, i, td b").count()) == ("swrproxy", 0)
+    assert all(url.startswith(admin) for url in asked)
+
+    background = "getComputedStyle(document.body).backgroundColor"
+    light = await page.evaluate(background)
+    await page.emulate_media(color_scheme="dark")
+    assert await page.evaluate(background) != light
+
+
+async def test_page_on_another_site_cannot_purge(proxy, origin, page):
+    origin.answers("<p>Hello", content_type="text/html")
+    await proxy.fill()
+    await page.goto(f"http://localhost:{origin.port}/")
+    request = "{method: 'POST', mode: 'no-cors', body: '{\"all\": true}'}"
+    await page.evaluate(
+        f"fetch('http://127.0.0.1:{proxy.admin_port}/purge', {request}).then(() => 0)"
+    )
+    assert (await proxy.get()).cache.startswith("hit")
+
+
+async def test_202_page_turns_into_the_answer(start, origin, page):
+    proxy = await start(on_miss="accept")
+    origin.answers("<h1>The report</h1>", content_type="text/html")
+    origin.hold()
+    await page.goto(f"http://127.0.0.1:{proxy.port}/report")
+    await expect(page.locator("h1")).to_have_text("Preparing this page")
+    origin.release()
+    await expect(page.locator("h1")).to_have_text("The report")
+
+
+async def test_flask_application_with_a_login_works_through_the_proxy(start, page):
+    app = flask.Flask(__name__)
+    app.secret_key = "test"
+
+    @app.get("/")
+    def home():
+        form = '<form method=post action="/login"><input name=user></form>'
+        script = (
+            "<script>new EventSource('/news').onmessage = e => document.title = e.data</script>"
+        )
+        return f"<h1>Hello {flask.session.get('user', 'stranger')}</h1>{form}{script}"
+
+    @app.post("/login")
+    def login():
+        flask.session["user"] = flask.request.form["user"]
+        return flask.redirect(flask.url_for("home", _external=True))
+
+    @app.get("/news")
+    def news():
+        return flask.Response(iter(["data: live\n\n"]), mimetype="text/event-stream")
+
+    server = make_server("127.0.0.1", 0, app, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    try:
+        proxy = await start(origin=f"http://127.0.0.1:{server.port}")
+        await page.goto(site := f"http://127.0.0.1:{proxy.port}/")
+        await expect(page).to_have_title("live")
+        await page.locator("input").fill("Ann")
+        await page.keyboard.press("Enter")
+        await expect(page.locator("h1")).to_have_text("Hello Ann")
+        assert page.url == site
+        await page.context.clear_cookies()
+        await page.reload()
+        assert (await (await page.reload()).all_headers())["cache-status"].startswith(
+            "swrproxy; hit"
+        )
+        await expect(page.locator("h1")).to_have_text("Hello stranger")
+    finally:
+        server.shutdown()

@@ -1,0 +1,151 @@
+"""The commands as a user runs them, and real clients through the proxy."""
+
+import asyncio
+import json
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.harness.nodes import COMMAND, run
+from tests.harness.servers import free_port, need, wait_for_port
+from tests.harness.wire import ask
+
+
+async def test_serve_needs_no_file_and_flags_win_over_the_environment(tmp_path):
+    (tmp_path / "page.txt").write_text("hello")
+    origin_port, port = free_port(), free_port()
+    environment = {
+        "SWRPROXY_ORIGIN": f"http://127.0.0.1:{origin_port}/",
+        "SWRPROXY_DEFAULT_LISTEN": f"127.0.0.1:{port}",
+        "SWRPROXY_ADMIN_LISTEN": "off",
+        "SWRPROXY_TTL": "1s",
+    }
+    serve_files = (
+        sys.executable,
+        "-m",
+        "http.server",
+        "-b",
+        "127.0.0.1",
+        "-d",
+        tmp_path,
+        str(origin_port),
+    )
+    with (
+        subprocess.Popen(serve_files, stderr=subprocess.DEVNULL) as origin,
+        subprocess.Popen((*COMMAND, "serve", "--ttl", "1h"), env=os.environ | environment) as proxy,
+    ):
+        try:
+            wait_for_port(origin_port, origin)
+            wait_for_port(port, proxy)
+            curl = (need("curl"), "-si", "--noproxy", "*", f"http://127.0.0.1:{port}/page.txt")
+            first, second = (subprocess.check_output(curl, text=True) for _ in range(2))
+        finally:
+            origin.terminate()
+            proxy.terminate()
+    assert "fwd=uri-miss; stored" in first
+    assert re.search(r"hit; ttl=35\d\d\n\nhello$", second)
+    assert proxy.returncode == 0
+
+
+async def test_demo_shows_a_miss_a_hit_a_stale_hit_and_a_202():
+    result = await run("demo", "--once")
+    shown = re.findall(r"-> (\d+) .*\n  Cache-Status: swrproxy; (fwd|hit; ttl=-?)", result.stdout)
+    assert shown[:4] == [
+        ("200", "fwd"),
+        ("200", "hit; ttl="),
+        ("200", "hit; ttl=-"),
+        ("202", "fwd"),
+    ]
+    assert (result.returncode, result.stderr) == (0, "")
+
+
+async def test_demo_origin_runs_by_itself():
+    port = free_port()
+    with subprocess.Popen((*COMMAND, "demo", "--only-origin", str(port))) as origin:
+        try:
+            await asyncio.to_thread(wait_for_port, port, origin)
+            assert (await ask(port)).text.startswith("answer 1")
+        finally:
+            origin.terminate()
+
+
+async def test_check_lists_the_routes():
+    result = await run(
+        "check", "--origin", "http://a.test,http://b.test", "--on-miss", "accept", "--json"
+    )
+    (route,) = json.loads(result.stdout)["routes"]
+    assert (route["origin"], route["on_miss"]) == (["http://a.test", "http://b.test"], "accept")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "words"),
+    [
+        ("serve", 2, "give --origin URL"),
+        ("serve -c /nowhere/c.toml", 2, "cannot read it: No such file"),
+        ("check -c /", 2, "cannot read it: Is a directory"),
+        ("serve -c c.toml --origin http://a.test", 2, "not both"),
+        ("serve --origin http://a.test --ttl soon", 2, "ttl: 'soon' is not a duration"),
+        ("serve --origin http://a.test --listen 127.0.0.1:BUSY", 1, "Address already in use"),
+        ("worker --origin http://a.test", 2, 'no route has refresh = "queue"'),
+        ("stats --admin 127.0.0.1:FREE", 1, "cannot reach the admin listener"),
+        ("stats --admin 127.0.0.1:BUSY", 1, "is not swrproxy's admin listener"),
+        ("purge --tag a --all", 2, "exactly one of"),
+        ("warm", 2, "nothing to warm"),
+    ],
+)
+async def test_trouble_gets_one_clear_line(origin, arguments, code, words):
+    result = await run(
+        *arguments.replace("BUSY", str(origin.port)).replace("FREE", str(free_port())).split()
+    )
+    assert (result.returncode, result.stdout, result.stderr.count("\n")) == (code, "", 1)
+    assert words in result.stderr
+
+
+def test_missing_extra_gets_one_clear_line():
+    script = "import sys; sys.modules['redis'] = None; import swrproxy.__main__"
+    command = (
+        sys.executable,
+        "-c",
+        script,
+        "serve",
+        "--origin",
+        "http://a.test",
+        "--store",
+        "redis://a.test",
+    )
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert (result.returncode, result.stderr.count("\n")) == (2, 1)
+    assert "swrproxy[redis]" in result.stderr
+
+
+async def test_admin_commands(start, tmp_path):
+    proxy = await start(
+        admin={"token": "t0ken"}, region={"short": {}}, routes=[{"name": "site", "region": "short"}]
+    )
+    await proxy.fill()
+    await proxy.get()
+    refused = await proxy.command("stats")
+    assert (refused.returncode, "--token" in refused.stderr) == (1, True)
+    assert (await proxy.command("health")).stdout == "ready; the store is up\n"
+
+    (path := tmp_path / "c.toml").write_text(
+        f'[admin]\nlisten = {proxy.admin_port}\ntoken = "t0ken"'
+    )
+    table = (await run("stats", "-c", path)).stdout
+    assert re.search(r"(?m)^site +50\.0% +1 +0 +1 ", table)
+    assert re.search(r"(?m)^region short +50\.0% ", table)
+    explained = (await run("explain", "http://site.test/", "-H", "Cookie: a=1", "-c", path)).stdout
+    assert re.search(r"State +pass", explained)
+    assert "set by the route's ttl" in explained
+    unknown = await run("purge", "--route", "sight", "-c", path)
+    assert (unknown.returncode, "Known: site" in unknown.stderr) == (2, True)
+    purged = await run("purge", "http://site.test/", "--json", "-c", path)
+    assert json.loads(purged.stdout) == {
+        "purged": {"url": "http://site.test/"},
+        "soft": False,
+        "stored": True,
+    }
+    assert (await proxy.get()).text == "answer 2"
