@@ -37,7 +37,7 @@ class Fetch:
 def page(path, user, language, number):
     """What this client may be shown. Only the number may differ, and only on a shared page."""
     owner = user if path in ("/personal", "/private", "/sets-cookie") else ""
-    return f"{path} {owner} {language if path == '/vary' else ''} {'.' * 3000} {number} end"
+    return f"{path} {owner} {language if '/vary' in path else ''} {'.' * 3000} {number} end"
 
 
 class Model:
@@ -68,7 +68,7 @@ class Model:
             "/vary": {"Vary": "Accept-Language"},
             "/private": {"Cache-Control": "private, max-age=10"},
             "/sets-cookie": {"Set-Cookie": f"n={exchange.number}"},
-        }.get(path, {})
+        }.get(path.partition("?")[0], {})
         if fate == "error":
             return exchange.reply(status=500)
         if fate == "unchanged" and "If-None-Match" in headers:
@@ -108,7 +108,9 @@ class Model:
     async def ask(self):
         chance = self.chance
         path, user = chance.choice(PATHS), chance.choice([None, None, None, "ann", "bob"])
-        for _ in range(chance.randint(1, 3)):
+        if path == "/vary":  # a new key now and then, whose Vary nobody knows yet
+            path, user = f"/vary?{chance.randrange(30)}" if user else path, None
+        for _ in range(chance.randint(1, 5)):
             asked = (chance.choice(self.nodes), path, user, chance.choice(["en", "fr"]))
             self.clients.append(asyncio.create_task(self.client(*asked)))
 

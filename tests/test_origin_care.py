@@ -247,7 +247,7 @@ async def test_refreshes_are_bounded_with_no_setting(proxy, origin, clock, monke
 
 @on_stores("memcached")
 async def test_mass_expiry_on_two_nodes_stays_within_every_bound(start, origin, clock, memcached):
-    """`python -m bench.scenarios` runs this at full size, with real processes."""
+    """`make bench ARGS=expiry` runs this at full size, with real processes."""
 
     def connections():
         return int(memcached.say("stats").partition("curr_connections ")[2].split()[0])

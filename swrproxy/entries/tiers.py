@@ -19,7 +19,7 @@ from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock
 from swrproxy.telemetry.metrics import Sample
 
-# What Python needs beside an item's own bytes; `python -m bench.memory` checks the sum.
+# What Python needs beside an item's own bytes; `make bench ARGS=entries` measures the sum.
 _ENTRY_OVERHEAD = 900
 _SMALL_OVERHEAD = 450
 

@@ -1,0 +1,1 @@
+"""Measurements. Linux only; everything stays on loopback. See docs/performance.md."""

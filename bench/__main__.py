@@ -1,0 +1,44 @@
+"""`make bench`. Prints the tables of docs/performance.md."""
+
+import argparse
+import os
+import shutil
+from pathlib import Path
+
+import uvloop
+
+from bench import memory, scenarios, throughput
+from bench.rig import Rig
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        *(throughput.hits, throughput.stores, throughput.passes),
+        *(memory.entries, memory.overflow, memory.eviction),
+        *(
+            scenarios.felt,
+            scenarios.ahead,
+            scenarios.expiry,
+            scenarios.churn,
+            scenarios.purges,
+            scenarios.flood,
+        ),
+    )
+}
+
+parser = argparse.ArgumentParser(prog="bench")
+parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+parser.add_argument("--rounds", type=int, default=5)
+parser.add_argument("--seconds", type=int, default=3, help="of load in each round")
+parser.add_argument("--chart", type=Path, help="where `hits` writes its SVG")
+options = parser.parse_args()
+if unknown := set(options.parts) - set(PARTS):
+    parser.error(f"there is no part {unknown.pop()}")
+for program in ("wrk", "nginx", "varnishd", "memcached", "redis-server", "taskset"):
+    if not shutil.which(program, path=os.environ["PATH"] + ":/usr/sbin"):
+        parser.error(f"{program} is not installed")
+
+for name in options.parts or PARTS:
+    print(f"\n## {name}", flush=True)
+    with Rig() as rig:
+        uvloop.run(PARTS[name](rig, options))

@@ -1,0 +1,99 @@
+"""Many entries, a full cache, and what eviction keeps."""
+
+import random
+from argparse import Namespace
+from collections import OrderedDict
+
+from bench.origin import KINDS
+from bench.rig import Rig, paths, table, verdict, visit
+from bench.throughput import Case, compare, measure
+
+MIB = 2**20
+# Runs the proxy with a stopwatch on the collector. The longest pause so far is kept in a file.
+TIMED = """
+import gc, pathlib, time
+began = longest = 0
+def watch(phase, _):
+    global began, longest
+    if phase == "start":
+        began = time.perf_counter()
+    elif gc.get_freeze_count() and (pause := time.perf_counter() - began) > longest:
+        pathlib.Path({path!r}).write_text(str(longest := pause))
+gc.callbacks.append(watch)
+import swrproxy.__main__
+"""
+
+
+async def entries(rig: Rig, options: Namespace) -> None:
+    cases, rows = {}, []
+    for count in (1000, 100_000, 1_000_000):
+        (pauses := rig.folder / f"pause{count}").write_text("0")
+        server = rig.swrproxy(
+            store={"memory": "2GiB"}, launcher=("-c", TIMED.format(path=str(pauses)))
+        )
+        await visit(server, paths("tiny"))
+        idle = server.resident()
+        await visit(server, paths("tiny", count), headers={})
+        cases[f"{count:,} entries"] = Case(server, "tiny", count)
+        rows.append(
+            (count, (server.resident() - idle) / max(count - 1000, 1) - KINDS["tiny"][0], pauses)
+        )
+    results = await measure(rig, cases, options)
+    compare(results, *((name, "1,000 entries", 0.8) for name in list(cases)[1:]))
+    lines = []
+    for count, overhead, pauses in rows[1:]:
+        pause = 1000 * float(pauses.read_text())
+        lines.append(
+            (
+                f"{count:,}",
+                f"{overhead:.0f}, {verdict(overhead <= 1024)}",
+                f"{pause:.1f}, {verdict(pause <= 50)}",
+            )
+        )
+    table(
+        ("entries", "bytes an entry beside its body (1,024)", "longest collector pause, ms (50)"),
+        *lines,
+    )
+
+
+async def overflow(rig: Rig, _: Namespace) -> None:
+    rows, memory = [], 64 * MIB
+    for kinds in (["small"], ["large"], ["small", "medium", "large"]):
+        server = rig.swrproxy(store={"memory": memory})
+        await visit(server, paths("pass", 100))
+        idle, rounds = server.resident(), 10 * memory // sum(KINDS[kind][0] for kind in kinds)
+        await visit(
+            server, (f"/{kind}/{number}" for number in range(rounds) for kind in kinds), headers={}
+        )
+        ratio = (1024 * server.status("VmHWM") - idle) / memory
+        sizes = ", ".join(f"{KINDS[kind][0] // 1024} KiB" for kind in kinds)
+        rows.append((sizes, f"{idle / MIB:.0f} MiB", f"{ratio:.2f}, {verdict(ratio <= 1.3)}"))
+    table(
+        (
+            "640 MiB through 64 MiB, in bodies of",
+            "idle size",
+            "peak above that, times `memory` (1.3)",
+        ),
+        *rows,
+    )
+
+
+async def eviction(rig: Rig, _: Namespace) -> None:
+    """Half the requests follow Zipf's law over 20,000 URLs; half are for URLs never seen again."""
+    chance, count = random.Random(1), 200_000
+    popular = chance.choices(range(20_000), [1 / rank**0.9 for rank in range(1, 20_001)], k=count)
+    trace = [
+        f"/medium/{popular[n] if chance.random() < 0.5 else 100_000 + n}" for n in range(count)
+    ]
+    server = rig.swrproxy(store={"memory": "24MiB"})
+    ours = sum("; hit" in said for said in await visit(server, trace, headers={}, wires=4)) / count
+    room, recent, hits = (await server.stats())["memory"]["entries"], OrderedDict(), 0
+    for target in trace:
+        hits += recent.pop(target, 0)
+        recent[target] = 1
+        if len(recent) > room:
+            recent.popitem(last=False)
+    table(
+        ("entries that fit", "hit ratio", "LRU with as many entries", "target"),
+        (f"{room:,}", f"{ours:.1%}", f"{hits / count:.1%}", verdict(ours > hits / count)),
+    )
