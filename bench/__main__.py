@@ -28,8 +28,8 @@ PARTS = {
 
 parser = argparse.ArgumentParser(prog="bench")
 parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
-parser.add_argument("--rounds", type=int, default=5)
-parser.add_argument("--seconds", type=int, default=3, help="of load in each round")
+parser.add_argument("--rounds", type=int, default=11)
+parser.add_argument("--seconds", type=int, default=2, help="of load in each round")
 parser.add_argument("--chart", type=Path, help="where `hits` writes its SVG")
 options = parser.parse_args()
 if unknown := set(options.parts) - set(PARTS):

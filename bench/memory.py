@@ -38,8 +38,8 @@ async def entries(rig: Rig, options: Namespace) -> None:
         rows.append(
             (count, (server.resident() - idle) / max(count - 1000, 1) - KINDS["tiny"][0], pauses)
         )
-    results = await measure(rig, cases, options)
-    compare(results, *((name, "1,000 entries", 0.8) for name in list(cases)[1:]))
+    await measure(rig, cases, options)
+    compare(cases, *((name, "1,000 entries", 0.8) for name in list(cases)[1:]))
     lines = []
     for count, overhead, pauses in rows[1:]:
         pause = 1000 * float(pauses.read_text())

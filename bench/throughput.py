@@ -1,6 +1,7 @@
 """Requests per second, in interleaved rounds, beside nginx, Varnish and bare aiohttp."""
 
 import asyncio
+import statistics
 from argparse import Namespace
 from dataclasses import dataclass, field
 
@@ -61,10 +62,12 @@ async def measure(rig: Rig, cases: dict[str, Case], options: Namespace) -> dict[
     return results
 
 
-def compare(results: dict[str, Run], *targets: tuple[str, str, float | None]) -> None:
+def compare(cases: dict[str, Case], *targets: tuple[str, str, float | None]) -> None:
+    """A ratio is the median of the rounds' ratios, since a machine's speed drifts between them."""
     rows = []
     for name, other, least in targets:
-        ratio = results[name].rate / results[other].rate
+        rounds = zip(cases[name].runs, cases[other].runs, strict=True)
+        ratio = statistics.median(one.rate / two.rate for one, two in rounds)
         rows.append(
             (
                 name,
@@ -102,7 +105,7 @@ async def hits(rig: Rig, options: Namespace) -> None:
 
     own = "swrproxy, 1 KiB"
     compare(
-        results,
+        cases | others,
         (own, faster("1 KiB"), 1.2),
         (own, "Varnish, 1 KiB", 1.0),
         ("swrproxy, 100 KiB", faster("100 KiB"), 1.0),
@@ -125,8 +128,8 @@ async def stores(rig: Rig, options: Namespace) -> None:
             rig.swrproxy(store={"url": rig.store(kind), "memory": "64KiB"}), "small"
         )
         cases[f"bare aiohttp, {kind}"] = Case(rig.bare(rig.store(kind)), "small")
-    results = await measure(rig, cases, options)
-    compare(results, *((f"swrproxy, {kind}", f"bare aiohttp, {kind}", 0.7) for kind in kinds))
+    await measure(rig, cases, options)
+    compare(cases, *((f"swrproxy, {kind}", f"bare aiohttp, {kind}", 0.7) for kind in kinds))
 
 
 async def passes(rig: Rig, options: Namespace) -> None:
@@ -136,8 +139,7 @@ async def passes(rig: Rig, options: Namespace) -> None:
         "bare aiohttp proxy": rig.bare(rig.origin_url),
         "nginx proxy": rig.nginx(),
     }
-    results = await measure(
-        rig, {name: Case(server, "pass") for name, server in servers.items()}, options
-    )
+    cases = {name: Case(server, "pass") for name, server in servers.items()}
+    await measure(rig, cases, options)
     peers = (("bare aiohttp proxy", 0.8), ("nginx proxy", None))
-    compare(results, *((name, *peer) for peer in peers for name in list(servers)[:2]))
+    compare(cases, *((name, *peer) for peer in peers for name in list(servers)[:2]))

@@ -19,7 +19,7 @@ from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
 from swrproxy.front.handler import Handler
 from swrproxy.front.listener import Listener
-from swrproxy.origin.client import Origins
+from swrproxy.origin.origins import Origins
 from swrproxy.policy.routing import Router
 from swrproxy.refresh import backlog, queue, warming
 from swrproxy.refresh.board import Board
@@ -120,7 +120,7 @@ class App:
         self._routines.every(warming.TICK_TIME, lambda: self._warmer.keep_warm(self.cache.router))
         # The same for all of a node's workers, and different on every node.
         node = hashlib.sha256(repr((socket.gethostname(), public.getsockname())).encode())
-        via = self._origins.via = b"1.1 swrproxy-" + node.hexdigest()[:10].encode()
+        via = self._origins.client.via = b"1.1 swrproxy-" + node.hexdigest()[:10].encode()
         handler = Handler(self.cache, self.log, self.counts, self.flights.ground.clock, via)
         held = max(self.config.store.memory, limits.FLIGHT_BYTES)
         self._listener = Listener(handler, held, use_lane=use_lane)

@@ -1,9 +1,11 @@
 """Requests that go to the origin for one client, and answers that stream back unstored."""
 
-from swrproxy.entries.ledger import Ledger
-from swrproxy.origin.client import Origins, Upload
+from collections.abc import Callable
+
+from swrproxy.origin.client import Upload
 from swrproxy.origin.response import OriginError, OriginResponse
-from swrproxy.policy import replies
+from swrproxy.policy import replies, storing
+from swrproxy.policy.entry import Entry
 from swrproxy.policy.forwarding import changed_targets
 from swrproxy.policy.keys import key_target
 from swrproxy.policy.purges import By, Purge, selector
@@ -11,34 +13,38 @@ from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.replies import Reply
 from swrproxy.policy.request import Request
 from swrproxy.policy.routing import Router
-from swrproxy.tasks import Clock
-from swrproxy.telemetry.metrics import Counts
+from swrproxy.refresh.fetch import Ground
 
 Body = bytes | Upload | None
 
 
 class Relay:
-    def __init__(self, origins: Origins, ledger: Ledger, counts: Counts, clock: Clock) -> None:
-        self._origins, self._ledger, self._counts, self._clock = origins, ledger, counts, clock
+    def __init__(self, ground: Ground, router: Callable[[], Router]) -> None:
+        self._ground, self._router = ground, router
 
-    async def send(self, router: Router, request: Request, body: Body) -> OriginResponse:
-        """Raises OriginError."""
-        response = await self._origins.send(
-            request, request.method, request.target, request.headers, body
-        )
-        for target in changed_targets(request, response.answer.status, response.answer.fields):
-            self._invalidate(router, request, target)
-        return response
-
-    def _invalidate(self, router: Router, request: Request, target: bytes) -> None:
+    async def forward(
+        self,
+        request: Request,
+        reason: Reason,
+        how: bytes,
+        body: Body = None,
+        *,
+        is_noted: bool = False,
+    ) -> Reply:
+        """`is_noted` if the request passes because the key's last answer could not be stored."""
+        origins = self._ground.origins
         try:
-            route = router.route_of(request.scheme, request.authority, target)
-        except RefusedError:
-            return
-        if route.settings.cache:
-            url = request.authority + key_target(route, target)
-            self._ledger.add(Purge(By.URL, selector(By.URL, url), self._clock()))
-            self._counts.add("purges_total", "unsafe-method")
+            response = await origins.send(
+                request, request.method, request.target, request.headers, body
+            )
+        except OriginError as error:
+            return replies.error(error.status, error.reason, self._ground.clock(), how=how)
+        answer = response.answer
+        for target in changed_targets(request, answer.status, answer.headers):
+            self._invalidate(request, target)
+        return self.reply(
+            request, response, self._review(request, answer, reason) if is_noted else reason, how
+        )
 
     def reply(
         self, request: Request, response: OriginResponse, reason: Reason, how: bytes
@@ -58,5 +64,30 @@ class Relay:
             reply.body, reply.stream = (whole,), None
         return reply
 
-    def error(self, error: OriginError, how: bytes) -> Reply:
-        return replies.error(error.status, error.reason, self._clock(), how=how)
+    def _invalidate(self, request: Request, target: bytes) -> None:
+        try:
+            route = self._router().route_of(request.scheme, request.authority, target)
+        except RefusedError:
+            return
+        if route.settings.cache:
+            url = request.authority + key_target(route, target)
+            self._ground.ledger.add(Purge(By.URL, selector(By.URL, url), self._ground.clock()))
+            self._ground.counts.add("purges_total", "unsafe-method")
+
+    def _review(self, request: Request, answer: storing.Answer, noted: Reason) -> Reason:
+        """Keep the note for as long as it is true. Returns the reason as it is now."""
+        if storing.is_failure(answer.status):
+            return Reason.ORIGIN_STATUS
+        if answer.status in (206, 304, 412, 416):
+            return noted
+        notes, verdict = self._ground.notes, storing.assess(request, answer)
+        if isinstance(verdict, Entry):
+            largest = self._ground.tiers.largest_body(request)
+            if noted is not Reason.TOO_LARGE or (
+                answer.length is not None and answer.length <= largest
+            ):
+                notes.erase(request)
+                return Reason.WAS_UNCACHEABLE
+            verdict = noted
+        notes.uncacheable(request, verdict, answer.status)
+        return verdict

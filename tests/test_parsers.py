@@ -23,6 +23,7 @@ from swrproxy.policy.conditions import parse_range
 from swrproxy.policy.dates import format_date, parse_date
 from swrproxy.policy.directives import parse_directives, seconds, targeted_directives
 from swrproxy.policy.entry import Entry, Rule
+from swrproxy.policy.fields import combine
 from swrproxy.policy.forwarding import changed_targets, client_fields, origin_headers
 from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.request import Peer
@@ -85,7 +86,9 @@ def assess(fields, asked=None, using=PLAIN, status=200):
         (name.encode(), value if isinstance(value, bytes) else value.encode())
         for name, value in fields
     ]
-    return storing.assess(request, storing.Answer(status, b"OK", fields, 0, NOW, NOW))
+    return storing.assess(
+        request, storing.Answer(status, b"OK", fields, combine(fields), 0, NOW, NOW)
+    )
 
 
 @pytest.mark.parametrize(
@@ -415,7 +418,7 @@ def test_rewritten_location_stays_on_the_site(location):
             (b"http://site.test/", b"http://site.test?", b"http://site.test#", b"/")
         )
         assert not rewritten.startswith((b"//", b"/\\"))
-    assert all(target.startswith(b"/") for target in changed_targets(request, 200, fields))
+    assert all(target.startswith(b"/") for target in changed_targets(request, 200, combine(fields)))
 
 
 @given(

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 # A larger body is sent in pieces, so that a slow reader never has a copy of it queued.
 _LARGEST_BODY = 256 * limits.KIB
 _REQUEST_LINE = re.compile(rb"(GET|HEAD) (?=/)(%b) HTTP/1\.1\r\n" % TARGET).match
-_KEEP_ALIVE = (None, b"keep-alive", b"Keep-Alive")
+_LINE_FEED = ord("\n")
+_KEEP_ALIVE = (b"keep-alive", None, b"Keep-Alive")
 _ERRORS = (httptools.HttpParserError, httptools.HttpParserUpgrade, RefusedError)
 
 
@@ -31,7 +32,7 @@ class Lane:
         self._log, self._count = handler.log, handler.counts.request
         self._fields: dict[bytes, bytes] = {}
         # The callback is a dict's own method, so no Python code runs for a header.
-        self._callbacks = SimpleNamespace(on_header=self._fields.__setitem__)
+        self._callbacks = SimpleNamespace(on_header=self._fields.setdefault)
         self._feed = httptools.HttpRequestParser(self._callbacks).feed_data
 
     def answer(self, connection: "Connection", data: bytes) -> bool:
@@ -39,30 +40,34 @@ class Lane:
         line = _REQUEST_LINE(data)
         if line is None or not data.endswith(END) or len(data) > limits.REQUEST_HEAD:
             return False
-        fields, cache, reply = self._fields, self._cache, None
+        fields, cache = self._fields, self._cache
         fields.clear()
         try:
             self._feed(data)
             headers = {name.lower(): value for name, value in fields.items()}
-            if (
+            if not (
                 # A repeated or folded header, or a second request, would make more lines.
-                data.count(b"\n") - 2 == len(headers) <= limits.HEADER_COUNT
+                data.count(_LINE_FEED) - 2 == len(headers) <= limits.HEADER_COUNT
                 and line.end() <= limits.REQUEST_LINE
                 and b"host" in headers
                 and headers.get(b"connection") in _KEEP_ALIVE
                 and (b"via" not in headers or self._via not in headers[b"via"])
             ):
-                request = cache.router.resolve(line[1], line[2], headers, connection.peer)
-                now = self._clock()
-                reply = cache.hit(request, now)
+                return self._start_over()
+            request = cache.router.resolve(line[1], line[2], headers, connection.peer)
         except _ERRORS:
-            pass
+            return self._start_over()
+        now = self._clock()
+        reply = cache.hit(request, now)
         if reply is None or (length := reply.length or 0) > _LARGEST_BODY:
-            # The parser may have stopped inside a message.
-            self._feed = httptools.HttpRequestParser(self._callbacks).feed_data
-            return False
+            return self._start_over() if request.passes else False
         connection.transport.writelines((reply.head, b"\r\n", *reply.body))
         self._count(request.route.name, reply)
         if self._log.logs_requests:
             self._log.request(now, request, reply, length, 0.0)
         return True
+
+    def _start_over(self) -> bool:
+        """Decline, with a new parser: this one may have stopped inside a message."""
+        self._feed = httptools.HttpRequestParser(self._callbacks).feed_data
+        return False

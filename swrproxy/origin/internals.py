@@ -8,6 +8,7 @@ import aiohttp
 from aiohttp import http_writer
 from aiohttp.client_proto import ResponseHandler
 from aiohttp.connector import Connection
+from multidict import CIMultiDict
 
 from swrproxy import limits
 
@@ -44,11 +45,11 @@ class _OneAnswer:
     def feed_data(self, data: bytes) -> tuple[list[Any], bool, bytes]:
         messages: list[Any] = []
         while self._body is None:
-            end = data.find(b"\r\n\r\n") + 4 if b"\r\n\r\n" in data else len(data)
-            heads, upgraded, tail = self._parser.feed_data(data[:end])
-            messages += heads
-            data = data[end:]
-            self._body = next((body for head, body in heads if head.code >= 200), None)
+            head, end, data = data.partition(b"\r\n\r\n")
+            parsed, upgraded, tail = self._parser.feed_data(head + end)
+            messages += parsed
+            if parsed and parsed[-1][0].code >= 200:
+                self._body = parsed[-1][1]
             if upgraded or not data:
                 return messages, upgraded, tail + data
         try:
@@ -83,6 +84,24 @@ class Response(aiohttp.ClientResponse):
     def was_reset(self) -> bool:
         """aiohttp takes a body that ends with its connection as whole, even after a reset."""
         return isinstance(self.wire.exception(), aiohttp.ClientOSError)
+
+
+class _Request(aiohttp.ClientRequest):
+    """Has the headers that it is given and no others, without aiohttp's passes over them."""
+
+    _NEVER_ADDED: Any = frozenset(("Content-Type",))
+
+    def update_headers(self, headers: Any) -> None:
+        self.headers = headers
+
+    def update_auto_headers(self, skip_auto_headers: object) -> None:
+        self._skip_auto_headers = self._NEVER_ADDED
+
+
+def session(**options: Any) -> aiohttp.ClientSession:
+    made = aiohttp.ClientSession(request_class=_Request, response_class=Response, **options)
+    vars(made)["_prepare_headers"] = CIMultiDict
+    return made
 
 
 class Tunnel:

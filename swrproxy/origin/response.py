@@ -7,7 +7,6 @@ import aiohttp
 from swrproxy import limits
 from swrproxy.origin import internals
 from swrproxy.origin.limiter import Release
-from swrproxy.policy.fields import combine
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.storing import Answer, is_event_stream
 
@@ -28,12 +27,11 @@ class OriginResponse:
         self, answer: Answer, response: internals.Response, timeout: float, release: Release
     ) -> None:
         self.answer = answer
-        self.headers = combine(answer.fields)
         self.tunnel = internals.Tunnel(response) if answer.status == 101 else None
         self._response, self._timeout = response, timeout
         self._release: Release | None = release
         self._deadline: asyncio.Timeout | None = None
-        self.is_endless = bool(self.tunnel) or is_event_stream(self.headers)
+        self.is_endless = bool(self.tunnel) or is_event_stream(answer.headers)
         if self.is_endless:
             self._timeout = max(timeout, limits.STREAM_IDLE_TIME)
             self._free_slot()

@@ -1,13 +1,15 @@
 """Cache-Control (RFC 9111 §5.2), CDN-Cache-Control (RFC 9213), Prefer (RFC 7240), Retry-After."""
 
 import re
+from collections.abc import Mapping
+from functools import lru_cache
 
 import http_sf
 
 from swrproxy.policy.dates import parse_date
 from swrproxy.policy.fields import Headers
 
-Directives = dict[bytes, bytes | None]
+Directives = Mapping[bytes, bytes | None]
 
 _MEMBER = re.compile(rb'(?:[^,"]++|"(?:[^"\\]++|\\.)*+")++')
 _FOREVER = 2**31  # RFC 9111 §1.2.2
@@ -16,8 +18,14 @@ _TIMES = ("max-age", "s-maxage", "stale-while-revalidate", "stale-if-error")
 
 def parse_directives(value: bytes | None) -> Directives:
     """Directives by lower-case name. Of two with one name, the first counts (§4.2.1)."""
-    directives: Directives = {}
-    for member in _MEMBER.findall(value or b""):
+    if not value:
+        return {}
+    return _usual_directives(value) if len(value) < 200 else _directives(value)
+
+
+def _directives(value: bytes) -> Directives:
+    directives: dict[bytes, bytes | None] = {}
+    for member in _MEMBER.findall(value):
         name, equals, argument = member.partition(b"=")
         argument = argument.strip()
         if len(argument) > 1 and argument[0] == argument[-1] == ord('"'):
@@ -30,6 +38,9 @@ def parse_directives(value: bytes | None) -> Directives:
             directives.setdefault(extra.strip(), None)
     directives.pop(b"", None)
     return directives
+
+
+_usual_directives = lru_cache(maxsize=256)(_directives)
 
 
 def seconds(value: bytes | None) -> int | None:
@@ -48,7 +59,7 @@ def targeted_directives(value: bytes | None) -> Directives | None:
     except ValueError:
         return None
     assert isinstance(parsed, dict)
-    directives: Directives = {}
+    directives: dict[bytes, bytes | None] = {}
     for name, member in parsed.items():
         argument = member[0] if isinstance(member, tuple) else member
         if name not in _TIMES:

@@ -7,7 +7,7 @@ from urllib.parse import urljoin
 from swrproxy.config import addresses
 from swrproxy.config.addresses import Url
 from swrproxy.policy.dates import format_date
-from swrproxy.policy.fields import HOP_BY_HOP, TOKEN, Fields, Headers, combine, members
+from swrproxy.policy.fields import HOP_BY_HOP, TOKEN, Fields, Headers, members
 from swrproxy.policy.keys import NOTABLE, accepted_encodings
 from swrproxy.policy.proxies import is_claim
 from swrproxy.policy.request import Request
@@ -36,17 +36,7 @@ def fill_headers(request: Request, validators: Headers) -> Headers:
 def origin_headers(request: Request, headers: Headers, origin: Url, via: bytes) -> Headers:
     route, scheme, authority = request.route, request.scheme, request.authority
     sent = {b"host": authority if route.settings.preserve_host else origin.authority.encode()}
-    for name, value in headers.items():
-        if name in _NOT_FORWARDED or is_claim(name, request.vouched):
-            continue
-        if b"_" in name:
-            # CGI and WSGI read an underscore as a hyphen, which would get around every rule here.
-            twin = name.replace(b"_", b"-")
-            if is_claim(twin) or twin in _NOT_ON_FILLS or (twin in NOTABLE and name not in NOTABLE):
-                continue
-            if twin in route.key_headers or twin in route.origin_headers or twin in headers:
-                continue
-        sent[name] = value
+    sent |= {name: value for name, value in headers.items() if _is_passed_on(name, request)}
     if b"upgrade" in headers:
         sent[b"connection"], sent[b"upgrade"] = b"Upgrade", headers[b"upgrade"]
     client = request.chain.partition(b",")[0]
@@ -57,6 +47,19 @@ def origin_headers(request: Request, headers: Headers, origin: Url, via: bytes) 
     node = b'"[%b]"' % client if b":" in client else client
     sent[b"forwarded"] = b'for=%b;host="%b";proto=%b' % (node, authority, scheme)
     return sent | route.origin_headers
+
+
+def _is_passed_on(name: bytes, request: Request) -> bool:
+    if name in _NOT_FORWARDED or is_claim(name, request.vouched):
+        return False
+    # CGI and WSGI read an underscore as a hyphen, which would get around every rule here.
+    if (twin := name.replace(b"_", b"-")) == name:
+        return True
+    route = request.route
+    guarded = (_NOT_ON_FILLS, route.key_headers, route.origin_headers, request.headers)
+    if is_claim(twin) or any(twin in names for names in guarded):
+        return False
+    return twin not in NOTABLE or name in NOTABLE
 
 
 def origin_target(request: Request, target: bytes, origin: Url) -> bytes:
@@ -123,11 +126,11 @@ def _is_origin(origin: Url, scheme: bytes, authority: bytes) -> bool:
     return (named.scheme, named.host, named.port) == (origin.scheme, origin.host, origin.port)
 
 
-def changed_targets(request: Request, status: int, fields: Fields) -> list[bytes]:
+def changed_targets(request: Request, status: int, headers: Headers) -> list[bytes]:
     """The targets on this host that an answer to an unsafe method invalidates (RFC 9111 §4.4)."""
     if request.method in SAFE_METHODS or status >= 400:
         return []
-    targets, headers = [request.target], combine(fields)
+    targets = [request.target]
     for name in headers.keys() & _LOCATIONS:
         try:
             named = addresses.url(urljoin(request.url, headers[name].decode()))

@@ -26,7 +26,8 @@ _PASSES = {
 # A GET with none of these, on a route that shapes nothing, has no need of `refine`.
 NOTABLE = frozenset((*_PASSES, *CREDENTIAL_HEADERS))
 
-ENCODINGS = (b"br, gzip", b"gzip", b"br", b"identity")
+_BY_ENCODING = (b"accept-encoding",)
+_LONGEST_ENCODINGS = 256  # a value of this length accepts only identity
 
 _NOT_LISTS = frozenset((*CREDENTIAL_HEADERS, b"user-agent"))
 _ZERO_WEIGHT = re.compile(rb"\s*q\s*=\s*0(\.0*)?\s*")
@@ -98,8 +99,8 @@ def key_target(route: Route, target: bytes) -> bytes:
 
 
 def accepted_encodings(value: bytes | None) -> bytes:
-    """The one of ENCODINGS that accepts no more than `value` does. Browsers all get the first."""
-    return _accepted_encodings(value) if value and len(value) < 256 else b"identity"
+    """One of four values, accepting no more than `value` does. All browsers get the same one."""
+    return _accepted_encodings(value) if value and len(value) < _LONGEST_ENCODINGS else b"identity"
 
 
 @lru_cache(maxsize=256)
@@ -118,7 +119,9 @@ def variant_key(request: Request, vary: tuple[bytes, ...]) -> bytes:
         return request.key
     headers = request.headers
     if vary == _BY_ENCODING:
-        return request.key + _ENCODING_VARIANTS[accepted_encodings(headers.get(b"accept-encoding"))]
+        return request.key + _encoding_variant(
+            headers.get(b"accept-encoding", b"")[:_LONGEST_ENCODINGS]
+        )
     names = list(vary)
     if b"_" in b"".join(headers):  # CGI and WSGI take X_Name for X-Name
         names += sorted(
@@ -136,8 +139,9 @@ def _digest(headers: list[tuple[bytes, bytes | None]]) -> bytes:
     return blake2b(b"\n".join(lines), digest_size=16).hexdigest().encode()
 
 
-_BY_ENCODING = (b"accept-encoding",)
-_ENCODING_VARIANTS = {value: _variant([(b"accept-encoding", value)]) for value in ENCODINGS}
+@lru_cache(maxsize=256)
+def _encoding_variant(value: bytes) -> bytes:
+    return _variant([(b"accept-encoding", accepted_encodings(value))])
 
 
 def _normalised(name: bytes, value: bytes | None) -> bytes | None:

@@ -16,8 +16,7 @@ _POLLER_TIME = 2 * LONGEST_POLL_PAUSE
 
 
 class Step(Enum):
-    SERVE = auto()  # the copy, fresh or within stale_while_revalidate
-    SERVE_STALE = auto()  # the copy, although it is past that
+    SERVE = auto()
     PASS = auto()
     REFUSE = auto()
     FETCH = auto()
@@ -36,7 +35,7 @@ def decide(
     if entry and may_serve(entry, request, now):
         return Step.SERVE, Reason.FRESH if now < entry.fresh_until else Reason.STALE
     if offline and entry and is_open(entry, request) and entry.reusable:
-        return Step.SERVE_STALE, Reason.OFFLINE
+        return Step.SERVE, Reason.OFFLINE
     if offline or b"only-if-cached" in client_directives(request):
         return Step.REFUSE, Reason.NOT_STORED
     if entry and not is_open(entry, request) and now < entry.usable_until:
@@ -45,7 +44,7 @@ def decide(
         return Step.PASS, note.reason
     backing_off = note is not None and now < note.until
     if entry and (backing_off or origin_down) and may_serve_on_error(entry, request, now):
-        return Step.SERVE_STALE, Reason.STALE_IF_ERROR
+        return Step.SERVE, Reason.STALE_IF_ERROR
     return Step.FETCH, Reason.STORED
 
 

@@ -36,6 +36,7 @@ class Answer(Struct):
     status: int
     phrase: bytes
     fields: Fields
+    headers: Headers  # the same, combined
     length: int | None
     requested: float
     received: float
@@ -51,7 +52,7 @@ def is_event_stream(headers: Headers) -> bool:
 
 def assess(request: Request, answer: Answer) -> Entry | Reason:
     """The entry, still without its body, that this answer makes; or why it makes none."""
-    settings, headers = request.route.settings, combine(answer.fields)
+    settings, headers = request.route.settings, answer.headers
     ordinary = parse_directives(headers.get(b"cache-control"))
     targeted = targeted_directives(headers.get(b"cdn-cache-control"))
     directives = ordinary if targeted is None else targeted
@@ -235,6 +236,6 @@ def freshened(entry: Entry, not_modified: Answer) -> Answer:
     """The stored answer with the fields of the 304 that confirmed it (§4.3.4)."""
     phrase, stored = read_head(entry.head)
     updates = without(not_modified.fields, _BOUND_TO_BODY)
-    kept = without(stored, {b"content-length", *combine(updates)})
+    fields = without(stored, {b"content-length", *combine(updates)}) + updates
     times = not_modified.requested, not_modified.received
-    return Answer(entry.status, phrase, kept + updates, len(entry.body), *times)
+    return Answer(entry.status, phrase, fields, combine(fields), len(entry.body), *times)

@@ -14,8 +14,8 @@ from msgspec.structs import replace
 
 from swrproxy import limits
 from swrproxy.entries.switches import Switches
-from swrproxy.origin.client import Origin
 from swrproxy.origin.limiter import RANKS
+from swrproxy.origin.origins import Origin
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.request import CREDENTIAL_HEADERS, Request
 from swrproxy.policy.serving import ahead_time

@@ -14,6 +14,7 @@ from swrproxy.origin.response import OriginError, OriginResponse
 from swrproxy.policy.reasons import Reason
 
 _PIECE = 256 * limits.KIB
+_PIECE_OVERHEAD = 150
 _WINDOW = 4 * limits.MIB
 
 
@@ -33,21 +34,23 @@ class SharedBody:
         self.end = 0
         self.is_whole = False
         self._budget, self._charged = budget, 0
-        self._bytes: bytearray | bytes = bytearray()
+        self._pieces: dict[int, bytes] = {}  # by offset
+        self._joined: bytes | None = None  # takes their place once all have come
         self._start = 0
         self._is_over = False
         self._readers: set[Reader] = set()
         self._grew, self._was_read = asyncio.Event(), asyncio.Event()
 
     def append(self, piece: bytes) -> None:
-        self._bytes += piece
+        self._pieces[self.end] = piece
         self.end += len(piece)
         self._recharge()
         self._grew.set()
 
     def contents(self) -> bytes:
-        self._bytes = bytes(self._bytes)
-        return self._bytes
+        self._joined = b"".join(self._pieces.values())
+        self._pieces.clear()
+        return self._joined
 
     def finish(self, *, is_whole: bool) -> None:
         if not self._is_over:
@@ -57,13 +60,10 @@ class SharedBody:
 
     async def pour(self, response: OriginResponse) -> None:
         """Pass the rest through the window, for as long as anybody reads it."""
-        assert isinstance(self._bytes, bytearray)
         while offsets := [reader.offset for reader in self._readers]:
-            drop = max(min(offsets), max(offsets) - _WINDOW) - self._start
-            if drop > 0:
-                del self._bytes[:drop]
-                self._start += drop
-                self._recharge()
+            while self._start < max(min(offsets), max(offsets) - _WINDOW):
+                self._start += len(self._pieces.pop(self._start))
+            self._recharge()
             if self.end - max(offsets) >= _PIECE:
                 self._was_read.clear()
                 await self._was_read.wait()
@@ -91,11 +91,13 @@ class SharedBody:
         if offset == self.end and not self.is_whole:
             raise OriginError(Reason.ORIGIN_BROKEN)
         self._was_read.set()
-        at = offset - self._start
-        return bytes(self._bytes[at : at + _PIECE])
+        if self._joined is not None:
+            return self._joined[offset : offset + _PIECE]
+        return self._pieces.get(offset, b"")
 
     def _recharge(self) -> None:
-        held = len(self._bytes) if self._readers or not self._is_over else 0
+        held = self.end - self._start + _PIECE_OVERHEAD * len(self._pieces)
+        held = held if self._readers or not self._is_over else 0
         self._budget.used += held - self._charged
         self._charged = held
 

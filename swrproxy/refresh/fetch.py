@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from swrproxy import limits
 from swrproxy.entries.ledger import Ledger
 from swrproxy.entries.tiers import Tiers
-from swrproxy.origin.client import Origins
+from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginError, OriginResponse
 from swrproxy.policy import documents, storing
 from swrproxy.policy.directives import retry_after
@@ -128,7 +128,7 @@ class Fetch:
             return await body.pour(response)
         contents = body.contents()
         if checks:
-            encoding = response.headers.get(b"content-encoding", b"")
+            encoding = response.answer.headers.get(b"content-encoding", b"")
             largest = request.route.settings.max_object_size
             if not await asyncio.to_thread(documents.is_valid, checks, contents, encoding, largest):
                 raise OriginError(Reason.INVALID_BODY)
@@ -195,7 +195,7 @@ class Fetch:
 
     async def _pass_on_failure(self, verdict: Entry | Reason, response: OriginResponse) -> None:
         status, reason = response.answer.status, Reason.ORIGIN_STATUS
-        pause = retry_after(response.headers, self._clock())
+        pause = retry_after(response.answer.headers, self._clock())
         note = self._notes.failed(self._request, reason, status, pause)
         self._report("failed", reason=reason, status=status)
         if isinstance(verdict, Reason):

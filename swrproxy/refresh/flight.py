@@ -75,7 +75,7 @@ class Flight:
         self.request, self.key, self.cause, self.started = request, key, cause, now
         self.seen = seen  # the version of the entry that was not good enough
         self.rank = RANKS[request.route.settings.priority]
-        self.may_queue = cause in (Cause.STALE, Cause.AHEAD, Cause.WARM)
+        self.may_queue = cause is not Cause.MANUAL
         self.is_forced = cause is Cause.MANUAL
         self.is_solo = False  # nobody else can join, and it takes no lease
         self.listed_as: list[bytes] = []

@@ -1,0 +1,154 @@
+"""A client's side of a miss: join or start a flight, and take from its result what is theirs."""
+
+import asyncio
+from functools import partial
+
+from swrproxy.origin.response import OriginError, OriginResponse
+from swrproxy.policy import accepted, replies
+from swrproxy.policy.entry import Entry
+from swrproxy.policy.forwarding import fill_headers
+from swrproxy.policy.keys import variant_key
+from swrproxy.policy.reasons import Outcome, Reason
+from swrproxy.policy.replies import Reply
+from swrproxy.policy.request import Request
+from swrproxy.policy.serving import (
+    client_directives,
+    is_open,
+    may_serve,
+    may_serve_on_error,
+    patience,
+)
+from swrproxy.refresh.body import Reader
+from swrproxy.refresh.flight import Cause, Failed, Flight, LookAgain, Private, Result, Shared
+from swrproxy.refresh.flights import Flights
+from swrproxy.refresh.notes import is_recent
+from swrproxy.relay import Relay
+
+_ROUNDS = 8  # of other requests' flights, before a request has one to itself
+
+
+class Waiter:
+    def __init__(self, request: Request, flights: Flights, relay: Relay) -> None:
+        self._request, self._flights, self._relay = request, flights, relay
+        self._ground = ground = flights.ground
+        self._tiers, self._clock = ground.tiers, ground.clock
+        self._rounds_left = _ROUNDS
+        self._refused: Flight | None = None  # its answer was not for this request
+        self._leads = False
+        self._arrived = 0  # the position in the ledger of purges
+        self._how = b""
+
+    async def wait(self, copy: Entry | None, how: bytes) -> Reply | None:
+        """`copy` is what was stored and would not do. None means: look in the cache again."""
+        request, self._how = self._request, how
+        self._rounds_left -= 1
+        if (seconds := patience(request, copy, self._clock())) is not None:
+            note, now = await self._ground.notes.recall(request), self._clock()
+            if (entry := self._tiers.peek(request)) and may_serve(entry, request, now):
+                return None
+            if note and is_recent(note, now) and not (copy and copy.received > note.at):
+                # A poller must come to an end: it gets the last fetch's error, or waits.
+                if note.reason.outcome is Outcome.ERROR and now < note.until:
+                    return replies.error(note.status, note.reason, now, "", how, note.until - now)
+                seconds = None
+
+        flight = self._join(copy)
+        if flight is self._refused:
+            await flight.landed.wait()
+            return None
+        flight.may_queue &= seconds is not None
+        try:
+            async with asyncio.timeout(seconds):
+                result = await flight.wait()
+        except TimeoutError:
+            now, expected = (
+                self._clock(),
+                self._ground.counts.routes[request.route.name].fetch_seconds,
+            )
+            return accepted.reply(request, now - flight.started, expected, now, how)
+        return await self._take(flight, result, copy)
+
+    def _join(self, copy: Entry | None) -> Flight:
+        request = self._request
+        solo = self._rounds_left < 0 or bool(copy and not (copy.reusable or copy.stale_if_error))
+        flight = None if solo else self._flights.find(request)
+        self._leads, self._arrived = flight is None, self._ground.ledger.index.position
+        if flight is None:
+            flight = self._flights.start(
+                request, copy.version if copy else None, Cause.MISS, solo=solo
+            )
+            flight.is_forced = bool(copy and client_directives(request))
+        flight.hurry()
+        return flight
+
+    async def _take(self, flight: Flight, result: Result, copy: Entry | None) -> Reply | None:
+        request, now, how = self._request, self._clock(), self._how
+        if isinstance(result, LookAgain):
+            return None
+        if result.reason is Reason.ORIGIN_STATUS:
+            how += b"; fwd-status=%d" % result.status
+        if result.reason.outcome is Outcome.ERROR:
+            copy = self._tiers.peek(request) or copy
+            if copy and self._tiers.keeps(copy, request) and may_serve_on_error(copy, request, now):
+                return replies.stale(request, copy, now, Reason.STALE_IF_ERROR, how)
+        match result:
+            case Failed():
+                return replies.error(result.status, result.reason, now, how=how)
+            case Private():
+                wants_part = b"range" in request.headers and result.status == 200
+                if self._leads and result.response and not wants_part:
+                    response, result.response = result.response, None
+                    return self._relay.reply(request, response, result.reason, how)
+                return await self._relay.forward(request, result.reason, self._how, is_noted=True)
+            case Shared():
+                if not (
+                    self._leads or result.entry.reusable or result.reason is Reason.ORIGIN_STATUS
+                ):
+                    self._rounds_left = 0  # the origin must see each request
+                elif self._fits(result):
+                    return await self._share(flight, result, how)
+                self._refused = flight
+                return None
+
+    def _fits(self, result: Shared) -> bool:
+        request, entry = self._request, result.entry
+        if not is_open(entry, request) or variant_key(request, entry.vary) != result.key:
+            return False
+        # One who came before a purge may have what it removed; nobody who came after.
+        return self._arrived <= entry.position or self._tiers.keeps(entry, request)
+
+    async def _share(self, flight: Flight, result: Shared, how: bytes) -> Reply:
+        request, entry = self._request, result.entry
+        if result.body and b"range" in request.headers and entry.status == 200:
+            await flight.landed.wait()
+            if result.body:  # it never became whole
+                return await self._relay.forward(request, (flight.failure or result).reason, how)
+        reason = result.reason
+        if reason is Reason.REVALIDATED:
+            how += b"; fwd-status=304"
+        if reason.outcome in (Outcome.PASS, Outcome.ERROR):
+            how += b"%b; detail=%b" % (b"" if self._leads else b"; collapsed", reason.encode())
+        elif self._leads and result.status:
+            how += b"; stored"
+        else:
+            how, reason = how + b"; collapsed", Reason.COLLAPSED
+        reply = replies.from_entry(request, entry, self._clock(), reason, how)
+        if (body := result.body) is None or reply.status == 304:
+            return reply
+        reader = Reader(body, partial(self._fetch_again, entry, body.length))
+        return replies.streamed(request, reply, body.length, reader)
+
+    async def _fetch_again(self, entry: Entry, length: int | None) -> OriginResponse:
+        """The body once more, for a reader that its flight has left behind."""
+        request = self._request
+        headers = fill_headers(request, {})
+        response = await self._ground.origins.send(request, b"GET", request.key_target, headers)
+        answer = response.answer
+        if (answer.status, answer.length, answer.headers.get(b"etag", b"")) != (
+            entry.status,
+            length,
+            entry.etag,
+        ):
+            response.close()
+            raise OriginError(Reason.ORIGIN_BROKEN, "the answer changed between two fetches")
+        return response
