@@ -16,6 +16,7 @@ class Case:
     kind: str
     urls: int = 1000
     conditional: bool = False
+    is_cache: bool = True
     runs: list[Run] = field(default_factory=list)
 
     @property
@@ -23,7 +24,7 @@ class Case:
         return BROWSER | ({"If-None-Match": '"v1"'} if self.conditional else {})
 
     async def check(self) -> list[str]:
-        sample = paths(self.kind, min(self.urls, 1000))
+        sample = paths(self.kind, min(self.urls, 1000) if self.is_cache else 0)
         return await visit(self.server, sample, self.headers, 304 if self.conditional else 200)
 
 
@@ -88,6 +89,7 @@ async def hits(rig: Rig, options: Namespace) -> None:
         for size, kind in sizes.items()
         for name, server in servers.items()
     }
+    cases["no cache: a fixed answer"] = Case(rig.bare("floor"), "small", is_cache=False)
     others = {
         "stale hits": Case(rig.swrproxy(origin_timeout="1h"), "stale"),
         "hits with Vary": Case(ours, "vary"),
@@ -108,6 +110,7 @@ async def hits(rig: Rig, options: Namespace) -> None:
         cases | others,
         (own, faster("1 KiB"), 1.2),
         (own, "Varnish, 1 KiB", 1.0),
+        ("no cache: a fixed answer", faster("1 KiB"), None),
         ("swrproxy, 100 KiB", faster("100 KiB"), 1.0),
         *((name, own, 0.7 if name == "access log on" else 0.85) for name in others),
     )

@@ -38,7 +38,7 @@ REFUSED = {
     "space before colon": (GET + b"A : 1\r\n\r\n", 400),
     "null": (GET + b"A: \0\r\n\r\n", 400),
     "two spaces": (b"GET  / HTTP/1.1\r\nHost: site.test\r\n\r\n", 400),
-    "unknown method": (request_bytes(method="FROB"), 400),
+    "method in lower case": (request_bytes(method="connect"), 400),
     "tls": (b"\x16\x03\x01\x02\x00\x01", 400),
     "connect": (b"CONNECT site.test:443 HTTP/1.1\r\nHost: site.test:443\r\n\r\n", 405),
     "http/2": (b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", 505),

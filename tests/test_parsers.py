@@ -324,7 +324,7 @@ def test_head_that_is_accepted_is_read_the_same_by_llhttp(middle):
     callbacks = type(
         "Callbacks", (), {"on_header": lambda _, name, value: seen.append(name.lower())}
     )
-    with suppress(httptools.HttpParserError):  # then aiohttp refuses it too
+    with suppress(httptools.HttpParserError):  # then the lane declines it
         httptools.HttpRequestParser(callbacks()).feed_data(data)
         assert set(seen) == set(head.headers)
     assert head.headers[b"host"] == b"a"

@@ -1,1 +1,1 @@
-"""The public listener: connections, the hit lane, and the aiohttp handler behind it."""
+"""The public listener: connections, the hit lane, and the handler behind it."""

@@ -1,15 +1,15 @@
 """One client connection. It finds where each request begins and ends, and keeps them in order.
 
-A request goes to the hit lane if the lane will have it, and otherwise, unchanged, to aiohttp. The
-next is not looked at until this one is answered and the client has taken the answer, so the lane
-never overtakes aiohttp and a client that does not read cannot make answers pile up.
+A request goes to the hit lane if the lane will have it, and otherwise to the handler, by way of
+aiohttp if it has a body. The next is not looked at until the client has taken this one's answer, so
+the lane never overtakes the handler and a client that does not read cannot make answers pile up.
 """
 
 import asyncio
 from typing import TYPE_CHECKING, cast
 
 from swrproxy import limits
-from swrproxy.front.framing import Framing
+from swrproxy.front.framing import Framing, framing_head
 from swrproxy.front.head import END, Head, check_unfinished, parse_head
 from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.request import Peer
@@ -27,7 +27,7 @@ class Connection(asyncio.Protocol):
     peer: Peer
 
     def __init__(self, listener: "Listener") -> None:
-        self.head: Head | None = None  # of the request that aiohttp has
+        self.head: Head | None = None  # of the request that the handler has
         self.task: asyncio.Task[object] | None = None  # to cancel if the client goes
         self.sending: bytes | None = None  # a stored body that is on its way out
         self.has_replied = False
@@ -84,17 +84,15 @@ class Connection(asyncio.Protocol):
 
     def _hand_over(self, data: bytes) -> None:
         self.has_replied = self.is_endless = False
-        self.head = parse_head(data, self._listener.address)
+        self.head = head = parse_head(data, self._listener.address)
+        if head.length == 0:
+            return self._listener.handler.begin(self)
         if self._aiohttp is None:
-            self._aiohttp = self._listener.handler.protocol(self)
+            self._aiohttp = self._listener.handler.body_reader(self)
             self._aiohttp.connection_made(self.transport)
-        if not self.head.target.isascii():
-            # curl sends such a query. aiohttp would refuse it, and its reading of it is not used.
-            data = data.replace(data.split(b" ", 2)[1], b"/", 1)
-        self._aiohttp.data_received(data)
-        if self.head.length != 0:
-            self._framing = Framing(self.head.length)
-            self._buffer[:] = self._pass_body(bytes(self._buffer))
+        self._aiohttp.data_received(framing_head(head.length))
+        self._framing = Framing(head.length)
+        self._buffer[:] = self._pass_body(bytes(self._buffer))
 
     def _pass_body(self, data: bytes) -> bytes:
         """Give aiohttp what belongs to the current body, and return the rest."""

@@ -14,6 +14,12 @@ _TRAILER = re.compile(FIELD)
 _LONGEST_LINE = 4 * limits.KIB
 
 
+def framing_head(length: int | None) -> bytes:
+    """All that aiohttp is told of a head, so that the two of us cannot read it differently."""
+    framing = b"Transfer-Encoding: chunked" if length is None else b"Content-Length: %d" % length
+    return b"POST / HTTP/1.1\r\nHost: -\r\n%b\r\n\r\n" % framing
+
+
 class Framing:
     def __init__(self, length: int | None) -> None:
         self.is_done = False

@@ -12,11 +12,11 @@ END = b"\r\n\r\n"
 TARGET = rb"[!\"$-~\x80-\xff]+"  # no space, control or fragment
 FIELD = rb"(%b):[ \t]*+([\t -~\x80-\xff]*+)\r\n" % TOKEN
 
-_REQUEST_LINE = re.compile(rb"(%b) (%b) HTTP/([0-9]\.[0-9])\r\n" % (TOKEN, TARGET))
+_REQUEST_LINE = re.compile(rb"([A-Z][A-Z_-]{0,31}) (%b) HTTP/([0-9]\.[0-9])\r\n" % TARGET)
 _FIELD = re.compile(rb"(?<=\r\n)" + FIELD)
 _ABSOLUTE = re.compile(rb"(?i:https?)://([^/?]*)(.*)")
 _BARE_LINE_FEED = re.compile(rb"(?<!\r)\n")
-_METHOD_START = re.compile(rb"[A-Za-z\r]")
+_METHOD_START = re.compile(rb"[A-Z\r]")
 
 
 class Head(Struct):
@@ -58,7 +58,9 @@ def parse_head(head: bytes, own_address: bytes) -> Head:
     fields = _FIELD.findall(head, line.end() - 2)
     if len(fields) != lines:
         raise RefusedError(400, "A header is malformed, folded or holds a control character.")
-    headers = combine([(name, value.rstrip(b" \t")) for name, value in fields])
+    headers = {name.lower(): value.rstrip() for name, value in fields}
+    if len(headers) < lines:
+        headers = combine([(name, value.rstrip()) for name, value in fields])
 
     is_http10 = version == b"1.0"
     if b"host" not in headers and not is_http10:

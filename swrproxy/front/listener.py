@@ -140,7 +140,7 @@ class Listener:
         for connection in list(self._connections):
             connection.abort()
         await self._tasks.cancel()
-        await asyncio.sleep(0)
+        await self.handler.tasks.cancel()
 
     def samples(self) -> Iterator[Sample]:
         yield "connections", (), len(self._connections)

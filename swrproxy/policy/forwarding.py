@@ -9,11 +9,12 @@ from swrproxy.config.addresses import Url
 from swrproxy.policy.dates import format_date
 from swrproxy.policy.fields import HOP_BY_HOP, TOKEN, Fields, Headers, members
 from swrproxy.policy.keys import NOTABLE, accepted_encodings
-from swrproxy.policy.proxies import is_claim
+from swrproxy.policy.proxies import CLAIMS, is_claim
 from swrproxy.policy.request import Request
 
 SAFE_METHODS = frozenset((b"GET", b"HEAD", b"OPTIONS", b"TRACE"))
-_NOT_FORWARDED = HOP_BY_HOP | {b"host", b"expect", b"http2-settings"}
+_NOT_FORWARDED = HOP_BY_HOP | CLAIMS | {b"host", b"expect", b"http2-settings"}
+_MAY_MISLEAD = re.compile(rb"x-forwarded-|[^_]*+_").match
 # The proxy answers these itself; a fill asks for the whole response, for everyone.
 _NOT_ON_FILLS = frozenset(
     b"range if-range if-none-match if-modified-since cache-control pragma".split()
@@ -36,7 +37,11 @@ def fill_headers(request: Request, validators: Headers) -> Headers:
 def origin_headers(request: Request, headers: Headers, origin: Url, via: bytes) -> Headers:
     route, scheme, authority = request.route, request.scheme, request.authority
     sent = {b"host": authority if route.settings.preserve_host else origin.authority.encode()}
-    sent |= {name: value for name, value in headers.items() if _is_passed_on(name, request)}
+    sent |= {
+        name: value
+        for name, value in headers.items()
+        if name not in _NOT_FORWARDED and not (_MAY_MISLEAD(name) and _misleads(name, request))
+    }
     if b"upgrade" in headers:
         sent[b"connection"], sent[b"upgrade"] = b"Upgrade", headers[b"upgrade"]
     client = request.chain.partition(b",")[0]
@@ -49,17 +54,17 @@ def origin_headers(request: Request, headers: Headers, origin: Url, via: bytes) 
     return sent | route.origin_headers
 
 
-def _is_passed_on(name: bytes, request: Request) -> bool:
-    if name in _NOT_FORWARDED or is_claim(name, request.vouched):
-        return False
+def _misleads(name: bytes, request: Request) -> bool:
+    if is_claim(name, request.vouched):
+        return True
     # CGI and WSGI read an underscore as a hyphen, which would get around every rule here.
     if (twin := name.replace(b"_", b"-")) == name:
-        return True
+        return False
     route = request.route
     guarded = (_NOT_ON_FILLS, route.key_headers, route.origin_headers, request.headers)
     if is_claim(twin) or any(twin in names for names in guarded):
-        return False
-    return twin not in NOTABLE or name in NOTABLE
+        return True
+    return twin in NOTABLE and name not in NOTABLE
 
 
 def origin_target(request: Request, target: bytes, origin: Url) -> bytes:

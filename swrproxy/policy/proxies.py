@@ -12,7 +12,7 @@ Networks = tuple[ipaddress.IPv4Network | ipaddress.IPv6Network, ...]
 
 # Origins build links from these or take them for the client's address. The proxy writes the
 # first four itself and drops the rest.
-_CLAIMS = frozenset(
+CLAIMS = frozenset(
     b"forwarded x-forwarded-for x-forwarded-host x-forwarded-proto x-forwarded-port "
     b"x-forwarded-protocol x-forwarded-scheme x-forwarded-ssl x-forwarded-server x-real-ip "
     b"x-host x-original-host x-url-scheme front-end-https proxy".split()
@@ -22,7 +22,7 @@ _PARAMETER = re.compile(rb'(for|proto|host)="?([^";, ]*)')
 
 def is_claim(name: bytes, vouched: Iterable[bytes] = ()) -> bool:
     """Whether a request header says where the request came from, and so must not be passed on."""
-    return name in _CLAIMS or (name.startswith(b"x-forwarded-") and name not in vouched)
+    return name in CLAIMS or (name.startswith(b"x-forwarded-") and name not in vouched)
 
 
 @lru_cache(maxsize=1024)
@@ -59,7 +59,7 @@ def believe(
         (said(b"proto") or [b""])[-1], peer.scheme
     )
     hosts = said(b"host")
-    others = sorted(n for n in headers if n.startswith(b"x-forwarded-") and n not in _CLAIMS)
+    others = sorted(n for n in headers if n.startswith(b"x-forwarded-") and n not in CLAIMS)
     return scheme, hosts[-1] if hosts else None, b", ".join(chain), tuple(others)
 
 

@@ -141,6 +141,8 @@ def _refusal(
 
 
 def _vary(headers: Headers) -> tuple[bytes, ...]:
+    if b"vary" not in headers and b"content-encoding" not in headers:
+        return ()
     names = set(headers.get(b"vary", b"").lower().replace(b",", b" ").split())
     if headers.get(b"content-encoding", b"identity").lower() != b"identity":
         names.add(b"accept-encoding")  # even if the origin forgot to say so

@@ -1,0 +1,242 @@
+"""`make soak`: mixed load on two nodes while the origin, the store and workers are harmed.
+
+Every body is checked. A request may fail only if its key cannot have had a usable copy, or if its
+connection was to a worker that was killed or frozen.
+"""
+
+import argparse
+import asyncio
+import hashlib
+import os
+import random
+import signal
+import statistics
+import sys
+import tempfile
+import time
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+
+import uvloop
+from aiohttp import web
+
+from bench.rig import table, verdict
+from tests.harness import servers
+from tests.harness.nodes import Process, config_text
+from tests.harness.wire import CutError, Wire
+
+KEPT = [f"/kept/{number}" for number in range(200)]  # never purged, so always with a usable copy
+REQUEST_TIME = 30
+
+
+def page(path: str, who: str, version: int) -> bytes:
+    seed = hashlib.sha256(f"{path} {who} {version}".encode()).digest()
+    size = 700_000 if path.endswith("00") else 200 + 100 * seed[0]
+    return b"%d\n" % version + seed * (size // 32)
+
+
+def owner(path: str, cookie: str, language: str) -> str:
+    return cookie if path.startswith("/personal") else language if path.endswith("7") else ""
+
+
+async def run_origin(port: int) -> None:
+    async def handle(request: web.BaseRequest) -> web.Response:
+        await asyncio.sleep(random.uniform(0, 0.05))
+        if await request.read() or (random.random() < 0.01 and request.method == "GET"):
+            return web.Response(status=204 if request.method == "POST" else 500)
+        path, version, headers = request.path, int(time.time()) // 10, request.headers
+        sent = {"ETag": f'"{version}"', "Surrogate-Key": path.split("/")[1]}
+        sent |= {"Vary": "Accept-Language"} if path.endswith("7") else {}
+        if headers.get("If-None-Match") == sent["ETag"]:
+            return web.Response(status=304, headers=sent)
+        who = owner(path, headers.get("Cookie", ""), headers.get("Accept-Language", ""))
+        return web.Response(body=page(path, who, version), headers=sent)
+
+    await asyncio.get_running_loop().create_server(
+        web.Server(handle, access_log=None), "127.0.0.1", port
+    )
+    await asyncio.Event().wait()
+
+
+class Soak:
+    def __init__(self, origin: servers.Server, store: servers.Server, nodes: list[Process]) -> None:
+        self.origin, self.store, self.nodes = origin, store, nodes
+        self.chance, self.counts = random.Random(1), Counter()
+        self.killed: list[tuple[Process, float]] = []
+        self.samples: list[tuple[float, float, float]] = []
+
+    def choose(self) -> tuple[str, dict]:
+        chance, luck = self.chance, self.chance.random()
+        asked = {"accept_language": chance.choice(["en", "fr"])}
+        if luck < 0.8:
+            return chance.choice(KEPT), asked
+        if luck < 0.85:
+            return f"/personal/{chance.randrange(20)}", asked | {
+                "cookie": f"user={chance.randrange(50)}"
+            }
+        if luck < 0.9:
+            return f"/once/{chance.getrandbits(40)}", asked
+        changes = {"method": "POST", "body": b"x"} if luck > 0.995 else {}
+        return f"/changing/{chance.randrange(100)}", asked | changes
+
+    async def client(self, node: Process) -> None:
+        while True:
+            opened, wire = time.monotonic(), await Wire.open(node.port)
+            try:
+                for _ in range(50):
+                    path, asked = self.choose()
+                    self.judge(
+                        path, asked, await asyncio.wait_for(wire.ask(path, **asked), REQUEST_TIME)
+                    )
+                    await asyncio.sleep(0.01)
+            except (OSError, CutError, asyncio.IncompleteReadError) as error:
+                if any(victim is node and at >= opened for victim, at in self.killed):
+                    self.counts["failed on a killed worker's connection"] += 1
+                else:
+                    self.failed(path, repr(error))
+            finally:
+                wire.close()
+
+    def judge(self, path: str, asked: dict, answer) -> None:
+        self.counts["requests"] += 1
+        if answer.status == 200:
+            who, version = (
+                owner(path, asked.get("cookie", ""), asked["accept_language"]),
+                answer.body.partition(b"\n")[0],
+            )
+            self.counts["wrong bodies"] += not version.isdigit() or answer.body != page(
+                path, who, int(version)
+            )
+        elif answer.status != 204:
+            self.failed(path, answer.cache)
+
+    def failed(self, path: str, how: str) -> None:
+        if path in KEPT:
+            print(f"{time.strftime('%X')} failed: {path}: {how}", flush=True)
+        self.counts["failed with a usable copy" if path in KEPT else "failed with no copy"] += 1
+
+    async def harm(self, turn: int) -> None:
+        """One fault, or the origin's and the store's together, and then time to recover."""
+        node = self.chance.choice(self.nodes)
+        worker = self.chance.choice(living(node))
+        plans = [
+            ("origin killed", [(self.origin.stop, self.origin.start)]),
+            ("store frozen", [(self.store.freeze, self.store.thaw)]),
+            ("worker killed", [(lambda: self.kill(node, worker), lambda: None)]),
+            ("origin frozen", [(self.origin.freeze, self.origin.thaw)]),
+            ("store killed", [(self.store.stop, self.store.start)]),
+            (
+                "worker frozen",
+                [
+                    (
+                        lambda: os.kill(worker, signal.SIGSTOP),
+                        lambda: os.kill(worker, signal.SIGCONT),
+                    )
+                ],
+            ),
+            (
+                "origin and store killed",
+                [(self.origin.stop, self.origin.start), (self.store.stop, self.store.start)],
+            ),
+            ("reloaded", [(lambda: node.signal(signal.SIGHUP), lambda: None)]),
+        ]
+        name, steps = plans[turn % len(plans)]
+        print(f"{time.strftime('%X')} {name}", flush=True)
+        for begin, _ in steps:
+            begin()
+        await asyncio.sleep(6)
+        for _, end in steps:
+            await asyncio.to_thread(end)
+        await asyncio.sleep(8)
+        await node.admin("/purge", {"tag": "changing", "soft": turn % 2 == 0})
+        await self.sample()
+
+    def kill(self, node: Process, worker: int) -> None:
+        self.killed.append((node, time.monotonic()))
+        os.kill(worker, signal.SIGKILL)
+
+    async def sample(self) -> None:
+        pids = [pid for node in self.nodes for pid in living(node)]
+        resident = [int(Path(f"/proc/{pid}/statm").read_text().split()[1]) / 256 for pid in pids]
+        descriptors = sum(len(os.listdir(f"/proc/{pid}/fd")) for pid in pids)
+        tasks = sum([(await node.stats())["tasks"] for node in self.nodes])
+        self.samples.append((max(resident), descriptors, tasks))
+
+    def report(self) -> bool:
+        names = ("requests", "wrong bodies", "failed with a usable copy", "failed with no copy")
+        table(
+            ("count of", ""),
+            *((name, f"{self.counts[name]:,}") for name in dict.fromkeys((*names, *self.counts))),
+        )
+        quarter, rows, is_flat = max(1, len(self.samples) // 4), [], True
+        gauges = ("largest worker, MiB", "descriptors", "tasks")
+        for name, values in zip(gauges, zip(*self.samples, strict=True), strict=True):
+            early, late = (
+                statistics.median(values[quarter : 2 * quarter]),
+                statistics.median(values[-quarter:]),
+            )
+            is_flat &= (holds := late <= 1.15 * early + 10)
+            rows.append((name, f"{early:.0f}", f"{late:.0f}", verdict(holds)))
+        table(("median", "second quarter", "last quarter", "flat"), *rows)
+        bugs = [
+            line for node in self.nodes for line in node.events.splitlines() if " internal " in line
+        ]
+        print(f"\n{len(bugs)} internal errors were logged", *bugs[:10], sep="\n")
+        return is_flat and not (bugs or self.counts[names[1]] or self.counts[names[2]])
+
+
+def living(node: Process) -> list[int]:
+    return [pid for pid in node.workers if Path(f"/proc/{pid}").exists()]
+
+
+async def main(options: argparse.Namespace, folder: Path) -> bool:
+    port = servers.free_port()
+    origin = servers.Server(
+        (sys.executable, "-m", "bench.soak", "--origin", port), port, f"http://127.0.0.1:{port}"
+    )
+    store = (
+        servers.memcached()
+        if options.store == "memcached"
+        else servers.redis(folder, "--maxmemory", "256mb", "--maxmemory-policy", "allkeys-lru")
+    )
+    settings = {"ttl": "2s", "origin_timeout": "3s", "max_concurrency": 32}
+    server = {"workers": 2, "access_log": "off", "shutdown_timeout": "2s"}
+    text = config_text(
+        origin=origin.url, server=server, store={"url": store.url, "memory": "16MiB"}, **settings
+    )
+    nodes, clients = [], []
+    try:
+        for name in ("one", "two"):
+            nodes.append(await Process(folder / name).start(text))
+        for path in KEPT:
+            for language in ("en", "fr"):
+                while (await nodes[0].get(path, accept_language=language)).status != 200:
+                    await asyncio.sleep(0.1)
+        soak, end = Soak(origin, store, nodes), time.monotonic() + options.seconds
+        clients += [asyncio.create_task(soak.client(node)) for node in nodes for _ in range(16)]
+        await asyncio.sleep(15)
+        for turn in range(options.seconds):
+            if time.monotonic() < end:
+                await soak.harm(turn)
+        assert not any(client.done() for client in clients), [
+            client for client in clients if client.done()
+        ]
+        return soak.report()
+    finally:
+        for client in clients:
+            client.cancel()
+        await asyncio.gather(*(node.stop() for node in nodes))
+        origin.stop()
+        store.stop()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="soak")
+    parser.add_argument("--seconds", type=int, default=600)
+    parser.add_argument("--store", choices=("memcached", "redis"), default="memcached")
+    parser.add_argument("--origin", type=int, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder, suppress(KeyboardInterrupt):
+        work = run_origin(options.origin) if options.origin else main(options, Path(folder))
+        sys.exit(not uvloop.run(work))
