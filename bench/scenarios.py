@@ -146,6 +146,7 @@ async def churn(rig: Rig, _: Namespace) -> None:
         most = [0, 0, 0]
         while await rig.origin_count() < goal + 1000:
             await visit(server, paths("churn"))
+            await asyncio.sleep(0.3)
             now = (
                 len(os.listdir(f"/proc/{server.process.pid}/fd")),
                 server.status("Threads"),

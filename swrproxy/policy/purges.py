@@ -6,8 +6,9 @@ a million, needs no scan, and catches fetches that are in flight.
 """
 
 from collections import Counter, OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import StrEnum
+from functools import partial
 from hashlib import blake2b
 
 from msgspec import Struct
@@ -56,6 +57,7 @@ class PurgeIndex:
         self.position = 0
         self._floor = 0  # everything from before this position is gone
         self._marks: OrderedDict[bytes, _Marks] = OrderedDict()  # least recently purged first
+        self._latest: dict[By, int] = {}  # the position of each kind's last purge
         self._prefix_lengths: Counter[int] = Counter()
         self._hard_cutoff = 0.0  # entries from before this time are gone
         self._soft_cutoffs: list[tuple[float, float]] = []  # that time, and the time of the purge
@@ -94,6 +96,7 @@ class PurgeIndex:
             marks = self._marks[purge.value] = _Marks()
             self._count_prefix(purge.value, 1)
         self._marks.move_to_end(purge.value)
+        self._latest[purge.by] = self.position
         if not purge.soft:
             marks.hard, marks.soft = self.position, ()
         else:
@@ -119,7 +122,7 @@ class PurgeIndex:
         if self._floor > since or entry.requested < self._hard_cutoff:
             return False
         softened = [at for cutoff, at in self._soft_cutoffs if entry.requested < cutoff]
-        for value in self._selectors(entry, request) if self._marks else ():
+        for value in self._selectors(entry, request):
             if marks := self._marks.get(value):
                 if marks.hard > since:
                     return False
@@ -130,15 +133,26 @@ class PurgeIndex:
         return True
 
     def _selectors(self, entry: Entry, request: Request) -> Iterator[bytes]:
-        settings = request.route.settings
-        yield selector(By.ALL, b"")
-        yield selector(By.ROUTE, settings.name.encode())
-        if settings.region:
-            yield selector(By.REGION, settings.region.encode())
-        for tag in entry.tags:
-            yield selector(By.TAG, tag)
-        for url in (request.key_target, request.authority + request.key_target):
-            yield selector(By.URL, url)
-            for length in self._prefix_lengths:
-                if length <= len(url):
-                    yield selector(By.PREFIX, url[:length])
+        """The entry's selectors, of those kinds only that have been purged since its position."""
+        settings, urls = (
+            request.route.settings,
+            (request.key_target, request.authority + request.key_target),
+        )
+        for by, position in self._latest.items():
+            if position <= entry.position:
+                continue
+            values: Iterable[bytes] = (b"",)
+            match by:
+                case By.URL:
+                    values = urls
+                case By.PREFIX:
+                    values = [
+                        url[:n] for url in urls for n in self._prefix_lengths if n <= len(url)
+                    ]
+                case By.TAG:
+                    values = entry.tags
+                case By.ROUTE:
+                    values = (settings.name.encode(),)
+                case By.REGION:
+                    values = ((settings.region or "").encode(),)
+            yield from map(partial(selector, by), values)

@@ -81,7 +81,7 @@ class SupervisorStore:
     """The supervisor's MemoryStore, as a worker sees it."""
 
     name = "memory://"
-    connections = 16
+    depth = 32
 
     def __init__(self, channel: Channel) -> None:
         self._channel = channel

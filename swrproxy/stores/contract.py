@@ -44,6 +44,6 @@ class Server(Store, Protocol):
     """A store that is one thing that can be up or down."""
 
     name: str
-    connections: int  # operations that it can run at once
+    depth: int  # operations that it may be given at once
 
     async def usage(self) -> Usage: ...

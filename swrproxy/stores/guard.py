@@ -33,7 +33,7 @@ class Guard:
         self.trouble: str | None = None
         self.server, self._log = server, log
         self._is_down = False
-        self._connections = asyncio.Semaphore(server.connections)
+        self._turns = asyncio.Semaphore(server.depth)
         self._queued = self._errors = 0
         self._failed_at = self._logged_at = self._probed_at = 0.0
         self._usage = Usage(0, 0)
@@ -97,7 +97,7 @@ class Guard:
         self._check()
         self._queued += 1
         try:
-            async with self._connections:
+            async with self._turns:
                 self._check()
                 return await self._attempt(operation)
         finally:
@@ -139,7 +139,7 @@ class Guard:
         if self._is_down or now - self._probed_at > _USAGE_TIME:
             self._probed_at = now
             with suppress(StoreError):
-                async with self._connections:
+                async with self._turns:
                     self._usage = await self._attempt(self.server.usage)
                     if self._is_down:  # a server that cannot be written to is not well
                         await self._attempt(lambda: self.server.delete("swrproxy:probe"))

@@ -20,12 +20,12 @@ _LONGEST_RELATIVE_EXPIRY = 30 * 86400
 
 
 class MemcachedStore:
-    connections = limits.STORE_CONNECTIONS
+    depth = 8 * limits.STORE_CONNECTIONS  # so that no thread idles while the event loop is busy
 
     def __init__(self, address: Address) -> None:
         self.name = f"memcached://{address}"
         self._address = address
-        self._threads = ThreadPoolExecutor(self.connections, "swrproxy-memcached")
+        self._threads = ThreadPoolExecutor(limits.STORE_CONNECTIONS, "swrproxy-memcached")
         self._clients: dict[int, Client] = {}
 
     async def get(self, keys: Sequence[str]) -> list[bytes | None]:

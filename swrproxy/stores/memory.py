@@ -11,7 +11,7 @@ _OVERHEAD = 400
 
 class MemoryStore:
     name = "memory://"
-    connections = 64
+    depth = 64
 
     def __init__(self, capacity: int) -> None:
         self._table: Bounded[str, tuple[bytes, float]] = Bounded(capacity)

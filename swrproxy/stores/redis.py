@@ -26,7 +26,7 @@ _ERRORS = (RedisError, RedisClusterException, OSError)
 
 
 class RedisStore:
-    connections = 2 * limits.STORE_CONNECTIONS
+    depth = 4 * limits.STORE_CONNECTIONS  # each has a connection
 
     def __init__(self, url: StoreUrl) -> None:
         self.name = str(url)
@@ -94,7 +94,7 @@ class RedisStore:
         options: dict[str, Any] = {
             "socket_connect_timeout": limits.STORE_TIME,
             "socket_timeout": None,  # every caller has a deadline of its own
-            "max_connections": 4 * self.connections,
+            "max_connections": 2 * self.depth,
             "protocol": 2,
             # Once, for a connection that dates from before a restart.
             "retry": Retry(NoBackoff(), 1),

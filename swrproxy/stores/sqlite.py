@@ -40,7 +40,7 @@ _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 class SqliteStore:
-    connections = 2  # one runs while the next is handed over
+    depth = 8
 
     def __init__(self, path: str, max_size: int) -> None:
         self.name = f"sqlite://{path}"

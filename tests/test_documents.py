@@ -1,0 +1,128 @@
+"""The docs and deploy/ say only what is so."""
+
+import json
+import re
+import subprocess
+import tomllib
+from dataclasses import fields
+from pathlib import Path
+
+import jsonschema
+import pytest
+import yaml
+
+from swrproxy.cli.main import commands
+from swrproxy.cli.serve import FLAGS
+from swrproxy.config.schema import schema
+from swrproxy.config.settings import SECTIONS, KeySettings, RouteSettings
+from swrproxy.policy.reasons import Reason
+from swrproxy.telemetry.metrics import METRICS
+from tests.harness import on_stores
+from tests.harness.nodes import config_of, toml
+from tests.harness.servers import need
+
+ROOT = Path(__file__).parents[1]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+
+
+def read(name):
+    return (ROOT / name).read_text("utf-8")
+
+
+def examples():
+    yield read("config.example.toml")
+    yield next(yaml.safe_load_all(read("deploy/kubernetes.yaml")))["data"]["config.toml"]
+    for page in sorted(PAGES):
+        yield from re.findall(r"(?s)```toml\n(.*?)```", read(page))
+
+
+@pytest.mark.parametrize("text", list(examples()), ids=range(len(list(examples()))))
+def test_every_example_loads_and_fits_the_schema(text):
+    assert config_of(text).routes
+    jsonschema.validate(tomllib.loads(text), schema())
+
+
+@pytest.mark.parametrize("route", [{"tll": 1}, {"on_miss": "later"}, {"key": {"sort_query": 1}}])
+def test_schema_refuses_mistakes(route):
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate({"route": [route]}, schema())
+
+
+def test_schema_file_is_current():
+    assert json.loads(read("docs/config.schema.json")) == schema()
+
+
+def test_every_setting_is_documented_with_its_default():
+    page = read("docs/configuration.md")
+    for section in (*SECTIONS.values(), RouteSettings, KeySettings):
+        for field in fields(section):
+            default = field.metadata["default"]
+            assert f"| `{field.name}` | " + (
+                "" if default is None else f"`{toml(default)}`"
+            ) in page.replace("| |", "|  |")
+
+
+def test_every_flag_command_reason_and_metric_is_documented():
+    for usage, _, _ in FLAGS:
+        flag = usage.split()[0]
+        assert f"| `--{flag}` | `SWRPROXY_{flag.upper().replace('-', '_')}` |" in read(
+            "docs/configuration.md"
+        )
+    assert [
+        name
+        for name in commands.commands
+        if not re.search(rf"`(swrproxy )?{name}\b", read("docs/operations.md"))
+    ] == []
+    assert [name for name in METRICS if f"`{name}`" not in read("docs/operations.md")] == []
+    assert [reason for reason in Reason if f"`{reason}`" not in read("docs/caching.md")] == []
+
+
+def test_every_link_leads_somewhere():
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", read(target))
+                assert anchor in [
+                    re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
+                ]
+
+
+@on_stores("redis")
+async def test_every_metric_named_in_deploy_exists(start, clock):
+    proxy = await start(
+        refresh="queue", routes=[{}, {"path": "/down", "origin": "http://127.0.0.1:1"}]
+    )
+    for target in ("/", "/", "/down"):
+        await proxy.fill(target)
+        clock.advance(61)
+    served = set(re.findall(r"(?m)^swrproxy_\w+", (await proxy.admin("/metrics")).text))
+    named = {
+        name for path in ROOT.glob("deploy/*") for name in re.findall(r"swrproxy_\w+", read(path))
+    }
+    assert len(named) > 10
+    assert named <= served
+
+
+def test_promtool_accepts_the_alerts_and_the_dashboards_queries(tmp_path):
+    queries = [
+        t["expr"]
+        for panel in json.loads(read("deploy/grafana.json"))["panels"]
+        for t in panel["targets"]
+    ]
+    rules = [
+        {"record": f"q{n}", "expr": query.replace("$__rate_interval", "5m")}
+        for n, query in enumerate(queries)
+    ]
+    (path := tmp_path / "rules.yaml").write_text(
+        json.dumps({"groups": [{"name": "q", "rules": rules}]})
+    )
+    command = (need("promtool"), "check", "rules", ROOT / "deploy/alerts.yaml", path)
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+def test_compose_settings_are_ones_that_serve_takes():
+    environment = yaml.safe_load(read("deploy/compose.yaml"))["services"]["proxy"]["environment"]
+    assert set(environment) <= {option.envvar for option in commands.commands["serve"].params}
