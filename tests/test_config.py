@@ -90,6 +90,7 @@ def test_all_mistakes_are_reported_together_with_their_place():
         (ROUTE + 'ttl = "${NOT_SET_ANYWHERE}"', "NOT_SET_ANYWHERE is not set"),
         (ROUTE + 'max_object_size = "5M"', "not a size"),
         (ROUTE + "origin_timeout = 0", "at least 1ms"),
+        (ROUTE + 'path = "/cafe\u0301"', "an accent apart from its letter"),
         (ROUTE + 'path = "/api/*"', "plain path prefix"),
         (ROUTE + 'host = "a.test:80"', "no scheme, port or path"),
         (ROUTE + 'region = "nowhere"', "no [region.nowhere]"),

@@ -1,4 +1,4 @@
-"""What each release stored still opens. A fixture is never changed; a new version gets a new one."""
+"""What each release stored still opens. Fixtures never change; a new version gets a new one."""
 
 import shutil
 import sqlite3

@@ -72,7 +72,7 @@ def read_list(data: bytes, name: str) -> list[str]:
         if not url or url.startswith("#"):
             continue
         try:
-            if not url.isprintable():
+            if not text.is_visible(url):
                 raise ValueError("holds a tab or an invisible character; write one URL on a line")
             urls.append(url if url.startswith("/") else str(addresses.url(url)))
         except ValueError as error:

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import unicodedata
 from dataclasses import dataclass, field
 from urllib.parse import SplitResult, quote, urlsplit
 
@@ -86,6 +87,11 @@ def address(text: str, default_port: int | None = None) -> Address:
 
 def encode_target(text: str) -> str:
     """Percent-encode what cannot be sent as it is, and leave the rest alone."""
+    if not unicodedata.is_normalized("NFC", text):
+        raise ValueError(
+            f"{text!r} has an accent apart from its letter, which clients rarely send; "
+            "type it again, or percent-encode it if that is meant"
+        )
     return quote(text.partition("#")[0], safe=_PRINTABLE, errors="surrogateescape")
 
 

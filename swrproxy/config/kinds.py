@@ -3,6 +3,7 @@
 import ipaddress
 import os
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from swrproxy.config import addresses, units
+from swrproxy.config.text import is_visible
 
 _TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 _FRAMING_HEADERS = {"connection", "content-length", "transfer-encoding", "upgrade", "expect"}
@@ -26,7 +28,7 @@ def _text(value: object) -> str:
         raise ValueError(f"must be text in quotes, not {_describe(value)}")
     if not value.strip():
         raise ValueError("must not be empty")
-    if not value.strip().replace("\t", " ").replace("\xa0", " ").isprintable():
+    if not is_visible(value.strip()):
         raise ValueError("must not hold control or invisible characters")
     return value.strip()
 
@@ -158,7 +160,7 @@ LISTEN = Kind(_listen, {"type": ["string", "integer"]})
 ADMIN_LISTEN = Kind(_admin_listen, LISTEN.schema)
 NETWORKS = several(text(lambda value: ipaddress.ip_network(value, strict=False)))
 FILE = text(Path)
-NAME = text()
+NAME = text(lambda value: unicodedata.normalize("NFC", value))
 NAMESPACE = matching("[A-Za-z0-9_.:-]{1,64}", "up to 64 letters, digits and _ . : -")
 STORE = text(addresses.store)
 ORIGINS = several(text(addresses.origin), least=1)

@@ -44,6 +44,11 @@ def decode(data: bytes, name: str) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def is_visible(text: str) -> bool:
+    """Joiners are let through: Persian and emoji need them."""
+    return text.translate({0xA0: " ", 0x200C: None, 0x200D: None}).isprintable()
+
+
 def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
