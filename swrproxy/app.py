@@ -20,6 +20,7 @@ from swrproxy.entries.tiers import Tiers
 from swrproxy.front.handler import Handler
 from swrproxy.front.listener import Listener
 from swrproxy.origin.origins import Origins
+from swrproxy.policy.purges import By, Purge, selector
 from swrproxy.policy.routing import Router
 from swrproxy.refresh import backlog, queue, warming
 from swrproxy.refresh.board import Board
@@ -164,6 +165,11 @@ class App:
 
     def reload(self, config: Config) -> None:
         """Take what can change in a running process; `needs_restart` names the rest."""
+        uncached = {route.name for route in self.config.routes if not route.cache}
+        for name in uncached & {route.name for route in config.routes if route.cache}:
+            # Its old copies were not invalidated while it did not cache.
+            now = self.flights.ground.clock()
+            self.ledger.add(Purge(By.ROUTE, selector(By.ROUTE, name.encode()), now))
         self.config = replace(config, store=self.config.store)
         self.cache.router = self._router(config)
         self.log.set_style(config.server.access_log)

@@ -81,13 +81,13 @@ class Relay:
         if answer.status in (206, 304, 412, 416):
             return noted
         notes, verdict = self._ground.notes, storing.assess(request, answer)
-        if isinstance(verdict, Entry):
-            largest = self._ground.tiers.largest_body(request)
-            if noted is not Reason.TOO_LARGE or (
-                answer.length is not None and answer.length <= largest
-            ):
-                notes.erase(request)
-                return Reason.WAS_UNCACHEABLE
-            verdict = noted
-        notes.uncacheable(request, verdict, answer.status)
-        return verdict
+        if not isinstance(verdict, Entry):
+            notes.uncacheable(request, verdict, answer.status)
+            return verdict
+        fits = answer.length is not None and answer.length <= self._ground.tiers.largest_body(
+            request
+        )
+        if noted is Reason.TOO_SLOW or (noted is Reason.TOO_LARGE and not fits):
+            return noted  # the head cannot tell, so the note runs out and a fill tries again
+        notes.erase(request)
+        return Reason.WAS_UNCACHEABLE

@@ -129,7 +129,7 @@ async def test_admin_commands(start, tmp_path):
     await proxy.get()
     refused = await proxy.command("stats")
     assert (refused.returncode, "--token" in refused.stderr) == (1, True)
-    assert (await proxy.command("health")).stdout == "ready; the store is up\n"
+    assert (await proxy.command("health")).stdout == "ready; mode normal; the store is up\n"
 
     (path := tmp_path / "c.toml").write_text(
         f'[admin]\nlisten = {proxy.admin_port}\ntoken = "t0ken"'

@@ -415,3 +415,42 @@ async def test_cache_status_of_a_cache_behind_is_kept(proxy, origin):
     answer = await proxy.get()
     assert answer.headers.getall("Cache-Status") == ["inner; hit", "swrproxy; hit; ttl=60"]
     assert answer.headers.getall("Age") == ["5"]
+
+
+async def test_chunked_page_that_was_once_too_large_is_delivered_and_tried_again(
+    start, origin, clock
+):
+    proxy = await start(max_object_size=100)
+
+    @origin.script
+    def _(exchange):
+        body = b"x" * (200 if exchange.number == 1 else 10)
+        head = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
+        exchange.writer.write(b"%b%x\r\n%b\r\n0\r\n\r\n" % (head, len(body), body))
+
+    assert len((await proxy.fill()).body) == 200
+    for cache in ("detail=too-large", "detail=too-large", "stored"):
+        clock.advance(50)
+        assert (await proxy.fill()).cache == f"fwd=uri-miss; {cache}"
+
+
+async def test_endless_body_flows_while_it_is_read_and_is_dropped_after(start, origin):
+    proxy = await start(origin_timeout="400ms", max_concurrency=1)
+
+    @origin.script
+    async def _(exchange):
+        exchange.head(transfer_encoding="chunked")
+        while not exchange.writer.is_closing():
+            await exchange.chunk(b"{}\n")
+            await asyncio.sleep(0.02)
+
+    wire = await proxy.connect()
+    wire.send(request_bytes())
+    pieces = wire.pieces(await wire.head())
+    for _ in range(40):
+        assert await anext(pieces)
+    assert (await proxy.explain("/"))["reason"] == "too-slow"
+    wire.close()
+    await until(lambda: origin.in_flight == 0)
+    origin.answers()
+    assert (await proxy.get("/other")).status == 200

@@ -350,7 +350,7 @@ async def test_warm_command_takes_urls_files_and_sitemaps_and_reports_failures(
     assert (result.returncode, result.stdout) == (1, "1 warm, 2 failed\n")
     assert "/bad: The origin answered with a 5xx" in result.stderr
     assert "/unrouted: No route matches" in result.stderr
-    assert (await proxy.command("warm", "--sitemap", f"{origin.url}/index.xml")).returncode == 2
+    assert (await proxy.command("warm", "--sitemap", f"{origin.url}/index.xml")).returncode == 1
     assert origin.targets[asked:] == ["/bad"]
 
 
@@ -430,3 +430,11 @@ async def test_every_refresh_is_logged_and_counted(start, origin, clock):
         "failed": 1,
         "dropped": 0,
     }
+
+
+@on_stores("memcached")
+async def test_warming_asks_again_for_what_was_uncacheable(proxy, origin):
+    origin.answers(set_cookie="a=1")
+    await proxy.fill()
+    origin.answers()
+    assert (await proxy.command("warm", "http://site.test/")).stdout == "1 warm, 0 failed\n"

@@ -463,3 +463,8 @@ def test_sitemap_is_read_or_refused(body):
     with suppress(ValueError):
         pages, _ = documents.read_sitemap(body)
         assert len(pages) == body.count(b"</loc>")
+
+
+def test_unclosed_quote_costs_no_more_than_its_length():
+    """A quadratic search would take hours over this."""
+    assert b"private" in parse_directives(b'"' + b'\\"' * 1_000_000 + b", private")

@@ -19,6 +19,7 @@ def echo(header, **named):
         ({"cache_control": "private", "connection": "cache-control"}, "private"),
         ({"cdn_cache_control": "no-store", "cache_control": "max-age=60"}, "no-store"),
         ({"set_cookie": "a=1", "cache_control": "public, max-age=60"}, "set-cookie"),
+        ({"cdn_cache_control": "stale-if-error=9", "cache_control": "private"}, "private"),
         ({"vary": "*"}, "vary"),
         ({"vary": "X-Forwarded-For"}, "vary"),
     ],
@@ -184,6 +185,7 @@ async def test_what_is_not_in_the_key_neither_fills_nor_is_served(proxy, origin,
         "X_Forwarded_Host",
         "X_HTTP_Method_Override",
         "X_Tenant",
+        "Accept_Encoding",
     ],
 )
 async def test_clients_forwarding_header_never_reaches_the_origin(start, origin, name):

@@ -280,3 +280,38 @@ async def test_reload_that_changes_what_is_asked_serves_nothing_old(
     assert (await proxy.get()).cache.startswith("hit")
     proxy.app.reload(config_of(configure(**change or {"origin": (await origins()).url})))
     assert (await proxy.get()).cache == "fwd=uri-miss; stored"
+
+
+@pytest.mark.parametrize("asked", [{"route": "site"}, {"region": "old"}], ids=str)
+async def test_moving_a_url_to_another_route_does_not_undo_its_purge(start, configure, asked):
+    site, regions = {"name": "site", "region": "old"}, {"old": {}, "new": {}}
+    proxy = await start(routes=[site], region=regions)
+    await proxy.fill("/news")
+    await proxy.purge(**asked)
+    proxy.app.reload(
+        config_of(configure(routes=[site, {"path": "/news", "region": "new"}], region=regions))
+    )
+    assert (await proxy.get("/news")).text == "answer 2"
+
+
+async def test_change_made_while_a_route_did_not_cache_is_not_missed(proxy, configure):
+    await proxy.fill()
+    proxy.app.reload(config_of(configure(cache=False)))
+    await proxy.get(method="DELETE")
+    proxy.app.reload(config_of(configure()))
+    assert (await proxy.get()).text == "answer 3"
+
+
+@on_stores("memcached")
+async def test_own_invalidation_holds_before_the_store_has_it(start):
+    one, two = await start(), await start()
+    async with one.app.ledger._lock:  # it neither reads the ledger nor adds to it
+        await two.purge(url="/other")
+        await two.fill()
+        await one.get(method="PUT")
+        assert await cached(one, ["/"]) == []
+
+
+async def test_wildcard_is_refused_rather_than_purging_nothing(proxy):
+    answer = await proxy.admin("/purge", {"url": "/news/*"})
+    assert (answer.status, "prefix" in answer.json["error"]) == (400, True)

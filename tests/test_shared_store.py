@@ -230,3 +230,24 @@ async def test_sqlite_serves_only_whole_bodies_after_kill_9(launch, start, origi
     assert all(answer.body == body(target) for target, answer in served.items())
     assert set(targets[:4]) <= set(served)
     assert "store-down" not in proxy.events
+
+
+@on_stores("memcached")
+async def test_error_on_one_node_does_not_displace_the_variants_of_another(start, origin):
+    origin.answers("good", vary="Accept-Language")
+    await (await start()).fill(accept_language="en")
+    origin.answers(status=503, cache_control="max-age=30")
+    await (await start()).fill(accept_language="fr")
+    assert (await (await start()).get(accept_language="en")).text == "good"
+
+
+@on_stores("memcached")
+async def test_node_that_has_waited_too_long_for_a_lease_fetches_for_itself(
+    start, origin, monkeypatch
+):
+    monkeypatch.setattr(limits, "LEASE_TIME", 0.2)
+    holder, impatient = await start(), await start(origin_timeout="300ms")
+    origin.script(lambda exchange: exchange.reply() if exchange.number > 1 else None)
+    (await holder.connect()).send(request_bytes())
+    await origin.has(1)
+    assert (await impatient.get()).text == "answer 2"

@@ -310,6 +310,12 @@ async def test_cut_upload_never_looks_whole_to_the_origin(proxy, origin):
     assert await ending == "cut"
 
 
+async def test_upload_that_the_origin_cuts_is_not_sent_again(proxy, origin):
+    origin.script(lambda exchange: exchange.hang_up())
+    assert (await proxy.get(method="PUT", body=bytes(100_000))).status == 502
+    assert origin.count == 1
+
+
 async def test_early_refusal_of_an_upload_reaches_the_client(proxy, origin):
     origin.reads_bodies = False
     origin.answers("too big", 413)

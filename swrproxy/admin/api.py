@@ -33,7 +33,7 @@ from swrproxy.telemetry import metrics
 from swrproxy.telemetry.log import redacted
 
 _Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
-_HEADER = re.compile(rb"(%b):\s*([\t -~\x80-\xff]*?)\s*" % TOKEN)
+_HEADER = re.compile(rb"(%b):([\t -~\x80-\xff]*)" % TOKEN)
 _WARMED_AT_ONCE = 64
 
 
@@ -115,6 +115,7 @@ class Admin:
     async def _readyz(self, _: web.Request) -> web.Response:
         facts = {
             "status": "draining" if self.is_draining else "ready",
+            "mode": self._switches.setting.mode,
             "store": "down" if any(store.trouble for store in self._stores) else "up",
         }
         return web.json_response(facts, status=503 if self.is_draining else 200)
@@ -139,7 +140,9 @@ class Admin:
                 "paused": self._switches.setting.paused,
                 **reports.stats(totals, self._cache.router.routes),
                 "flights": flights,
-                "queue": queue and {"depth": queue.depth, "workers": queue.workers},
+                "queue": {"depth": queue.depth, "workers": queue.workers}
+                if queue and totals["queue_workers"]
+                else None,
             }
         )
 
@@ -148,7 +151,7 @@ class Admin:
         for line in request.query.getall("header", []):
             if not (header := _HEADER.fullmatch(line.encode())):
                 raise ValueError("Write each header like 'Name: value'.")
-            fields.append((header[1], header[2]))
+            fields.append((header[1], header[2].strip()))
         url, headers = self._url(request.query.get("url")), combine(fields)
         if host := headers.get(b"host"):
             url = addresses.url(f"{url.scheme}://{host.decode()}{url.target}")
@@ -171,7 +174,11 @@ class Admin:
         by, soft = purges[0].by, purges[0].soft
         ground.counts.add("purges_total", by)
         ground.log.event(
-            "purge", by=by, value=redacted(str(asked[by])), soft=soft, stored=not trouble
+            "purge",
+            by=by,
+            value="" if by is By.ALL else redacted(str(asked[by])),
+            soft=soft,
+            stored=not trouble,
         )
         return _spread("purge", {"purged": {by: asked[by]}, "soft": soft}, trouble, answers)
 
@@ -225,7 +232,12 @@ class Admin:
 
     async def _sitemap(self, request: web.Request) -> web.Response:
         url = self._allowed(self._url(request.query.get("url")))
-        return web.json_response({"urls": await self._warmer.read_sitemap(self._cache.router, url)})
+        try:
+            return web.json_response(
+                {"urls": await self._warmer.read_sitemap(self._cache.router, url)}
+            )
+        except ValueError as error:
+            return _error(502, str(error))
 
     def _url(self, text: object) -> addresses.Url:
         if not isinstance(text, str) or not text.strip():

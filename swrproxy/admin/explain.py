@@ -30,7 +30,7 @@ async def explain(request: Request, flights: Flights, switches: Switches) -> dic
 
     entry, note = await ground.tiers.load(request), await ground.notes.recall(request)
     now, variants = ground.clock(), ground.tiers.variants(request)
-    facts["key"] = request.key.decode("latin-1")
+    facts["key"] = request.key.partition(b" ")[2].decode("latin-1")
     if shared := ground.tiers.shared:
         facts["store_key"] = shared.name(ground.tiers.key_of(request)) + ":stale"
     if variants:
@@ -51,6 +51,8 @@ async def explain(request: Request, flights: Flights, switches: Switches) -> dic
     if step is not Step.FETCH:
         state = "pass" if step is Step.PASS else "fresh" if reason is Reason.FRESH else "stale"
         facts |= {"state": "missing" if step is Step.REFUSE else state, **_said(reason)}
+    elif facts["fetching"]:
+        facts |= {"state": "expired" if entry else "missing", "why": "It is being fetched now."}
     elif note:
         facts |= {"state": "expired" if entry else "missing", **_said(note.reason)}
     elif entry and not entry.reusable:
@@ -63,7 +65,9 @@ async def explain(request: Request, flights: Flights, switches: Switches) -> dic
         facts |= {"state": "missing", "why": why, "advice": "Give your client's headers with -H."}
     else:
         facts |= {"state": "missing", "why": _NOTHING_KNOWN}
-    if not request.credentials and (others := await _with_credentials(request, entry, flights)):
+    if note and note.failures and facts["state"] == "stale":
+        facts["why"] += " Its last refresh failed. " + note.reason.words
+    elif not request.credentials and (others := await _with_credentials(request, entry, flights)):
         facts["with_credentials"] = others
     return facts
 
@@ -114,8 +118,9 @@ def _outcome(last: Note | Entry, now: float) -> dict[str, Any]:
     reason, at = (
         (last.reason, last.at) if isinstance(last, Note) else (Reason.STORED, last.received)
     )
+    status = last.status if reason.outcome != "error" or reason is Reason.ORIGIN_STATUS else None
     return {
         "reason": reason.value,
-        "status": last.status,
+        "status": status,
         "seconds_ago": round(max(0.0, now - at), 1),
     }

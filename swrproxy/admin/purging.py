@@ -43,6 +43,8 @@ def _values(by: By, value: str, router: Router) -> set[bytes]:
         raise ValueError("A tag has no spaces or commas; purge one at a time.")
     if by not in (By.URL, By.PREFIX):
         return {value.encode()}
+    if value.endswith("*"):
+        raise ValueError("There are no wildcards: give the part before the * as a prefix.")
     if value.startswith("/"):  # on every host
         target = addresses.encode_target(value).encode()
         return (

@@ -94,13 +94,11 @@ def explain(client: Client, url: str, headers: tuple[str, ...]) -> None:
 
 def _explanation(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "URL", facts["url"]
-    yield "State", facts["state"] + (", being fetched now" if facts.get("fetching") else "")
+    yield "State", facts["state"] + (", being fetched" if facts.get("fetching") else "")
     yield from _because("Why", facts)
     for other in facts.get("with_credentials", ()):
         if other["reason"] != facts.get("reason"):
-            yield from _because(
-                "With cookies" if other["reason"] != "authorization" else "Signed in", other
-            )
+            yield from _because("Other clients", other)
     if "route" in facts:
         region = f" (region {facts['region']})" if facts["region"] else ""
         yield "Route", f"{facts['route']}{region} -> {', '.join(facts['origin'])}"
@@ -117,9 +115,10 @@ def _explanation(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "vary" in facts:
         yield "Variants", f"{facts['variants']}, by {', '.join(facts['vary'])}"
     if last := facts.get("last_outcome"):
+        status = f", status {last['status']}" if last["status"] else ""
         yield (
             "Last fetch",
-            f"{last['reason']}, status {last['status']}, {last['seconds_ago']:g} s ago",
+            f"{last['reason']}{status}, {last['seconds_ago']:g} s ago",
         )
     for label, name in (("Key", "key"), ("Store key", "store_key")):
         if name in facts:
@@ -137,7 +136,9 @@ def _because(label: str, said: dict[str, Any]) -> Iterator[tuple[str, str]]:
 def health(client: Client) -> None:
     """Exit with 0 if the proxy is ready. This is the container's health check."""
     answer = client.get("/readyz")
-    client.print(answer, lambda: click.echo(f"{answer['status']}; the store is {answer['store']}"))
+    client.print(
+        answer, lambda: click.echo("{status}; mode {mode}; the store is {store}".format_map(answer))
+    )
 
 
 @click.command()
@@ -155,8 +156,8 @@ def _show_stats(answer: dict[str, Any]) -> None:
             "route",
             "cached",
             *("202" if name == "accepted" else name for name in counts),
-            "origin",
-            "saved",
+            "origin wait",
+            "time saved",
         ]
     ]
     regions = {f"region {name}": row for name, row in answer["regions"].items()}
@@ -184,7 +185,7 @@ def _show_stats(answer: dict[str, Any]) -> None:
         "",
         f"Mode: {answer['mode']}" + ("; refreshes are paused" if answer["paused"] else ""),
         f"Memory: {memory['bytes'] / 2**20:.1f} of {memory['limit'] / 2**20:.0f} MiB, "
-        f"{memory['entries']} items",
+        f"{memory['entries']} items (workers: {answer['workers']})",
     ]
     for kind, parts in (("Store", answer["stores"]), ("Origin", answer["origins"])):
         lines += [
@@ -197,7 +198,7 @@ def _show_stats(answer: dict[str, Any]) -> None:
             for worker in queue["workers"]
         ]
     lines += [
-        f"Not cached, {row['reason']}: {row['count']}. {row['why']}"
+        f"Not cached so far: {row['count']} for {row['reason']}. {row['why']}"
         for row in answer["not_cached"][:5]
     ]
     click.echo("\n".join(map(plain, lines)))

@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 import click
 
 from swrproxy.cli.errors import BadInputError, CommandError, plain, reporting_bad_input
+from swrproxy.config import units
 from swrproxy.config.build import build
 from swrproxy.config.schema import schema as config_schema
-from swrproxy.config.settings import Config
+from swrproxy.config.settings import Config, RouteSettings
 from swrproxy.config.source import Document, Source
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -122,10 +123,11 @@ def worker(path: str | None, jobs: int, **flags: str | None) -> None:
 
 @click.command()
 @_configurable
+@click.argument("file", required=False)
 @click.option("--json", "as_json", is_flag=True, help="Print the routes as JSON.")
-def check(path: str | None, as_json: bool, **flags: str | None) -> None:
+def check(file: str | None, path: str | None, as_json: bool, **flags: str | None) -> None:
     """Check a configuration, and list its routes."""
-    _, document, config = _load(path, flags)
+    _, document, config = _load(file or path, flags)
     shown = (
         "name",
         "host",
@@ -156,14 +158,19 @@ def check(path: str | None, as_json: bool, **flags: str | None) -> None:
         plain(f"{document.name}: OK; listens on {config.server.listen}, store {config.store.url}")
     )
     for route in config.routes:
-        times = (
-            f"fresh {route.ttl:g}s, stale {route.stale_while_revalidate:g}s, "
-            f"on error {route.stale_if_error:g}s"
-            if route.cache
-            else "not cached"
-        )
+        place = (route.host or "") + route.path
+        name = "" if route.name == place else f"{route.name}: "
         origins = ", ".join(map(str, route.origin))
-        click.echo(plain(f"  {route.name}: {route.host or ''}{route.path} -> {origins} ({times})"))
+        click.echo(plain(f"  {name}{place} -> {origins} ({_summary(route)})"))
+
+
+def _summary(route: RouteSettings) -> str:
+    if not route.cache:
+        return "not cached"
+    times = map(units.written, (route.ttl, route.stale_while_revalidate, route.stale_if_error))
+    return "fresh {}, stale {}, on error {}".format(*times) + (
+        ", 202 on a miss" if route.on_miss == "accept" else ""
+    )
 
 
 @click.command()

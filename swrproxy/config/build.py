@@ -153,7 +153,7 @@ class _Builder:
         if "max_size" in given and store.url.scheme != "sqlite":
             self._problem("[store]", "max_size", "applies only to a sqlite:/// store")
         if store.url.scheme.startswith("redis") and not importlib.util.find_spec("redis"):
-            self._problem("[store]", "url", "Redis needs the extra: install swrproxy[redis]")
+            self._problem("[store]", "url", 'Redis needs swrproxy[redis]: pip install ".[redis]"')
 
     def _check_routes(self, routes: tuple[RouteSettings, ...], store: StoreSettings) -> None:
         places: dict[tuple[str | None, str], str] = {}
@@ -161,7 +161,7 @@ class _Builder:
         for route in routes:
             place = f"route {route.name!r}"
             if other := places.get((route.host, route.path)):
-                self._problem(place, "path", f"{other} has the same host and path")
+                self._problem(place, "path", f"an earlier {other} has the same host and path")
             elif route.name in names:
                 self._problem(place, "name", "another route has this name")
             places[route.host, route.path] = place

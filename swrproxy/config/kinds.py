@@ -36,7 +36,7 @@ def _text(value: object) -> str:
 def _describe(value: object) -> str:
     if isinstance(value, dict | list):
         return "a table" if isinstance(value, dict) else "a list"
-    return str(value).lower()
+    return repr(value) if isinstance(value, str) else str(value).lower()
 
 
 def text(parse: Callable[[str], object] = str) -> Kind:
@@ -55,7 +55,9 @@ def matching(pattern: str | re.Pattern[str], words: str) -> Kind:
 def choice(*options: str) -> Kind:
     def parse(value: object) -> str:
         if (word := str(value).strip().lower()) not in options:
-            raise ValueError(f"must be one of {', '.join(map(repr, options))}, not {value!r}")
+            raise ValueError(
+                f"must be one of {', '.join(map(repr, options))}, not {_describe(value)}"
+            )
         return word
 
     return Kind(parse, {"enum": list(options)})
@@ -93,14 +95,14 @@ def _amount(parse: Callable[[object], float], least: float = 0, words: str = "")
 
 def _flag(value: object) -> bool:
     if (word := str(value).strip().lower()) not in ("true", "false"):
-        raise ValueError(f"must be true or false, not {value!r}")
+        raise ValueError(f"must be true or false, not {_describe(value)}")
     return word == "true"
 
 
 def _count(value: object, most: int) -> int:
     digits = str(value).strip()
     if not (re.fullmatch("[0-9]{1,9}", digits) and 1 <= int(digits) <= most):
-        raise ValueError(f"must be a whole number from 1 to {most}, not {value!r}")
+        raise ValueError(f"must be a whole number from 1 to {most}, not {_describe(value)}")
     return int(digits)
 
 
@@ -137,6 +139,12 @@ def _route_host(value: str) -> str:
     return wildcard + addresses.host_name(value.removeprefix(wildcard))
 
 
+def _warm_url(value: str) -> addresses.Url:
+    if value.startswith("/"):
+        raise ValueError(f"{value!r} needs the scheme and host that clients ask for it by")
+    return addresses.url(value)
+
+
 def _status(name: str) -> int:
     if not re.fullmatch("[2-5][0-9][0-9]", name) or name in ("206", "304"):
         raise ValueError(f"{name!r} is not a status that can be stored")
@@ -164,7 +172,7 @@ NAME = text(lambda value: unicodedata.normalize("NFC", value))
 NAMESPACE = matching("[A-Za-z0-9_.:-]{1,64}", "up to 64 letters, digits and _ . : -")
 STORE = text(addresses.store)
 ORIGINS = several(text(addresses.origin), least=1)
-URLS = several(text(addresses.url))
+URLS = several(text(_warm_url))
 PATH = text(_route_path)
 HOST = text(_route_host)
 HEADER_NAMES = several(text(_header_name))

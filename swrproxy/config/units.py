@@ -38,6 +38,12 @@ def duration(value: object) -> float:
     return seconds
 
 
+def written(seconds: float) -> str:
+    """A duration in the largest unit that divides it."""
+    unit = next((unit for unit in "dhm" if seconds and not seconds % _SECONDS[unit]), "s")
+    return f"{seconds / _SECONDS[unit]:.10g}{unit}"
+
+
 def size(value: object) -> int:
     """Bytes, from a number or from text such as "256MiB" or "1 GB"."""
     terms = _terms(value)

@@ -82,6 +82,10 @@ class Ledger:
     def add_here(self, purge: Purge) -> None:
         self.index.add(purge, self.index.position + 1)
 
+    def position_of(self, number: int) -> int:
+        """A stored entry's position here. Lines that we have not read yet cannot vouch for it."""
+        return local_position(min(number, self._last))
+
     async def _send(self) -> None:
         try:
             with suppress(StoreError):
@@ -154,7 +158,7 @@ class Ledger:
         return True
 
     async def _learn(self, newest: Page, stored: bytes | None) -> None:
-        is_new = newest.ledger != self._ledger
+        is_new, known = newest.ledger != self._ledger, self._last
         first = 0 if is_new else self._page
         numbers = range(max(first, newest.page - limits.PURGE_PAGES), newest.page)
         pages: list[Page | None] = [None] if numbers.start > first else []
@@ -172,6 +176,9 @@ class Ledger:
             missed |= page is None
             if count % 16 == 0:
                 await asyncio.sleep(0)
+        for item in self._unsent if self._last > known else ():
+            if isinstance(item, Purge):  # it will come after the lines just read
+                self.add_here(item)
         self._page, self._newest, self.is_known = newest.page, stored, True
 
     def _begin(self, ledger: int) -> None:

@@ -36,7 +36,12 @@ class Switches:
             self.setting = setting
             self.is_offline, self.is_bypassed = setting.mode == "offline", setting.mode == "bypass"
             self.holds_refreshes = setting.paused or setting.mode != "normal"
-            self._log.event("mode", mode=setting.mode, paused=setting.paused)
+            self._log.event(
+                "mode",
+                "warning" if self.holds_refreshes else "info",
+                mode=setting.mode,
+                paused=setting.paused,
+            )
 
     async def sync(self) -> None:
         """Take the store's setting, or give it ours if that is newer. Raises StoreError."""

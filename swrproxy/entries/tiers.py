@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from swrproxy import limits
-from swrproxy.entries.ledger import Ledger, local_position
+from swrproxy.entries.ledger import Ledger
 from swrproxy.entries.records import EntryRecord, VariantsRecord
 from swrproxy.entries.shared import SharedEntries
 from swrproxy.policy.entry import Entry, Note, Variants
@@ -90,7 +90,7 @@ class Tiers:
         if not isinstance(record, EntryRecord):
             return None
         entry = record.entry
-        entry.position = min(local_position(entry.position), self._purges.position)
+        entry.position = self._ledger.position_of(entry.position)
         if (
             not self._is_news(request, entry)
             or (body := await shared.read_body(name, record)) is None

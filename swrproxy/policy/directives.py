@@ -11,7 +11,9 @@ from swrproxy.policy.fields import Headers
 
 Directives = Mapping[bytes, bytes | None]
 
-_MEMBER = re.compile(rb'(?:[^,"]++|"(?:[^"\\]++|\\.)*+")++')
+_QUOTED = rb'"(?:[^"\\]++|\\.)*+"'
+_MEMBER = re.compile(rb'(?:[^,"]++|%b)++' % _QUOTED)
+_WELL_QUOTED = re.compile(rb'(?:[^"]++|%b)*+' % _QUOTED)
 _FOREVER = 2**31  # RFC 9111 §1.2.2
 _TIMES = ("max-age", "s-maxage", "stale-while-revalidate", "stale-if-error")
 
@@ -25,7 +27,9 @@ def parse_directives(value: bytes | None) -> Directives:
 
 def _directives(value: bytes) -> Directives:
     directives: dict[bytes, bytes | None] = {}
-    for member in _MEMBER.findall(value):
+    # After a quote that is never closed, commas separate again. This also keeps the search linear.
+    rest = _WELL_QUOTED.sub(b"", value, 1)
+    for member in (*_MEMBER.findall(value.removesuffix(rest)), *rest.split(b",")):
         name, equals, argument = member.partition(b"=")
         argument = argument.strip()
         if len(argument) > 1 and argument[0] == argument[-1] == ord('"'):

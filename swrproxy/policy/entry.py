@@ -28,6 +28,8 @@ class Entry(Struct, gc=False, kw_only=True):
     etag: bytes = b""
     vary: tuple[bytes, ...] = ()
     tags: tuple[bytes, ...] = ()
+    route: str = ""  # and its region, as they were named when it was fetched
+    region: str = ""
 
     requested: float  # when its fetch began
     received: float

@@ -61,7 +61,13 @@ def _misleads(name: bytes, request: Request) -> bool:
     if (twin := name.replace(b"_", b"-")) == name:
         return False
     route = request.route
-    guarded = (_NOT_ON_FILLS, route.key_headers, route.origin_headers, request.headers)
+    guarded = (
+        _NOT_ON_FILLS,
+        (b"accept-encoding",),
+        route.key_headers,
+        route.origin_headers,
+        request.headers,
+    )
     if is_claim(twin) or any(twin in names for names in guarded):
         return True
     return twin in NOTABLE and name not in NOTABLE

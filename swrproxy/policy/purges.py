@@ -152,7 +152,7 @@ class PurgeIndex:
                 case By.TAG:
                     values = entry.tags
                 case By.ROUTE:
-                    values = (settings.name.encode(),)
+                    values = {entry.route.encode(), settings.name.encode()}
                 case By.REGION:
-                    values = ((settings.region or "").encode(),)
+                    values = {entry.region.encode(), (settings.region or "").encode()}
             yield from map(partial(selector, by), values)

@@ -39,7 +39,7 @@ class Reason(StrEnum):
 
     # The request rules the cache out.
     CACHE_OFF = "cache-off", "pass", "The route does not cache.", "Set cache = true on the route."
-    BYPASS = "bypass", "pass", "The proxy is in bypass mode.", "Run `swrproxy mode normal`."
+    BYPASS = "bypass", "pass", "In bypass mode, nothing is cached.", "Run `swrproxy mode normal`."
     METHOD = "method", "pass", "Only GET and HEAD are cached."
     REQUEST_BODY = "request-body", "pass", "The request has a body, which is not part of the key."
     UPGRADE = "upgrade", "pass", "The request opens a WebSocket."
@@ -59,14 +59,14 @@ class Reason(StrEnum):
     COOKIE = (
         "cookie",
         "pass",
-        "The request has a Cookie and the origin states no lifetime, so the page may be personal.",
+        "A request with a Cookie is not cached unless the origin states a lifetime.",
         'If it is the same for everyone, set cookies = "strip" on the route. If it depends on some '
         'cookies, name them: key = { cookies = ["lang"] }. Or have the origin send max-age.',
     )
     AUTHORIZATION = (
         "authorization",
         "pass",
-        "The request has Authorization or an API key, and the origin does not say `public`.",
+        "A request with Authorization or an API key is not cached unless the origin says `public`.",
         'To keep one copy per credential, set key = { headers = ["Authorization"] } on the route, '
         "with the name of the header that you use.",
     )
@@ -88,8 +88,9 @@ class Reason(StrEnum):
         "set-cookie",
         "pass",
         "The origin's answer sets a cookie, so it may be meant for one person.",
-        'If the page is the same for everyone, set cookies = "strip" on the route. That drops '
-        "Cookie and Set-Cookie, so give pages that need them (logins, carts) another route.",
+        'If the page is the same for everyone, set cookies = "strip" on the route (with no file: '
+        "--cookies strip). That drops Cookie and Set-Cookie, so give pages that need them "
+        "(logins, carts) another route.",
     )
     VARY = (
         "vary",
@@ -115,6 +116,12 @@ class Reason(StrEnum):
         "pass",
         "The body is larger than the route's max_object_size, or than half the memory store.",
         "Raise max_object_size on the route, and memory in [store].",
+    )
+    TOO_SLOW = (
+        "too-slow",
+        "pass",
+        "The body was still arriving after origin_timeout, so it may never end.",
+        "Raise origin_timeout on the route.",
     )
     BUFFERS_FULL = "buffers-full", "pass", "Fetches in flight held too many bytes to keep this one."
     WAS_UNCACHEABLE = (
@@ -151,7 +158,12 @@ class Reason(StrEnum):
         "Too many requests are waiting.",
         "Raise max_concurrency on the route, if the origin can take more.",
     )
-    NOT_STORED = "not-stored", "error", "No copy is stored, and the origin may not be asked."
+    NOT_STORED = (
+        "not-stored",
+        "error",
+        "No copy is stored, and offline mode or only-if-cached keeps the origin from being asked.",
+        "If the proxy is offline, run `swrproxy mode normal`.",
+    )
     NO_ROUTE = "no-route", "error", "No route matches this host and path.", "Add a [[route]]."
     LOOP = "loop", "error", "The request has already passed through this proxy."
     BAD_REQUEST = "bad-request", "error", "The request is malformed, ambiguous or too large."

@@ -56,6 +56,11 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
     ordinary = parse_directives(headers.get(b"cache-control"))
     targeted = targeted_directives(headers.get(b"cdn-cache-control"))
     directives = ordinary if targeted is None else targeted
+    if targeted and targeted.keys().isdisjoint((b"max-age", b"s-maxage", b"public")):
+        # The route's ttl is not to be the only thing that makes a private answer public.
+        directives = {name: None for name in (b"private", b"no-store") if name in ordinary} | dict(
+            targeted
+        )
     vary = _vary(headers)
     if refusal := _refusal(answer, headers, directives, vary, settings):
         return refusal
@@ -101,6 +106,8 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
         etag=headers.get(b"etag", b""),
         vary=vary,
         tags=_tags(headers),
+        route=settings.name,
+        region=settings.region or "",
         requested=answer.requested,
         received=answer.received,
         born=born,

@@ -1,6 +1,7 @@
 """A worker under a supervisor. Its arguments are descriptors: the channel, then the listeners."""
 
 import asyncio
+import os
 import socket
 import sys
 from contextlib import suppress
@@ -77,6 +78,7 @@ class _Child:
 
 
 async def _main(descriptors: list[int], log: Log) -> None:
+    log.context["worker"] = os.getpid()
     end, *listeners = (socket.socket(fileno=descriptor) for descriptor in descriptors)
     await _Child(await Channel.open(end), listeners, log).run()
 

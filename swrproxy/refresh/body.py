@@ -60,7 +60,7 @@ class SharedBody:
 
     async def pour(self, response: OriginResponse) -> None:
         """Pass the rest through the window, for as long as anybody reads it."""
-        while offsets := [reader.offset for reader in self._readers]:
+        while not self._is_over and (offsets := [reader.offset for reader in self._readers]):
             while self._start < max(min(offsets), max(offsets) - _WINDOW):
                 self._start += len(self._pieces.pop(self._start))
             self._recharge()

@@ -37,7 +37,7 @@ class Claim:
         self._has_waited = self._has_queued = False
 
     async def settle(self, ledger: Ledger) -> Result | None:
-        """None if this flight is to fetch: it has the lease, or the store is out."""
+        """None if this flight is to fetch: it has the lease, or cannot get it in any fair time."""
         try:
             return await self._settle(ledger)
         except StoreError:
@@ -45,7 +45,8 @@ class Claim:
 
     async def _settle(self, ledger: Ledger) -> Result | None:
         flight, pause = self._flight, _SHORTEST_PAUSE
-        patience = self._request.route.settings.origin_timeout + 2 * limits.LEASE_TIME
+        # The holder may take origin_timeout for each of a slot, the head and the body.
+        patience = 3 * self._request.route.settings.origin_timeout + 2 * limits.LEASE_TIME
         deadline = time.monotonic() + patience
         while time.monotonic() < deadline:
             state = await self._lease.look()
@@ -66,8 +67,7 @@ class Claim:
             self._has_waited = True
             await asyncio.sleep(pause * random.uniform(0.8, 1))
             pause = min(1.5 * pause, _LONGEST_PAUSE)
-        self._notes.failed(self._request, Reason.ORIGIN_TIMEOUT, 504)
-        return Failed(Reason.ORIGIN_TIMEOUT, 504)
+        return None
 
     async def _look_in_store(self) -> Result | None:
         request = self._request
@@ -93,7 +93,7 @@ class Claim:
         request, flight, now = self._request, self._flight, self._clock()
         self._notes.adopt(request, note)
         copy = self._tiers.peek(request)
-        if flight.cause is Cause.MANUAL or not applies(note, request):
+        if not flight.heeds_notes or not applies(note, request):
             return None
         if not note.failures:
             if now >= note.until or (copy and copy.received > note.at):

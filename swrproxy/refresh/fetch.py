@@ -114,15 +114,10 @@ class Fetch:
         body = result.body = self._body = SharedBody(self._ground.budget, response.answer.length)
         if (whole := response.take_whole()) is not None:
             body.append(whole)
+            body.finish(is_whole=True)
         elif not checks and not self._has_fallback():
             await flight.announce(result)  # else it waits, in case the rest is bad
-        while (
-            not (reason := self._overflow(body))
-            and whole is None
-            and (piece := await response.read())
-        ):
-            body.append(piece)
-        if reason:
+        if reason := await self._collect(body, response):
             result.reason = reason
             await self._refuse(reason, entry.status, result=result)
             return await body.pour(response)
@@ -135,11 +130,22 @@ class Fetch:
         body.finish(is_whole=True)
         return await self._store(result, contents)
 
-    def _overflow(self, body: SharedBody) -> Reason | None:
-        if body.end > self._tiers.largest_body(self._request):
-            return Reason.TOO_LARGE
-        is_large = body.end > 256 * limits.KIB  # small bodies are stored whatever large ones hold
-        return Reason.BUFFERS_FULL if is_large and self._ground.budget.is_spent else None
+    async def _collect(self, body: SharedBody, response: OriginResponse) -> Reason | None:
+        """Read the body to its end, or until there is a reason not to keep it."""
+        largest = self._tiers.largest_body(self._request)
+        deadline = time.monotonic() + self._request.route.settings.origin_timeout
+        while body.end <= largest:
+            if body.is_whole or not (piece := await response.read()):
+                return None
+            body.append(piece)
+            # Small bodies are stored whatever the large ones hold.
+            if body.end > 256 * limits.KIB and self._ground.budget.is_spent:
+                return Reason.BUFFERS_FULL
+            if time.monotonic() > deadline:
+                if self._flight.result is None:
+                    raise OriginError(Reason.ORIGIN_TIMEOUT)
+                return Reason.TOO_SLOW
+        return Reason.TOO_LARGE
 
     async def _store(self, result: Shared, body: bytes) -> None:
         request, entry, tiers = self._request, result.entry, self._tiers
@@ -189,7 +195,7 @@ class Fetch:
         if not isinstance(verdict, Entry) or not verdict.reusable:
             return False
         copy, variants = self._copy, self._tiers.variants(self._request)
-        if variants and variants.keys and variants.vary != verdict.vary:
+        if variants and variants.vary != verdict.vary:
             return False
         return not copy or storing.is_failure(copy.status) or self._clock() >= copy.usable_until
 

@@ -77,6 +77,7 @@ class Flight:
         self.rank = RANKS[request.route.settings.priority]
         self.may_queue = cause is not Cause.MANUAL
         self.is_forced = cause is Cause.MANUAL
+        self.heeds_notes = True
         self.is_solo = False  # nobody else can join, and it takes no lease
         self.listed_as: list[bytes] = []
         self.result: Result | None = None

@@ -59,6 +59,7 @@ class Flights:
                     return earlier.result
             flight = self.find(request) or self.start(request, seen, cause)
             flight.may_queue = False
+            flight.heeds_notes = cause not in (Cause.MANUAL, Cause.WARM)
             result = await flight.wait()
             await flight.landed.wait()
             if not isinstance(result, LookAgain):

@@ -106,6 +106,7 @@ class Log(logging.Handler):
     def __init__(self, style: str, access: int = 1, events: int = 2) -> None:
         super().__init__(logging.WARNING)
         self._access, self._events = Output(access), Output(events)
+        self.context: dict[str, object] = {}  # added to every event
         self._lines: list[bytes] = []
         self._second, self._stamp = 0.0, b""
         self.set_style(style)
@@ -147,11 +148,11 @@ class Log(logging.Handler):
         )
 
     def event(self, name: str, level: str = "info", **facts: object) -> None:
-        stamp = _timestamp(time.time())
+        stamp, facts = _timestamp(time.time()), facts | self.context
         if self._json:
             line = json.dumps({"time": stamp, "level": level, "event": name, **facts}, default=str)
         else:
-            pairs = [f"{key}={_bare(str(value))}" for key, value in facts.items()]
+            pairs = [f"{key}={_bare(value)}" for key, value in facts.items()]
             line = " ".join((stamp, level.upper(), name, *pairs))
         self._events.write(line.encode() + b"\n")
 
@@ -183,8 +184,9 @@ def _escape(special: re.Match[bytes]) -> bytes:
     return b"%%%02X" % special[0][0]
 
 
-def _bare(value: str) -> str:
-    return value if _BARE.fullmatch(value) else json.dumps(value)
+def _bare(value: object) -> str:
+    text = str(value).lower() if isinstance(value, bool) else str(value)
+    return text if _BARE.fullmatch(text) else json.dumps(text)
 
 
 @lru_cache(maxsize=1024)
