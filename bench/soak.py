@@ -86,9 +86,8 @@ class Soak:
             try:
                 for _ in range(50):
                     path, asked = self.choose()
-                    self.judge(
-                        path, asked, await asyncio.wait_for(wire.ask(path, **asked), REQUEST_TIME)
-                    )
+                    async with asyncio.timeout(REQUEST_TIME):
+                        self.judge(path, asked, await wire.ask(path, **asked))
                     await asyncio.sleep(0.01)
             except (OSError, CutError, asyncio.IncompleteReadError) as error:
                 if any(victim is node and at >= opened for victim, at in self.killed):

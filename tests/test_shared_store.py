@@ -11,6 +11,7 @@ import pytest
 
 from swrproxy import limits
 from tests.harness import on_shared_stores, on_stores
+from tests.harness.wire import request_bytes
 
 
 def memcached_keys(server, store):

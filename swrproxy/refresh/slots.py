@@ -49,7 +49,8 @@ class Slots:
         if not must_yield and wish != rank + self._me:
             await self._store.swap(self._wish_key, wish, rank + self._me, _WISH_TIME)
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._freed.wait(), self._pause)
+            async with asyncio.timeout(self._pause):
+                await self._freed.wait()
         self._pause = min(1.5 * self._pause, _LONGEST_PAUSE)
         return None
 
