@@ -192,7 +192,7 @@ async def flood(rig: Rig, _: Namespace) -> None:
         wire.writer.transport.pause_reading()
 
     async def drip() -> None:
-        for _ in range(10):
+        for _ in range(6):
             for number, wire in enumerate(wires[:10_000]):
                 if number % 4 and not wire.writer.is_closing():
                     with suppress(OSError):
@@ -200,8 +200,9 @@ async def flood(rig: Rig, _: Namespace) -> None:
                 await asyncio.sleep(0.01 if number % 100 == 0 else 0)
 
     targets = [f"/{kind}/{number}" for number in range(200) for kind in ("small", "large", "pass")]
+    await asyncio.sleep(5)  # the origin, on this core, makes 2 GB for the readers
     held = (await server.stats())["connections"]
-    answers, _ = await asyncio.gather(steady(server, targets, 100, 12), drip())
+    answers, _ = await asyncio.gather(steady(server, targets, 100, 8), drip())
     peak = server.status("VmHWM") / 1024
     table(
         (

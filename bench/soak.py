@@ -147,9 +147,11 @@ class Soak:
         await asyncio.sleep(6)
         for _, end in steps:
             await asyncio.to_thread(end)
-        await asyncio.sleep(8)
+        await asyncio.sleep(4)
+        for _ in range(10):
+            await asyncio.sleep(0.4)
+            await self.sample()
         await node.admin("/purge", {"tag": "changing", "soft": turn % 2 == 0})
-        await self.sample()
 
     def kill(self, node: Process, worker: int) -> None:
         self.killed.append((node, time.monotonic()))
