@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/swrproxy demo $(ARGS)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n 2 $(ARGS)
+	$(BIN)/pytest -q -n 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

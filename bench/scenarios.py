@@ -164,8 +164,9 @@ async def purges(rig: Rig, options: Namespace) -> None:
     runs = {"before": wrk(server, "small", options.seconds, count, least_size=1024)}
     for number in range(10_000):
         await admin(server, "/purge", {("tag", "url", "prefix")[number % 3]: f"/other/{number}"})
-    for name in ("just after", "after that"):
+    for name in ("each entry's first hit after", "its later hits"):
         runs[name] = wrk(server, "small", options.seconds, count, least_size=1024)
+        await visit(server, paths("small", count))
     assert await rig.origin_count() == count
     table(
         ("10,000 purges", "hits/s", "p99, ms"),

@@ -23,10 +23,8 @@ from swrproxy.origin.origins import Origins
 from swrproxy.policy.purges import By, Purge, selector
 from swrproxy.policy.routing import Router
 from swrproxy.refresh import backlog, queue, warming
-from swrproxy.refresh.board import Board
-from swrproxy.refresh.body import Budget
-from swrproxy.refresh.fetch import Ground
 from swrproxy.refresh.flights import Flights
+from swrproxy.refresh.ground import Ground
 from swrproxy.refresh.notes import Notes
 from swrproxy.refresh.slots import Slots
 from swrproxy.refresh.worker import QueueWorker
@@ -71,16 +69,7 @@ class App:
             self._queue = queue.Queue(streams, self.tiers, self.switches, log)
         notes = Notes(self.tiers, self._store, self._chores, clock)
         ground = Ground(
-            self.tiers,
-            self.ledger,
-            notes,
-            self._origins,
-            self._queue,
-            Board(),
-            Budget(),
-            log,
-            self.counts,
-            clock,
+            self.tiers, self.ledger, notes, self._origins, self._queue, log, self.counts, clock
         )
         self.flights = Flights(ground)
         self.backlog = backlog.Backlog(self.flights, self.switches)
@@ -209,19 +198,14 @@ class App:
         await self._store.close()
 
     def samples(self) -> Iterator[Sample]:
-        uses_queue = self._queue if self._uses_queue else None
-        parts = (
-            self.counts,
-            self.tiers,
-            self.backlog,
-            self._origins,
-            self._listener,
-            uses_queue,
-            *self.stores,
-        )
-        for part in parts:
-            if part is not None:
-                yield from part.samples()
+        for part in (self.counts, self.tiers, self.backlog, self._origins):
+            yield from part.samples()
+        for store in self.stores:
+            yield from store.samples()
+        if self._listener:
+            yield from self._listener.samples()
+        if self._queue and self._uses_queue:
+            yield from self._queue.samples()
         yield "log_dropped_total", (), self.log.dropped
 
 

@@ -13,7 +13,7 @@ from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.replies import Reply
 from swrproxy.policy.request import Request
 from swrproxy.policy.routing import Router
-from swrproxy.refresh.fetch import Ground
+from swrproxy.refresh.ground import Ground
 
 Body = bytes | Upload | None
 

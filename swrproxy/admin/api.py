@@ -3,7 +3,6 @@
 import asyncio
 import base64
 import hashlib
-import json
 import re
 import socket
 from collections.abc import Awaitable, Callable
@@ -14,7 +13,7 @@ import msgspec
 from aiohttp import web
 
 from swrproxy import __version__, limits
-from swrproxy.admin import access, reports
+from swrproxy.admin import access, messages, reports
 from swrproxy.admin.explain import explain
 from swrproxy.admin.member import Team
 from swrproxy.admin.purging import purges_for
@@ -23,8 +22,8 @@ from swrproxy.config import addresses
 from swrproxy.entries.switches import MODES, Switches
 from swrproxy.policy.fields import TOKEN, combine
 from swrproxy.policy.purges import By
-from swrproxy.policy.reasons import Outcome, Reason, RefusedError
-from swrproxy.refresh.flight import Cause, Failed, LookAgain, Result, Shared
+from swrproxy.policy.reasons import Reason, RefusedError
+from swrproxy.refresh.flight import Cause
 from swrproxy.refresh.flights import Flights
 from swrproxy.refresh.warming import Warmer
 from swrproxy.stores.contract import StoreError
@@ -59,11 +58,21 @@ class Admin:
     async def start(self, bound: socket.socket) -> None:
         self._on_loopback = addresses.Address(*bound.getsockname()[:2]).is_loopback
         app = web.Application(middlewares=[self._guard], client_max_size=limits.ADMIN_BODY)
-        for path in ("healthz", "readyz", "metrics", "stats", "explain", "sitemap"):
-            app.router.add_get(f"/{path}", getattr(self, f"_{path}"))
-        for path in ("purge", "refresh", "warm", "mode"):
-            app.router.add_post(f"/{path}", getattr(self, f"_{path}"))
-        app.router.add_get("/", self._dashboard)
+        app.add_routes(
+            [
+                web.get("/", self._dashboard),
+                web.get("/healthz", self._healthz),
+                web.get("/readyz", self._readyz),
+                web.get("/metrics", self._metrics),
+                web.get("/stats", self._stats),
+                web.get("/explain", self._explain),
+                web.get("/sitemap", self._sitemap),
+                web.post("/purge", self._purge),
+                web.post("/refresh", self._refresh),
+                web.post("/warm", self._warm),
+                web.post("/mode", self._mode),
+            ]
+        )
         self._runner = web.AppRunner(
             app,
             access_log=None,
@@ -85,16 +94,16 @@ class Admin:
             access.check(request, self.token, self._on_loopback)
             response = await handler(request)
         except RefusedError as refusal:
-            response = _error(refusal.status, str(refusal))
+            response = messages.error(refusal.status, str(refusal))
             if refusal.status == 401:
                 # The page holds no data. It asks for the token, which a link cannot carry.
                 response = await self._dashboard(request) if request.path == "/" else response
                 response.set_status(401)
                 response.headers["WWW-Authenticate"] = 'Bearer realm="swrproxy"'
         except ValueError as error:
-            response = _error(400, str(error))
+            response = messages.error(400, str(error))
         except web.HTTPException as error:
-            response = _error(error.status, error.text or error.reason)
+            response = messages.error(error.status, error.text or error.reason)
         response.headers.update({"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"})
         return response
 
@@ -163,7 +172,7 @@ class Admin:
         return web.json_response(await explain(asked, self._flights, self._switches))
 
     async def _purge(self, request: web.Request) -> web.Response:
-        ground, asked = self._ground, await _body(request, *By, "soft")
+        ground, asked = self._ground, await messages.read_object(request, *By, "soft")
         purges = purges_for(asked, self._cache.router, ground.clock())
         for purge in purges:
             ground.ledger.add(purge)
@@ -180,10 +189,10 @@ class Admin:
             soft=soft,
             stored=not trouble,
         )
-        return _spread("purge", {"purged": {by: asked[by]}, "soft": soft}, trouble, answers)
+        return messages.spread("purge", {"purged": {by: asked[by]}, "soft": soft}, trouble, answers)
 
     async def _mode(self, request: web.Request) -> web.Response:
-        asked = await _body(request, "mode", "paused")
+        asked = await messages.read_object(request, "mode", "paused")
         mode, paused = asked.get("mode"), asked.get("paused")
         if not asked or mode not in (None, *MODES) or not isinstance(paused, bool | None):
             raise ValueError(
@@ -194,17 +203,19 @@ class Admin:
         self._switches.adopt(setting)
         answers = await self._team.ask_all("switch", setting.mode, setting.paused, setting.version)
         trouble = await _trouble(self._switches.sync())
-        return _spread("change", {"mode": setting.mode, "paused": setting.paused}, trouble, answers)
+        return messages.spread(
+            "change", {"mode": setting.mode, "paused": setting.paused}, trouble, answers
+        )
 
     async def _refresh(self, request: web.Request) -> web.Response:
-        url = self._url((await _body(request, "url")).get("url"))
-        outcome = _outcome(
+        url = self._url((await messages.read_object(request, "url")).get("url"))
+        outcome = messages.outcome(
             url, await self._warmer.fill(self._cache.router, self._allowed(url), Cause.MANUAL)
         )
         return web.json_response(outcome, status=502 if "error" in outcome else 200)
 
     async def _warm(self, request: web.Request) -> web.Response:
-        asked = await _body(request, "urls", "wait")
+        asked = await messages.read_object(request, "urls", "wait")
         urls, waits = asked.get("urls"), asked.get("wait", False)
         if not isinstance(urls, list) or not isinstance(waits, bool):
             raise ValueError("Give urls as a list, and wait as true or false.")
@@ -215,7 +226,7 @@ class Admin:
             try:
                 url = self._allowed(self._url(text))
                 if waits:
-                    return _outcome(
+                    return messages.outcome(
                         url, await self._warmer.fill(self._cache.router, url, Cause.WARM)
                     )
                 await asyncio.sleep(0)
@@ -237,7 +248,7 @@ class Admin:
                 {"urls": await self._warmer.read_sitemap(self._cache.router, url)}
             )
         except ValueError as error:
-            return _error(502, str(error))
+            return messages.error(502, str(error))
 
     def _url(self, text: object) -> addresses.Url:
         if not isinstance(text, str) or not text.strip():
@@ -252,56 +263,9 @@ class Admin:
         return url
 
 
-async def _body(request: web.Request, *known: str) -> dict[str, Any]:
-    try:
-        async with asyncio.timeout(limits.HEAD_TIME):
-            asked = json.loads(await request.read())
-    except TimeoutError:
-        raise RefusedError(408, "The body did not arrive in time.") from None
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"The body is not JSON: {error}") from None
-    if not isinstance(asked, dict):
-        raise ValueError("The body must be a JSON object.")
-    if unknown := sorted(asked.keys() - set(known)):
-        raise ValueError(f"Unknown key {unknown[0]!r}; the keys are {', '.join(known)}.")
-    return asked
-
-
 async def _trouble(work: Awaitable[None]) -> str | None:
     try:
         await work
     except StoreError as error:
         return str(error)
     return None
-
-
-def _spread(
-    what: str, facts: dict[str, Any], trouble: str | None, answers: list[Any]
-) -> web.Response:
-    """Say how far a purge or a change of mode has reached."""
-    facts["stored"] = not trouble
-    if trouble:
-        facts["error"] = (
-            f"The store did not take the {what} ({trouble}). It holds on this node, and goes to "
-            "the others when the store is back, unless this node stops first."
-        )
-    elif not all(answers):
-        facts["error"] = f"The {what} is stored, but a worker of this node has not confirmed it."
-    return web.json_response(facts, status=503 if "error" in facts else 200)
-
-
-def _outcome(url: addresses.Url, results: list[Result]) -> dict[str, Any]:
-    facts: dict[str, Any] = {"url": str(url), "reason": Reason.FRESH}
-    for result in results:
-        if isinstance(result, LookAgain):
-            return facts | {"reason": Reason.VARY, "error": "The answer's Vary keeps changing."}
-        facts["reason"] = result.reason
-        if not isinstance(result, Failed):
-            facts["status"] = result.entry.status if isinstance(result, Shared) else result.status
-        if result.reason.outcome in (Outcome.PASS, Outcome.ERROR):
-            return facts | {"error": result.reason.words}
-    return facts
-
-
-def _error(status: int, words: str) -> web.Response:
-    return web.json_response({"error": words}, status=status)

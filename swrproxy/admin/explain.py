@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from swrproxy.entries.switches import Switches
 from swrproxy.policy.entry import Entry, Note
-from swrproxy.policy.reasons import Reason
+from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.request import AUTHORIZATION, COOKIE, Request
 from swrproxy.policy.serving import Step, decide
 from swrproxy.refresh.flights import Flights
@@ -118,7 +118,11 @@ def _outcome(last: Note | Entry, now: float) -> dict[str, Any]:
     reason, at = (
         (last.reason, last.at) if isinstance(last, Note) else (Reason.STORED, last.received)
     )
-    status = last.status if reason.outcome != "error" or reason is Reason.ORIGIN_STATUS else None
+    status = (
+        last.status
+        if reason.outcome is not Outcome.ERROR or reason is Reason.ORIGIN_STATUS
+        else None
+    )
     return {
         "reason": reason.value,
         "status": status,

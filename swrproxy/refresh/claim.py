@@ -5,45 +5,35 @@ import random
 import time
 
 from swrproxy import limits
-from swrproxy.entries.ledger import Ledger
-from swrproxy.entries.tiers import Tiers
 from swrproxy.policy.entry import Entry, Note
 from swrproxy.policy.keys import variant_key
-from swrproxy.policy.reasons import Reason
+from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.serving import is_open, may_serve_on_error
 from swrproxy.refresh.flight import Cause, Failed, Flight, LookAgain, Private, Result, Shared
+from swrproxy.refresh.ground import Ground
 from swrproxy.refresh.lease import Lease
-from swrproxy.refresh.notes import Notes, applies
-from swrproxy.refresh.queue import Queue
+from swrproxy.refresh.notes import applies
 from swrproxy.stores.contract import StoreError
-from swrproxy.tasks import Clock
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.005, 0.1
 _CLOCK_SKEW = 2.0
 
 
 class Claim:
-    def __init__(
-        self,
-        flight: Flight,
-        lease: Lease,
-        tiers: Tiers,
-        notes: Notes,
-        queue: Queue | None,
-        clock: Clock,
-    ) -> None:
+    def __init__(self, flight: Flight, lease: Lease, ground: Ground) -> None:
         self._flight, self._request, self._lease = flight, flight.request, lease
-        self._tiers, self._notes, self._queue, self._clock = tiers, notes, queue, clock
+        self._tiers, self._notes, self._ledger = ground.tiers, ground.notes, ground.ledger
+        self._queue, self._clock = ground.queue, ground.clock
         self._has_waited = self._has_queued = False
 
-    async def settle(self, ledger: Ledger) -> Result | None:
+    async def settle(self) -> Result | None:
         """None if this flight is to fetch: it has the lease, or cannot get it in any fair time."""
         try:
-            return await self._settle(ledger)
+            return await self._settle()
         except StoreError:
             return None
 
-    async def _settle(self, ledger: Ledger) -> Result | None:
+    async def _settle(self) -> Result | None:
         flight, pause = self._flight, _SHORTEST_PAUSE
         # The holder may take origin_timeout for each of a slot, the head and the body.
         patience = 3 * self._request.route.settings.origin_timeout + 2 * limits.LEASE_TIME
@@ -60,7 +50,7 @@ class Claim:
                 if not await self._is_with_a_worker():
                     if not await self._lease.take():
                         continue
-                    await ledger.sync()
+                    await self._ledger.sync()
                     return await self._look_in_store()
             if flight.cause is not Cause.MISS and not flight.waiters:
                 return LookAgain()  # the next hit will
@@ -105,7 +95,7 @@ class Claim:
             copy and may_serve_on_error(copy, request, now)
         )
         is_our_failure = (
-            self._has_waited and note.at > flight.started and note.reason.outcome == "error"
+            self._has_waited and note.at > flight.started and note.reason.outcome is Outcome.ERROR
         )
         if is_our_failure or (can_wait and now < note.until):
             return Failed(note.reason, note.status)

@@ -6,12 +6,8 @@ Every fill takes this path: a client's miss, a refresh, warming, and a queue wor
 import asyncio
 import time
 from contextlib import suppress
-from dataclasses import dataclass
 
 from swrproxy import limits
-from swrproxy.entries.ledger import Ledger
-from swrproxy.entries.tiers import Tiers
-from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginError, OriginResponse
 from swrproxy.policy import documents, storing
 from swrproxy.policy.directives import retry_after
@@ -20,31 +16,11 @@ from swrproxy.policy.forwarding import fill_headers
 from swrproxy.policy.keys import variant_key
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.serving import is_open, may_serve_on_error
-from swrproxy.refresh.board import Board
-from swrproxy.refresh.body import Budget, SharedBody
+from swrproxy.refresh.body import SharedBody
 from swrproxy.refresh.claim import Claim
 from swrproxy.refresh.flight import Cause, Failed, Flight, Private, Result, Shared
-from swrproxy.refresh.notes import Notes
-from swrproxy.refresh.queue import Queue
-from swrproxy.tasks import Clock
-from swrproxy.telemetry.log import Log, redacted
-from swrproxy.telemetry.metrics import Counts
-
-
-@dataclass(frozen=True, slots=True)
-class Ground:
-    """What all flights work with."""
-
-    tiers: Tiers
-    ledger: Ledger
-    notes: Notes
-    origins: Origins
-    queue: Queue | None
-    board: Board
-    budget: Budget
-    log: Log
-    counts: Counts
-    clock: Clock
+from swrproxy.refresh.ground import Ground
+from swrproxy.telemetry.log import redacted
 
 
 class Fetch:
@@ -59,14 +35,12 @@ class Fetch:
         self._body: SharedBody | None = None
 
     async def run(self) -> None:
-        ground = self._ground
         try:
-            result = None
-            if self._lease:
-                claim = Claim(
-                    self._flight, self._lease, self._tiers, self._notes, ground.queue, self._clock
-                )
-                result = await claim.settle(ground.ledger)
+            result = (
+                await Claim(self._flight, self._lease, self._ground).settle()
+                if self._lease
+                else None
+            )
             await (self._land(result) if result else self._fetch())
         except OriginError as error:
             await self._fail(error)

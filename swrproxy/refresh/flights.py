@@ -4,8 +4,9 @@ import asyncio
 from collections.abc import Iterator
 
 from swrproxy.policy.request import Request
-from swrproxy.refresh.fetch import Fetch, Ground
+from swrproxy.refresh.fetch import Fetch
 from swrproxy.refresh.flight import Cause, Flight, LookAgain, Result, flight_key
+from swrproxy.refresh.ground import Ground
 from swrproxy.tasks import Tasks
 
 _ATTEMPTS = 3

@@ -1,9 +1,11 @@
 """`swrproxy worker`: takes jobs from the queue and runs each as a flight."""
 
+import asyncio
 import json
 import os
 import secrets
 import socket
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -42,6 +44,7 @@ class QueueWorker:
         self._router, self._size = router, jobs
         self._current: dict[Taken, str] = {}
         self._is_stopping = False
+        self._taking = asyncio.Lock()
         self._routines, self._jobs = Tasks(), Tasks()
 
     async def start(self) -> None:
@@ -61,29 +64,27 @@ class QueueWorker:
         await self._jobs.cancel()
 
     async def _beat(self) -> None:
-        counts = [
-            sample
-            for sample in self._flights.ground.counts.samples()
-            if sample[0] == "refreshes_total"
-        ]
-        done = {
-            event: sum(n for _, labels, n in counts if labels[1] == event)
-            for event in ("succeeded", "failed")
-        }
-        report = json.dumps({"name": self.name, "jobs": list(self._current.values()), **done})
+        done: Counter[str] = Counter()
+        for name, labels, count in self._flights.ground.counts.samples():
+            if name == "refreshes_total":
+                done[labels[1]] += int(count)
+        report = json.dumps(
+            {"name": self.name, "jobs": list(self._current.values()), "refreshes": done}
+        )
         with suppress(StoreError):
             alive = 0 if self._is_stopping else _ALIVE_TIME
             await self._streams.beat(self.name, alive, report.encode(), list(self._current))
 
     async def _take(self) -> None:
-        room = self._size - len(self._current)
-        if room <= 0 or self._is_stopping or self._switches.holds_refreshes:
-            return
-        with suppress(StoreError):
-            for taken in await self._streams.take(self.name, room):
-                if taken not in self._current:
-                    self._current[taken] = ""
-                    self._jobs.spawn(self._work(taken))
+        async with self._taking:
+            room = self._size - len(self._current)
+            if room <= 0 or self._is_stopping or self._switches.holds_refreshes:
+                return
+            with suppress(StoreError):
+                for taken in await self._streams.take(self.name, room):
+                    if taken not in self._current:
+                        self._current[taken] = ""
+                        self._jobs.spawn(self._work(taken))
 
     async def _work(self, taken: "Taken") -> None:
         try:

@@ -1,0 +1,59 @@
+"""The JSON that the admin routes read and write."""
+
+import asyncio
+import json
+from typing import Any
+
+from aiohttp import web
+
+from swrproxy import limits
+from swrproxy.config import addresses
+from swrproxy.policy.reasons import Outcome, Reason, RefusedError
+from swrproxy.refresh.flight import Failed, LookAgain, Result, Shared
+
+
+async def read_object(request: web.Request, *known: str) -> dict[str, Any]:
+    try:
+        async with asyncio.timeout(limits.HEAD_TIME):
+            asked = json.loads(await request.read())
+    except TimeoutError:
+        raise RefusedError(408, "The body did not arrive in time.") from None
+    except (ValueError, RecursionError) as cause:
+        raise ValueError(f"The body is not JSON: {cause}") from None
+    if not isinstance(asked, dict):
+        raise ValueError("The body must be a JSON object.")
+    if unknown := sorted(asked.keys() - set(known)):
+        raise ValueError(f"Unknown key {unknown[0]!r}; the keys are {', '.join(known)}.")
+    return asked
+
+
+def spread(
+    what: str, facts: dict[str, Any], trouble: str | None, answers: list[Any]
+) -> web.Response:
+    """Say how far a purge or a change of mode has reached."""
+    facts["stored"] = not trouble
+    if trouble:
+        facts["error"] = (
+            f"The store did not take the {what} ({trouble}). It holds on this node, and goes to "
+            "the others when the store is back, unless this node stops first."
+        )
+    elif not all(answers):
+        facts["error"] = f"The {what} is stored, but a worker of this node has not confirmed it."
+    return web.json_response(facts, status=503 if "error" in facts else 200)
+
+
+def outcome(url: addresses.Url, results: list[Result]) -> dict[str, Any]:
+    facts: dict[str, Any] = {"url": str(url), "reason": Reason.FRESH}
+    for result in results:
+        if isinstance(result, LookAgain):
+            return facts | {"reason": Reason.VARY, "error": "The answer's Vary keeps changing."}
+        facts["reason"] = result.reason
+        if not isinstance(result, Failed):
+            facts["status"] = result.entry.status if isinstance(result, Shared) else result.status
+        if result.reason.outcome in (Outcome.PASS, Outcome.ERROR):
+            return facts | {"error": result.reason.words}
+    return facts
+
+
+def error(status: int, words: str) -> web.Response:
+    return web.json_response({"error": words}, status=status)
