@@ -1,6 +1,7 @@
 """Many entries, a full cache, and what eviction keeps."""
 
 import random
+import signal
 from argparse import Namespace
 from collections import OrderedDict
 
@@ -11,7 +12,7 @@ from bench.throughput import Case, compare, measure
 MIB = 2**20
 # Runs the proxy with a stopwatch on the collector. The longest pause so far is kept in a file.
 TIMED = """
-import gc, pathlib, time
+import gc, pathlib, signal, time
 began = longest = 0
 def watch(phase, _):
     global began, longest
@@ -20,6 +21,7 @@ def watch(phase, _):
     elif gc.get_freeze_count() and (pause := time.perf_counter() - began) > longest:
         pathlib.Path({path!r}).write_text(str(longest := pause))
 gc.callbacks.append(watch)
+signal.signal(signal.SIGUSR1, lambda *_: gc.collect())
 import swrproxy.__main__
 """
 
@@ -40,6 +42,9 @@ async def entries(rig: Rig, options: Namespace) -> None:
         )
     await measure(rig, cases, options)
     compare(cases, *((name, "1,000 entries", 0.8) for name in list(cases)[1:]))
+    for case in cases.values():  # the worst case, should no full collection have come by itself
+        case.server.process.send_signal(signal.SIGUSR1)
+        await case.check()
     lines = []
     for count, overhead, pauses in rows[1:]:
         pause = 1000 * float(pauses.read_text())

@@ -252,3 +252,16 @@ async def test_node_that_has_waited_too_long_for_a_lease_fetches_for_itself(
     (await holder.connect()).send(request_bytes())
     await origin.has(1)
     assert (await impatient.get()).text == "answer 2"
+
+
+@on_stores("memcached")
+async def test_pause_of_the_proxy_is_not_taken_for_a_store_outage(proxy):
+    async def answers_soon():
+        await asyncio.sleep(0.05)
+        await asyncio.sleep(0.05)
+        return "answer"
+
+    asking = asyncio.create_task(proxy.app.stores[0].run(answers_soon))
+    await asyncio.sleep(0)
+    time.sleep(1.2 * limits.STORE_TIME)
+    assert await asking == "answer"

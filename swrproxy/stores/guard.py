@@ -25,6 +25,7 @@ _USAGE_TIME = 5.0
 _FULL_TIME = 10.0
 _REMINDER_TIME = 300.0
 _BATCH_KEYS = 128
+_DEADLINE_STEPS = 5
 
 
 class Guard:
@@ -111,8 +112,7 @@ class Guard:
 
     async def _attempt(self, operation: Callable[[], Awaitable[T]]) -> T:
         try:
-            async with asyncio.timeout(limits.STORE_TIME):
-                return await operation()
+            return await _in_time(operation)
         except (StoreError, TimeoutError) as error:
             cause = str(error) or f"no answer in {limits.STORE_TIME:g} s"
             self._failed(cause, is_down=not isinstance(error, StoreFullError))
@@ -156,3 +156,22 @@ class Guard:
         yield "store_errors_total", (self.name,), self._errors
         yield "store_bytes", (self.name,), self._usage.size
         yield "store_evictions_total", (self.name,), self._usage.evictions
+
+
+async def _in_time(operation: Callable[[], Awaitable[T]]) -> T:
+    """The time is counted in steps, so that a pause of this process is not blamed on the store."""
+    loop, step = asyncio.get_running_loop(), limits.STORE_TIME / _DEADLINE_STEPS
+
+    def count_down(left: int) -> None:
+        nonlocal timer
+        if left:
+            timer = loop.call_later(step, count_down, left - 1)
+        else:
+            deadline.reschedule(loop.time())
+
+    async with asyncio.timeout(None) as deadline:
+        timer = loop.call_later(step, count_down, _DEADLINE_STEPS - 1)
+        try:
+            return await operation()
+        finally:
+            timer.cancel()
