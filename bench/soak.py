@@ -43,7 +43,7 @@ def owner(path: str, cookie: str, language: str) -> str:
 async def run_origin(port: int) -> None:
     async def handle(request: web.BaseRequest) -> web.Response:
         await asyncio.sleep(random.uniform(0, 0.05))
-        if await request.read() or (random.random() < 0.01 and request.method == "GET"):
+        if request.method == "POST" or random.random() < 0.01:
             return web.Response(status=204 if request.method == "POST" else 500)
         path, version, headers = request.path, int(time.time()) // 10, request.headers
         sent = {"ETag": f'"{version}"', "Surrogate-Key": path.split("/")[1]}

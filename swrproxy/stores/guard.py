@@ -161,6 +161,7 @@ class Guard:
 async def _in_time(operation: Callable[[], Awaitable[T]]) -> T:
     """The time is counted in steps, so that a pause of this process is not blamed on the store."""
     loop, step = asyncio.get_running_loop(), limits.STORE_TIME / _DEADLINE_STEPS
+    timer: asyncio.TimerHandle
 
     def count_down(left: int) -> None:
         nonlocal timer
