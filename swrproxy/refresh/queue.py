@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
@@ -41,9 +40,10 @@ class Queue:
         self._is_unstaffed = False
 
     async def poll(self) -> None:
-        self.depth, reports = {}, list[bytes]()
-        with suppress(StoreError):
+        try:
             self.depth, reports = await self.streams.status()
+        except StoreError:
+            self.depth, reports = {}, []
         self.workers = [json.loads(report) for report in reports]
         if self.workers and self._is_unstaffed:
             self._is_unstaffed = False

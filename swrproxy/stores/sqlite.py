@@ -171,7 +171,9 @@ class SqliteStore:
             if not _inode(self._path):
                 os.close(os.open(self._path, os.O_CREAT | os.O_RDWR, 0o600))
             self._inode = _inode(self._path)
-            database = sqlite3.connect(self._path, limits.STORE_TIME / 2, isolation_level=None)
+            database = sqlite3.connect(
+                self._path, timeout=limits.STORE_TIME / 2, isolation_level=None
+            )
             try:
                 _prepare(database)
             except BaseException:
