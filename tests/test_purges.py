@@ -203,7 +203,11 @@ async def test_one_purge_takes_fifty_thousand_urls_with_one_line(proxy, origin):
 
 
 @on_stores("memcached")
-async def test_purged_copy_stays_gone_when_the_store_evicts_the_ledger(start, memcached, store):
+@pytest.mark.parametrize("is_recent", [True, False])
+async def test_purged_copy_stays_gone_when_the_store_evicts_the_ledger(
+    start, memcached, store, monkeypatch, is_recent
+):
+    monkeypatch.setattr("swrproxy.entries.ledger._REPEATED_MICROSECONDS", 10**9 * is_recent)
     one, two = await start(), await start()
     for target in ("/purged", "/kept"):
         for node in (one, two):
@@ -214,8 +218,8 @@ async def test_purged_copy_stays_gone_when_the_store_evicts_the_ledger(start, me
     for node in (one, two, one, two):
         await node.app.sync()
     assert await cached(one, ["/purged", "/kept"]) == ["/kept"]
-    for node in (two, await start()):
-        assert await cached(node, ["/purged"]) == []
+    assert await cached(two, ["/purged", "/kept"]) == ["/kept"] * is_recent
+    assert await cached(await start(), ["/purged"]) == []
 
 
 @on_stores("memcached")

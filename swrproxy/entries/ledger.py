@@ -5,8 +5,9 @@ their numbers. Every worker reads the newest page several times a second. Whatev
 learn, it assumes the worst of: a page that is gone counts as a purge of everything before it.
 
 If the whole ledger is gone (the store restarted), a new one begins. A worker that starts after
-that trusts nothing older. Workers that were running each write down how far the old one went for
-them, so the ones that had seen it all keep their copies and the others drop theirs.
+that trusts nothing older. Workers that were running each repeat the old one's last moments, which
+others may not have polled yet, and write down how far it went before those. So a worker drops its
+copies only if it was further behind than that.
 """
 
 import asyncio
@@ -27,6 +28,7 @@ POLL_TIME = 0.1
 _PAGE_LINES = 100
 _PAGE_TIME = 90 * 86400.0
 _ATTEMPTS = 30
+_REPEATED_MICROSECONDS, _REPEATED_LINES = 2_000_000, 500
 # A position is a line's number, and below that a count of this worker's own purges since then:
 # those hold here from the moment they are made, whether or not the store takes them.
 _OWN_BITS = 32
@@ -43,7 +45,7 @@ def local_position(number: int) -> int:
 class Line(Struct, array_like=True):
     number: int  # rising; microseconds since 1970 unless a clock is behind
     purge: Purge | None = None
-    reached: int = 0  # the last line that some worker saw of a ledger that was lost
+    reached: int = 0  # a lost ledger had lines up to this one, which were not repeated
 
 
 class Page(Struct):
@@ -65,6 +67,9 @@ class Ledger:
         self._newest: bytes | None = None
         self._unsent: list[Purge | int] = []
         self._unseen: deque[tuple[int, int]] = deque(maxlen=64)  # spans lost with a ledger
+        # The latest purges, each behind the numbers of the line before it and of its own.
+        self._recent: deque[tuple[int, int, Purge]] = deque(maxlen=_REPEATED_LINES)
+        self._read_at = 0
         self._lock = asyncio.Lock()
         self._begun = self._completed = 0
         self._is_sending = False
@@ -104,7 +109,7 @@ class Ledger:
             for attempt in range(_ATTEMPTS):
                 while await self._exchange():
                     if not self._unsent:
-                        self._completed = self._begun
+                        self._completed, self._read_at = self._begun, time.time_ns() // 1000
                         return
                 await asyncio.sleep(random.uniform(0, 0.002 * attempt))
         raise StoreError("too many nodes are purging at once")
@@ -184,7 +189,11 @@ class Ledger:
     def _begin(self, ledger: int) -> None:
         if self._last:
             self._unseen.append((self._last, ledger))
-            self._unsent.append(self._last)
+            since = self._read_at - _REPEATED_MICROSECONDS
+            repeated = [recent for recent in self._recent if recent[1] > since]
+            self._unsent += [purge for _, _, purge in repeated]
+            self._unsent.append(repeated[0][0] if repeated else self._last)
+            self._recent.clear()
             self.index.position = max(self.index.position, local_position(ledger))
         else:
             self.index.forget_before(local_position(ledger))
@@ -194,11 +203,15 @@ class Ledger:
         position = local_position(line.number)
         if missed:
             self.index.forget_before(position - 1)
+            self._recent.clear()
         if any(last < line.reached < resumed for last, resumed in self._unseen):
             self._unseen = deque((s for s in self._unseen if not s[0] < line.reached < s[1]), 64)
             self.index.forget_before(position)
         if line.purge:
             self.index.add(line.purge, position)
+            self._recent.append(
+                (line.number - 1 if missed else self._last, line.number, line.purge)
+            )
         self.index.position, self._last = position, line.number
 
     def _page_key(self, ledger: int, page: int) -> str:
