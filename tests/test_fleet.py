@@ -87,6 +87,11 @@ async def test_holder_that_was_paused_past_its_lease_overwrites_nothing(launch, 
     one.signal(signal.SIGSTOP)
     origin.release()
     assert (await asyncio.wait_for(two.get(), 10)).text == "answer 2"
+
+    async def has_stored_it():
+        return not (await two.stats())["flights"]
+
+    await until(has_stored_it)
     one.signal(signal.SIGCONT)
     assert (await late).text == "answer 1"
     await answers_with(one, "answer 2")

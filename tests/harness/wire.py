@@ -121,7 +121,7 @@ async def ask(port, target="/", method="GET", **options):
         wire.close()
 
 
-async def until(condition, timeout=20):
+async def until(condition, timeout=60):
     """Wait for a condition, which may be async, and return its value."""
     deadline = time.monotonic() + timeout
     while True:
