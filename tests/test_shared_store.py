@@ -167,6 +167,24 @@ async def test_requests_go_on_through_a_store_outage_and_it_mends_itself(
     assert (await (await start(store={"url": server.url})).get("/after")).cache.startswith("hit")
 
 
+@pytest.mark.parametrize("failure", [lambda e: e.reply(status=500), lambda e: e.reset()])
+async def test_copy_in_a_store_that_came_back_during_a_failed_fetch_is_served(
+    start, origin, own_server, failure
+):
+    server = own_server("memcached")
+    first, second = [await start(store={"url": server.url}) for _ in range(2)]
+    await first.fill()
+    server.freeze()
+    origin.script(failure)
+    origin.hold()
+    asking = second.begin()
+    await origin.has(2)
+    server.thaw()
+    await second.logs("store-up")
+    origin.release()
+    assert (await asking).text == "answer 1"
+
+
 @pytest.mark.parametrize("scheme", ["memcached", "redis"])
 async def test_store_that_swallows_everything_from_the_start_is_loud(start, origins, scheme):
     firewall = await origins()

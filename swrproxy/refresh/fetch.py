@@ -36,12 +36,11 @@ class Fetch:
 
     async def run(self) -> None:
         try:
-            result = (
-                await Claim(self._flight, self._lease, self._ground).settle()
-                if self._lease
-                else None
-            )
-            await (self._land(result) if result else self._fetch())
+            claim = Claim(self._flight, self._lease, self._ground) if self._lease else None
+            if claim and (result := await claim.settle()):
+                await self._land(result)
+            else:
+                await self._fetch()
         except OriginError as error:
             await self._fail(error)
         finally:
@@ -178,6 +177,7 @@ class Fetch:
         pause = retry_after(response.answer.headers, self._clock())
         note = self._notes.failed(self._request, reason, status, pause)
         self._report("failed", reason=reason, status=status)
+        await self._look_for_fallback()
         if isinstance(verdict, Reason):
             return await self._land(Private(reason, status, response), note)
         result = self._shared(verdict, reason, status)
@@ -199,7 +199,13 @@ class Fetch:
                 "fetch-failed", "warning", key=url, reason=error.reason, error=error
             )
         self._flight.failure = Failed(error.reason, error.status, str(error))
+        await self._look_for_fallback()
         await self._land(self._flight.failure, note)
+
+    async def _look_for_fallback(self) -> None:
+        """The store may have a copy by now, or have been unreachable when the waiters looked."""
+        if self._flight.waiters and not self._has_fallback():
+            await self._tiers.load(self._request)
 
     def _has_fallback(self) -> bool:
         return bool(self._copy and may_serve_on_error(self._copy, self._request, self._clock()))
