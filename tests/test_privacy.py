@@ -3,6 +3,7 @@
 import pytest
 
 from tests.harness import on_stores
+from tests.harness.wire import until
 
 
 def echo(header, **named):
@@ -223,3 +224,10 @@ async def test_hosts_do_not_share_entries(proxy):
     assert (await proxy.get(host="A.TEST:80")).text == "answer 1"
     assert (await proxy.get(host="b.test")).text == "answer 2"
     assert (await proxy.get(host="a.test:81")).text == "answer 3"
+
+
+@pytest.mark.parametrize("target", ["/a?b=1&token=", "/a;jsessionid=", "/a&api_key="])
+async def test_secret_after_any_separator_is_left_out_of_the_access_log(proxy, target):
+    await proxy.get(target + "hunter2")
+    await until(lambda: proxy.access_log)
+    assert f'site.test{target}-"' in proxy.access_log

@@ -28,7 +28,7 @@ _SECRET = re.compile(
     rb"[^=&;?]{0,40}=)[^&]*"
 )
 _SPECIAL = re.compile(rb"[^ !#-\[\]-~]")
-_NEEDS_CARE = re.compile(rb"[^ !#->@-\[\]-~]")
+_NEEDS_CARE = re.compile(rb"[^ !#-%'-:<->@-\[\]-~]")  # the same, and ? & ;
 _BARE = re.compile(r"[!#-\[\]-~]+")
 _FLUSH_TIME = 0.05
 _ACCESS = {
