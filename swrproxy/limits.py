@@ -1,5 +1,7 @@
 """Every fixed bound, per worker. docs/limits.md says what happens at each. Times are seconds."""
 
+import resource
+
 KIB = 1024
 MIB = 1024 * KIB
 
@@ -12,6 +14,8 @@ IDLE_TIME = 75.0
 STALL_TIME = 60.0
 STREAM_IDLE_TIME = 3600.0
 CONNECTIONS = 20_000
+HANDSHAKES = 2048
+IDLE_TLS_CONNECTIONS = 4096
 UNFINISHED_HEAD_BYTES = 64 * MIB
 STREAMED_UPLOADS = 256
 RANGES = 16
@@ -25,6 +29,7 @@ UNSENT_PURGES = 10_000
 
 # Flights and origins
 WAITERS = 10_000
+WATCHING_FLIGHTS = 32
 FLIGHT_BYTES = 256 * MIB
 LEASE_TIME = 5.0
 ORIGIN_REQUESTS = 1024
@@ -44,9 +49,16 @@ STORE_CONNECTIONS = 4
 STORE_QUEUE = 20_000
 
 # Operation
+ADMIN_CONNECTIONS = 256
 ADMIN_BODY = 1 * MIB
 SITEMAP_BYTES = 50 * MIB
 SITEMAP_URLS = 50_000
 SITEMAP_FILES = 100
 LOG_BYTES = 8 * MIB
 WORKER_SILENCE_TIME = 15.0
+
+
+def descriptors() -> int:
+    """How many this process may open."""
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return 2**20 if most == resource.RLIM_INFINITY else most

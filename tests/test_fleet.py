@@ -4,15 +4,15 @@ import asyncio
 import json
 import os
 import signal
-import sys
 import time
 from collections import Counter
 from pathlib import Path
 
 import pytest
 
+from swrproxy import limits
 from tests.harness import on_stores
-from tests.harness.nodes import run
+from tests.harness.nodes import launcher, run
 from tests.harness.wire import Wire, request_bytes, until
 
 
@@ -234,8 +234,9 @@ class TestWorkers:
 
 
 async def test_proxy_runs_without_uvloop_and_httptools(launch):
-    script = "import sys; sys.modules.update(uvloop=None, httptools=None); import swrproxy.__main__"
-    node = await launch(popen={"launcher": (sys.executable, "-c", script)})
+    node = await launch(
+        popen=launcher("import sys; sys.modules.update(uvloop=None, httptools=None)")
+    )
     wire = await node.connect()
     assert [(await wire.ask()).text for _ in range(2)] == ["answer 1"] * 2
     assert (await wire.ask(method="PUT", body=bytes(1_000_000))).text == "answer 2"
@@ -344,6 +345,25 @@ class TestQueue:
         origin.release()
         await proxy.settle()
         assert origin.targets == ["/low/first", "/high", "/normal", "/low"]
+
+    async def test_few_flights_watch_their_jobs_and_every_poller_still_gets_its_answer(
+        self, start, launch, origin, clock, monkeypatch
+    ):
+        monkeypatch.setattr(limits, "WATCHING_FLIGHTS", 2)
+        proxy = await self.on_real_time(start, clock, on_miss="accept")
+        await launch("worker", refresh="queue")
+        await self.has_workers(proxy, 1)
+        origin.script(lambda exchange: exchange.reply(exchange.target))
+        origin.hold()
+        targets = [f"/{number}" for number in range(10)]
+        for target in targets * 2:
+            assert (await proxy.get(target)).status == 202
+        await origin.has(10)
+        await until(lambda: len(proxy.app.flights) <= 2, 20)
+        origin.release()
+        for target in targets:
+            await answers_with(proxy, target, target)
+        assert origin.count == 10
 
     async def test_fetch_that_needs_a_secret_is_not_queued(self, start, launch, origin, clock):
         settings = {"on_miss": "accept", "key": {"headers": ["X-Tenant"]}}

@@ -2,12 +2,12 @@
 
 import asyncio
 import resource
-import sys
 
 import pytest
 
 from swrproxy import limits
 from tests.harness import on_stores
+from tests.harness.nodes import launcher, limited
 from tests.harness.wire import request_bytes, until
 
 GET = b"GET / HTTP/1.1\r\nHost: site.test\r\n"
@@ -173,15 +173,54 @@ async def test_bodies_that_slow_readers_keep_alive_are_bounded(start, origin, mo
     await until(two_bodies_are_left)
 
 
-def limited(which, most):
-    script = (
-        f"import resource; resource.setrlimit({which}, ({most}, {most})); import swrproxy.__main__"
-    )
-    return {"launcher": (sys.executable, "-c", script)}
+async def test_small_bodies_that_are_never_read_count_too(start, origin, monkeypatch):
+    monkeypatch.setattr(limits, "FLIGHT_BYTES", 1_100_000)
+    proxy = await start(store={"memory": 1_100_000})
+    origin.answers(bytes(250_000))
+    for number in range(6):
+        await proxy.fill(f"/{number}")
+        wire = await proxy.connect()
+        wire.writer.transport.pause_reading()
+        wire.send(request_bytes(f"/{number}") * 100)
+        await wire.writer.drain()
+
+    async def four_bodies_are_left():
+        return await proxy.metric("connections") == 4
+
+    await until(four_bodies_are_left, 20)
+
+
+async def test_at_the_admin_listeners_limit_idle_ones_make_way_and_busy_ones_do_not(
+    start, origin, monkeypatch
+):
+    monkeypatch.setattr(limits, "ADMIN_CONNECTIONS", 2)
+    proxy = await start()
+    idle = [await proxy.connect(proxy.admin_port) for _ in range(2)]
+    origin.hold()
+    busy = []
+    for number in range(2):
+        busy.append(asyncio.create_task(proxy.admin("/refresh", {"url": f"/{number}"})))
+        await origin.has(number + 1)
+    async with asyncio.timeout(limits.HEAD_TIME / 2):
+        for wire in (*idle, await proxy.connect(proxy.admin_port)):
+            assert await wire.is_closed()
+    origin.release()
+    assert {(await each).status for each in busy} == {200}
+    assert (await proxy.admin("/healthz")).status == 200
+
+
+async def test_admin_listener_closes_a_connection_whose_head_drips(start, monkeypatch):
+    monkeypatch.setattr(limits, "HEAD_TIME", 0.3)
+    proxy = await start()
+    wire = await proxy.connect(proxy.admin_port)
+    wire.send(GET)
+    closing = asyncio.create_task(wire.is_closed())
+    await until(lambda: closing.done() or wire.send(b"a"))
+    assert closing.result()
 
 
 async def test_running_out_of_descriptors_does_not_end_the_process(launch, origin):
-    node = await launch(popen=limited(resource.RLIMIT_NOFILE, 48))
+    node = await launch(popen=launcher(limited(resource.RLIMIT_NOFILE, 48)))
     await node.get()
     origin.hold()
     flood = asyncio.gather(
@@ -196,7 +235,7 @@ async def test_running_out_of_descriptors_does_not_end_the_process(launch, origi
 
 @on_stores("sqlite")
 async def test_running_out_of_disk_does_not_end_the_process(launch, origin):
-    node = await launch(popen=limited(resource.RLIMIT_FSIZE, 500_000))
+    node = await launch(popen=launcher(limited(resource.RLIMIT_FSIZE, 500_000)))
     origin.answers(body := bytes(200_000))
     for number in range(10):
         assert (await node.get(f"/{number}")).body == body

@@ -11,7 +11,7 @@ import trustme
 import websockets
 
 from tests.harness.servers import free_port
-from tests.harness.wire import CutError, Wire, request_bytes, until
+from tests.harness.wire import CutError, request_bytes, until
 
 
 @pytest.mark.parametrize("method", ["GET", "POST"])
@@ -474,26 +474,3 @@ async def test_https_origin_is_verified(start, origins, tmp_path):
     proxy = await start(origin=f"https://localhost:{origin.port}", routes=routes)
     assert [(await proxy.get(route["path"])).status for route in routes] == [200, 502, 502]
     await proxy.logs("CERTIFICATE_VERIFY_FAILED", 2)
-
-
-async def test_listener_speaks_tls_and_reloads_its_certificate(launch, configure, origin, tmp_path):
-    pem = tmp_path / "site.pem"
-    server = {"tls_cert": pem, "tls_key": pem}
-
-    def issue():
-        authority, trusting = trustme.CA(), ssl.create_default_context()
-        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
-        authority.configure_trust(trusting)
-        return trusting
-
-    first = issue()
-    proxy = await launch(server=server)
-    old = await proxy.connect(ssl=first)
-    assert (await old.ask()).text == "answer 1"
-    assert origin.last.headers["X-Forwarded-Proto"] == "https"
-    second = issue()
-    await proxy.reload(configure(server=server))
-    for wire in (old, await proxy.connect(ssl=second)):
-        assert (await wire.ask()).cache.startswith("hit")
-    with pytest.raises(ssl.SSLError):
-        await Wire.open(proxy.port, ssl=first)

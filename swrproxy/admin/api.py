@@ -5,7 +5,7 @@ import base64
 import hashlib
 import re
 import socket
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable
 from importlib.resources import files
 from typing import Any
 
@@ -17,6 +17,7 @@ from swrproxy.admin import access, messages, reports
 from swrproxy.admin.explain import explain
 from swrproxy.admin.member import Team
 from swrproxy.admin.purging import purges_for
+from swrproxy.admin.server import Handler, Server
 from swrproxy.cache import Cache
 from swrproxy.config import addresses
 from swrproxy.entries.switches import MODES, Switches
@@ -31,7 +32,6 @@ from swrproxy.stores.guard import Guard
 from swrproxy.telemetry import metrics
 from swrproxy.telemetry.log import redacted
 
-_Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 _HEADER = re.compile(rb"(%b):([\t -~\x80-\xff]*)" % TOKEN)
 _WARMED_AT_ONCE = 64
 
@@ -52,7 +52,7 @@ class Admin:
         self._cache, self._flights, self._warmer, self._switches = cache, flights, warmer, switches
         self._ground, self._stores, self._team = flights.ground, stores, team
         self._on_loopback = False
-        self._runner: web.AppRunner | None = None
+        self._server: Server | None = None
         self._page = files(__package__).joinpath("dashboard.html").read_text("utf-8")
 
     async def start(self, bound: socket.socket) -> None:
@@ -73,23 +73,15 @@ class Admin:
                 web.post("/mode", self._mode),
             ]
         )
-        self._runner = web.AppRunner(
-            app,
-            access_log=None,
-            auto_decompress=False,
-            keepalive_timeout=limits.HEAD_TIME,
-            max_line_size=limits.REQUEST_HEAD,
-            shutdown_timeout=0.1,
-        )
-        await self._runner.setup()
-        await web.SockSite(self._runner, bound).start()
+        self._server = Server(app)
+        await self._server.start(bound)
 
     async def close(self) -> None:
-        if self._runner:
-            await self._runner.cleanup()
+        if self._server:
+            await self._server.close()
 
     @web.middleware
-    async def _guard(self, request: web.Request, handler: _Handler) -> web.StreamResponse:
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         try:
             access.check(request, self.token, self._on_loopback)
             response = await handler(request)

@@ -12,6 +12,7 @@ from swrproxy import limits
 from swrproxy.front.framing import Framing, framing_head
 from swrproxy.front.head import END, Head, check_unfinished, parse_head
 from swrproxy.policy.reasons import Reason, RefusedError
+from swrproxy.policy.replies import Pieces
 from swrproxy.policy.request import Peer
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ class Connection(asyncio.Protocol):
     def __init__(self, listener: "Listener") -> None:
         self.head: Head | None = None  # of the request that the handler has
         self.task: asyncio.Task[object] | None = None  # to cancel if the client goes
-        self.sending: bytes | None = None  # a stored body that is on its way out
+        self.sending: Pieces = ()  # the last body, until `check_time` finds that it has gone out
         self.has_replied = False
         self.is_endless = False  # a tunnel or an event stream, which no drain can wait for
         self.is_closing = False
@@ -84,6 +85,7 @@ class Connection(asyncio.Protocol):
 
     def _hand_over(self, data: bytes) -> None:
         self.has_replied = self.is_endless = False
+        self.sending = ()
         self.head = head = parse_head(data, self._listener.address)
         if head.length == 0:
             return self._listener.handler.begin(self)
@@ -155,7 +157,7 @@ class Connection(asyncio.Protocol):
 
     def finish(self, *, keep_alive: bool) -> None:
         """The current request has been answered."""
-        self.head = self.task = self.sending = None
+        self.head = self.task = None
         self.since = self._listener.now
         if not keep_alive or self._listener.is_draining:
             self.close()
@@ -231,6 +233,8 @@ class Connection(asyncio.Protocol):
 
     def check_time(self) -> None:
         now = self._listener.now
+        if self.sending and self.is_idle and not self.transport.get_write_buffer_size():
+            self.sending = ()
         if self._writable or self.is_closing:
             if (unsent := self.transport.get_write_buffer_size()) != self._unsent:
                 self._unsent, self.since = unsent, now

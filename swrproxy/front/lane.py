@@ -62,6 +62,7 @@ class Lane:
         if reply is None or (length := reply.length or 0) > _LARGEST_BODY:
             return self._start_over() if request.passes else False
         connection.transport.writelines((reply.head, b"\r\n", *reply.body))
+        connection.sending = reply.body
         self._count(request.route.name, reply)
         if self._log.logs_requests:
             self._log.request(now, request, reply, length, 0.0)

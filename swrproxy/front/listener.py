@@ -1,21 +1,24 @@
 """The public listener: how many connections it has, how long they may wait, and how it stops."""
 
 import asyncio
-import resource
 import socket
 import ssl
 import struct
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 
 from swrproxy import limits
 from swrproxy.config.addresses import Address
 from swrproxy.front.connection import Connection
 from swrproxy.front.handler import Handler
+from swrproxy.front.tls import TlsServer
+from swrproxy.front.upload import SMALL_BODY
 from swrproxy.policy.proxies import is_trusted
 from swrproxy.policy.reasons import Reason, RefusedError
+from swrproxy.policy.replies import Pieces
 from swrproxy.policy.request import Peer
 from swrproxy.tasks import Tasks
 from swrproxy.telemetry.metrics import Sample
@@ -37,37 +40,35 @@ class Listener:
         self._held_bytes = held_bytes
         self._connections: dict[Connection, None] = {}
         self._most = _most_connections()
-        self._tls: ssl.SSLContext | None = None
-        self._server: asyncio.Server | None = None
+        self._server: asyncio.Server | TlsServer | None = None
         self._tasks = Tasks()
 
     async def start(self, bound: socket.socket, tls: ssl.SSLContext | None) -> None:
         self.address = str(Address(*bound.getsockname()[:2]).reachable).encode()
-        self._tls = tls
+        connection = partial(Connection, self)
         if tls:
-            tls.sni_callback = self._choose_certificate
-        self._server = await asyncio.get_running_loop().create_server(
-            lambda: Connection(self),
-            sock=bound,
-            backlog=BACKLOG,
-            ssl=tls,
-            ssl_handshake_timeout=limits.HEAD_TIME if tls else None,
-        )
+            handshakes = min(limits.HANDSHAKES, limits.descriptors() // 8)
+            self._most = _most_connections(handshakes)
+            self._server = TlsServer(bound, tls, connection, handshakes, self._tasks)
+        else:
+            loop = asyncio.get_running_loop()
+            self._server = await loop.create_server(connection, sock=bound, backlog=BACKLOG)
         self._tasks.every(_SWEEP_TIME, self._sweep)
 
     def reconfigure(self, tls: ssl.SSLContext | None) -> None:
-        self._tls = tls if tls and self._tls else self._tls
+        if tls and isinstance(self._server, TlsServer):
+            self._server.context = tls
         for connection in self._connections:
             connection.peer = self._peer(connection.peer.address)
 
-    def _choose_certificate(self, session: ssl.SSLObject | ssl.SSLSocket, *_: object) -> None:
-        assert self._tls is not None
-        session.context = self._tls
+    @property
+    def _has_tls(self) -> bool:
+        return isinstance(self._server, TlsServer)
 
     def _peer(self, address: bytes) -> Peer:
         networks = self.handler.cache.router.trusted_proxies
         trusted = bool(networks) and is_trusted(address, networks)
-        return Peer(address, b"https" if self._tls else b"http", trusted)
+        return Peer(address, b"https" if self._has_tls else b"http", trusted)
 
     def admit(self, connection: Connection) -> None:
         name = connection.transport.get_extra_info("peername") or ("unknown",)
@@ -105,16 +106,30 @@ class Listener:
         connections = list(self._connections)
         for connection in connections:
             connection.check_time()
-        # A body stays in memory while it is being sent, even if the memory tier has evicted it.
+        self._bound_held_bodies()
+        if self._has_tls:
+            self._bound_idle_connections()
+
+    def _bound_held_bodies(self) -> None:
+        """A body stays in memory while it is being sent, even if the memory tier has evicted it."""
         held: set[int] = set()
         total = 0
-        for connection in sorted((c for c in connections if c.sending), key=lambda c: -c.since):
-            if (body := connection.sending) and id(body) not in held:
-                if held and total + len(body) > self._held_bytes:
-                    connection.abort()
-                    continue
+        for connection in _latest_first(c for c in self._connections if c.sending):
+            body = _whole(connection.sending)
+            if id(body) in held:
+                continue
+            if held and total + len(body) > self._held_bytes:
+                connection.abort()
+            else:
                 held.add(id(body))
                 total += len(body)
+
+    def _bound_idle_connections(self) -> None:
+        """With TLS, each holds buffers even while it is idle."""
+        if len(self._connections) > limits.IDLE_TLS_CONNECTIONS:
+            idle = _latest_first(c for c in self._connections if c.is_idle or _owes_small_body(c))
+            for connection in idle[limits.IDLE_TLS_CONNECTIONS :]:
+                connection.abort()
 
     async def drain(self) -> None:
         """Stop accepting, and return when every request that has begun is answered."""
@@ -146,6 +161,22 @@ class Listener:
         yield "connections", (), len(self._connections)
 
 
+def _latest_first(connections: Iterable[Connection]) -> list[Connection]:
+    return sorted(connections, key=lambda connection: -connection.since)
+
+
+def _owes_small_body(connection: Connection) -> bool:
+    """Larger uploads have a bound of their own."""
+    length = connection.head.length if connection.head else None
+    return not connection.has_whole_request and length is not None and length <= SMALL_BODY
+
+
+def _whole(body: Pieces) -> bytes:
+    """The stored body that these pieces are, or are ranges of."""
+    wholes = (memoryview(piece).obj for piece in body)
+    return max((whole for whole in wholes if isinstance(whole, bytes)), key=len)
+
+
 def _lane(handler: Handler) -> Callable[[Connection, bytes], bool] | None:
     try:
         from swrproxy.front.lane import Lane
@@ -154,10 +185,8 @@ def _lane(handler: Handler) -> Callable[[Connection, bytes], bool] | None:
     return Lane(handler).answer
 
 
-def _most_connections() -> int:
-    """Leave descriptors for origins and stores."""
-    descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-    if descriptors == resource.RLIM_INFINITY:
-        return limits.CONNECTIONS
+def _most_connections(handshakes: int = 0) -> int:
+    """Leave descriptors for origins, stores and the admin listener."""
+    descriptors = limits.descriptors()
     spare = min(descriptors // 2, 2 * limits.ORIGIN_REQUESTS)
-    return min(limits.CONNECTIONS, descriptors - spare)
+    return min(limits.CONNECTIONS, descriptors - spare - handshakes)

@@ -41,6 +41,7 @@ class Sender:
         if reply.stream:
             await send(reply.head, ending)
             return await self._stream(reply.stream)
+        self._connection.sending = reply.body
         if (reply.length or 0) <= _PIECE:
             self.sent = reply.length or 0
             return await send(reply.head, ending, *reply.body)
@@ -48,10 +49,7 @@ class Sender:
         return await self._in_pieces(reply.body)
 
     async def _in_pieces(self, body: replies.Pieces) -> None:
-        views = [memoryview(part) for part in body]
-        whole = max(views, key=len).obj
-        self._connection.sending = whole if isinstance(whole, bytes) else None
-        for view in views:
+        for view in [memoryview(part) for part in body]:
             for start in range(0, len(view), _PIECE):
                 await self._connection.send(piece := view[start : start + _PIECE])
                 self.sent += len(piece)

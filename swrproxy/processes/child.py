@@ -38,15 +38,19 @@ class _Child:
             await self._app.stop()
         serving.cancel()
 
-    async def _start(self, store_fields: dict[str, Any], latest: dict[str, Any]) -> None:
-        """The store stays the one that the node began with, even in a worker that begins later."""
+    async def _start(
+        self, store_fields: dict[str, Any], tls_files: dict[str, str], latest: dict[str, Any]
+    ) -> None:
+        """A worker that begins after a reload has the node's store and TLS, as the others do."""
+        latest["overrides"] |= tls_files
         if not (config := await self._build(latest)):
             return self._signals.stop.set()
         store = msgspec.convert(store_fields, StoreSettings)
-        self._log.set_style(config.server.access_log)
-        app = App(
-            replace(config, store=store), self._log, node_store=SupervisorStore(self._channel)
+        config = replace(
+            config, store=store, listener_tls=config.listener_tls if tls_files else None
         )
+        self._log.set_style(config.server.access_log)
+        app = App(config, self._log, node_store=SupervisorStore(self._channel))
         self._methods |= {
             name: getattr(app.member, name) for name in ("report", "learn_purges", "switch")
         }

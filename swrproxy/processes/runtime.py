@@ -70,13 +70,15 @@ def bind(address: Address) -> socket.socket:
         family, _, _, _, place = socket.getaddrinfo(
             address.host, address.port, type=socket.SOCK_STREAM
         )[0]
-        return socket.create_server(
-            place, family=family, backlog=BACKLOG, dualstack_ipv6=address.host == "::"
-        )
+        is_dual = address.host == "::"
+        bound = socket.create_server(place, family=family, backlog=BACKLOG, dualstack_ipv6=is_dual)
     except (OSError, ValueError) as error:
         number = getattr(error, "errno", None) or 0
         cause = os.strerror(number) if number > 0 else getattr(error, "strerror", None) or error
         raise StartError(f"cannot listen on {address}: {cause}") from None
+    # Connections inherit this. uvloop would set it on each; asyncio does not, on this socket.
+    bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return bound
 
 
 def announce(log: Log, config: Config, public: socket.socket, admin: socket.socket | None) -> None:

@@ -48,7 +48,7 @@ class Supervisor:
         admin: socket.socket | None,
         log: Log,
     ) -> None:
-        self._latest = document
+        self._latest, self._tls_files = document, _tls_files(config)
         self._config, self._public, self._admin, self._log = config, public, admin, log
         self._shutdown_timeout = config.server.shutdown_timeout
         self._workers: set[_Worker] = set()
@@ -83,6 +83,8 @@ class Supervisor:
 
     async def _reload(self, document: Document, config: Config) -> None:
         self._latest, self._shutdown_timeout = document, config.server.shutdown_timeout
+        if self._tls_files:  # TLS stays on, or off, until a restart
+            self._tls_files = _tls_files(config) or self._tls_files
         self._log.set_style(config.server.access_log)
         await self._ask_all("reload", asdict(document))
 
@@ -126,7 +128,9 @@ class Supervisor:
         try:
             async with asyncio.timeout(_START_TIME):
                 latest = self._latest
-                await worker.channel.call("start", self._config.store, asdict(latest))
+                await worker.channel.call(
+                    "start", self._config.store, self._tls_files, asdict(latest)
+                )
             worker.is_ready = True
             if self._latest is not latest:
                 await self._ask(worker, "reload", asdict(self._latest))
@@ -170,3 +174,9 @@ class Supervisor:
         with suppress(TimeoutError, ConnectionError):
             return await asyncio.wait_for(worker.channel.call(question, *arguments), _ANSWER_TIME)
         return None
+
+
+def _tls_files(config: Config) -> dict[str, str]:
+    """As a document's overrides."""
+    files = {"server.tls_cert": config.server.tls_cert, "server.tls_key": config.server.tls_key}
+    return {name: str(path) for name, path in files.items() if path}

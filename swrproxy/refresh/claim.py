@@ -23,7 +23,7 @@ class Claim:
     def __init__(self, flight: Flight, lease: Lease, ground: Ground) -> None:
         self._flight, self._request, self._lease = flight, flight.request, lease
         self._tiers, self._notes, self._ledger = ground.tiers, ground.notes, ground.ledger
-        self._queue, self._clock = ground.queue, ground.clock
+        self._queue, self._board, self._clock = ground.queue, ground.board, ground.clock
         self._has_waited = self._has_queued = False
 
     async def settle(self) -> Result | None:
@@ -52,12 +52,21 @@ class Claim:
                         continue
                     await self._ledger.sync()
                     return await self._look_in_store()
-            if flight.cause is not Cause.MISS and not flight.waiters:
-                return LookAgain()  # the next hit will
+            if not self._is_worth_watching():
+                return LookAgain()  # the next request will
             self._has_waited = True
             await asyncio.sleep(pause * random.uniform(0.8, 1))
             pause = min(1.5 * pause, _LONGEST_PAUSE)
         return None
+
+    def _is_worth_watching(self) -> bool:
+        """Whether to go on polling the store while the fetch is in other hands.
+
+        After a 202 that only serves to tell pollers the time elapsed, so only a few flights do it.
+        """
+        if self._flight.waiters:
+            return True
+        return self._flight.cause is Cause.MISS and len(self._board) <= limits.WATCHING_FLIGHTS
 
     async def _look_in_store(self) -> Result | None:
         request = self._request

@@ -21,6 +21,16 @@ from tests.harness.wire import Wire, ask, until
 COMMAND = (sys.executable, "-m", "swrproxy")
 
 
+def launcher(*preludes):
+    """Options for `launch`, to run these lines of Python before the program."""
+    script = "\n".join((*preludes, "import swrproxy.__main__"))
+    return {"launcher": (sys.executable, "-c", script)}
+
+
+def limited(which, most):
+    return f"import resource; resource.setrlimit({which}, ({most}, {most}))"
+
+
 class Clock:
     def __init__(self):
         self.now = 1_800_000_000.0
@@ -85,8 +95,8 @@ class Node:
     def burst(self, count, target="/", **options):
         return asyncio.gather(*(self.get(target, **options) for _ in range(count)))
 
-    async def connect(self, **options):
-        self._wires.append(wire := await Wire.open(self.port, **options))
+    async def connect(self, port=None, **options):
+        self._wires.append(wire := await Wire.open(port or self.port, **options))
         return wire
 
     async def admin(self, path, body=None, **options):

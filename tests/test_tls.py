@@ -1,0 +1,105 @@
+"""The listener with TLS: certificates, reloads, and clients that never finish a handshake."""
+
+import os
+import resource
+import signal
+import ssl
+
+import pytest
+import trustme
+
+from swrproxy import limits
+from tests.harness.nodes import launcher, limited
+from tests.harness.wire import Wire, request_bytes, until
+
+
+class Certificate:
+    def __init__(self, pem):
+        self._pem = pem
+        self.settings = {"tls_cert": pem, "tls_key": pem}
+        self.issue()
+
+    def issue(self):
+        authority, self.trusting = trustme.CA(), ssl.create_default_context()
+        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(self._pem)
+        authority.configure_trust(self.trusting)
+
+
+@pytest.fixture
+def certificate(tmp_path):
+    return Certificate(tmp_path / "site.pem")
+
+
+async def test_listener_speaks_tls_and_reloads_its_certificate(
+    launch, configure, origin, certificate
+):
+    proxy, first = await launch(server=certificate.settings), certificate.trusting
+    old = await proxy.connect(ssl=first)
+    assert (await old.ask()).text == "answer 1"
+    assert origin.last.headers["X-Forwarded-Proto"] == "https"
+    certificate.issue()
+    await proxy.reload(configure(server=certificate.settings))
+    for wire in (old, await proxy.connect(ssl=certificate.trusting)):
+        assert (await wire.ask()).cache.startswith("hit")
+    with pytest.raises(ssl.SSLError):
+        await Wire.open(proxy.port, ssl=first)
+
+
+@pytest.mark.parametrize("has_tls", [True, False])
+async def test_worker_that_begins_after_a_reload_speaks_what_the_node_began_with(
+    launch, configure, certificate, has_tls
+):
+    plain = {"workers": 2}
+    secure = plain | certificate.settings
+    node = await launch(server=secure if has_tls else plain)
+    await node.reload(configure(server=plain if has_tls else secure))
+    await node.logs("restart-needed settings=server.tls_cert")
+    for worker in node.workers:
+        os.kill(worker, signal.SIGKILL)
+    await node.logs("worker-started", 4)
+    wire = await node.connect(ssl=certificate.trusting if has_tls else None)
+    assert (await wire.ask()).text == "answer 1"
+
+
+@pytest.mark.parametrize("prelude", ["", "import sys; sys.modules['uvloop'] = None"])
+async def test_unfinished_handshakes_cannot_take_every_descriptor(launch, certificate, prelude):
+    popen = launcher(limited(resource.RLIMIT_NOFILE, 160), prelude)
+    node = await launch(server=certificate.settings, popen=popen)
+    stalled = [await node.connect() for _ in range(200)]
+    for wire in stalled[100::2]:
+        wire.send(b"\x16\x03\x01")
+    assert (await (await node.connect(ssl=certificate.trusting)).ask()).text == "answer 1"
+    assert all([await wire.is_closed() for wire in stalled[:180]])
+    node.signal(signal.SIGTERM)
+    assert await node.exit_code() == 0
+    assert "internal" not in node.events
+
+
+async def test_handshake_that_is_slow_or_is_not_tls_is_dropped(start, certificate, monkeypatch):
+    monkeypatch.setattr(limits, "HEAD_TIME", 0.2)
+    proxy = await start(server=certificate.settings)
+    silent, plain = await proxy.connect(), await proxy.connect()
+    plain.send(request_bytes())
+    assert await silent.is_closed()
+    assert await plain.is_closed()
+
+
+async def test_longest_idle_connections_make_way_and_busy_ones_do_not(
+    start, origin, certificate, monkeypatch
+):
+    monkeypatch.setattr(limits, "IDLE_TLS_CONNECTIONS", 2)
+    proxy = await start(server=certificate.settings)
+    origin.hold()
+    busy, dripping = [await proxy.connect(ssl=certificate.trusting) for _ in range(2)]
+    busy.send(request_bytes())
+    await origin.has(1)
+    dripping.send(request_bytes(method="POST", body=b"half")[:-1])
+    for _ in range(3):
+        await proxy.connect(ssl=certificate.trusting)
+
+    async def two_are_left_beside_the_busy_one():
+        return await proxy.metric("connections") == 3
+
+    await until(two_are_left_beside_the_busy_one)
+    origin.release()
+    assert (await busy.response()).text == "answer 1"
