@@ -24,7 +24,7 @@ from swrproxy.policy.dates import format_date, parse_date
 from swrproxy.policy.directives import parse_directives, seconds, targeted_directives
 from swrproxy.policy.entry import Entry, Rule
 from swrproxy.policy.fields import combine
-from swrproxy.policy.forwarding import changed_targets, client_fields, origin_headers
+from swrproxy.policy.forwarding import changed_targets, client_fields, fill_headers, origin_headers
 from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.request import Peer
 from swrproxy.policy.routing import Router
@@ -468,3 +468,12 @@ def test_sitemap_is_read_or_refused(body):
 def test_unclosed_quote_costs_no_more_than_its_length():
     """A quadratic search would take hours over this."""
     assert b"private" in parse_directives(b'"' + b'\\"' * 1_000_000 + b", private")
+
+
+@given(st.lists(st.text("aZ-,; \t=.0q", max_size=12).map(str.encode), min_size=1, max_size=3))
+def test_languages_that_share_a_variant_are_sent_alike(members):
+    spellings = [b",".join(members), b" , ".join(members).swapcase()]
+    url = addresses.url("http://site.test/")
+    requests = [PLAIN.request_for(url, {b"accept-language": value}) for value in spellings]
+    assert len({keys.variant_key(request, (b"accept-language",)) for request in requests}) == 1
+    assert fill_headers(requests[0], {}) == fill_headers(requests[1], {})

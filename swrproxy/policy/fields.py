@@ -1,11 +1,13 @@
 """Header fields as bytes, so that what is not UTF-8 passes through unchanged."""
 
+import re
 from collections.abc import Container, Iterable
 
 Fields = list[tuple[bytes, bytes]]  # as on the wire: in order, with repeats, in their own case
 Headers = dict[bytes, bytes]  # by lower-case name, with repeats combined
 
 TOKEN = rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
+ODD_IN_A_NAME = re.compile(rb"[^a-z0-9-]")
 HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection te trailer transfer-encoding upgrade "
     b"proxy-authenticate proxy-authentication-info proxy-authorization".split()
@@ -21,6 +23,11 @@ def combine(fields: Iterable[tuple[bytes, bytes]]) -> Headers:
             value = headers[name] + (b"; " if name == b"cookie" else b", ") + value
         headers[name] = value
     return headers
+
+
+def usual_spelling(name: bytes) -> bytes:
+    """CGI, WSGI and PHP read X_Name and X.Name as X-Name. `name` is in lower case."""
+    return ODD_IN_A_NAME.sub(b"-", name)
 
 
 def without(fields: Fields, names: Container[bytes]) -> Fields:

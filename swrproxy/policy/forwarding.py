@@ -7,18 +7,20 @@ from urllib.parse import urljoin
 from swrproxy.config import addresses
 from swrproxy.config.addresses import Url
 from swrproxy.policy.dates import format_date
-from swrproxy.policy.fields import HOP_BY_HOP, TOKEN, Fields, Headers, members
-from swrproxy.policy.keys import NOTABLE, accepted_encodings
+from swrproxy.policy.fields import HOP_BY_HOP, TOKEN, Fields, Headers, members, usual_spelling
+from swrproxy.policy.keys import NOTABLE, accepted_encodings, accepted_languages
 from swrproxy.policy.proxies import CLAIMS, is_claim
 from swrproxy.policy.request import Request
 
 SAFE_METHODS = frozenset((b"GET", b"HEAD", b"OPTIONS", b"TRACE"))
 _NOT_FORWARDED = HOP_BY_HOP | CLAIMS | {b"host", b"expect", b"http2-settings"}
-_MAY_MISLEAD = re.compile(rb"x-forwarded-|[^_]*+_").match
+_MAY_MISLEAD = re.compile(rb"x-forwarded-|[a-z0-9-]*+.").match
 # The proxy answers these itself; a fill asks for the whole response, for everyone.
 _NOT_ON_FILLS = frozenset(
     b"range if-range if-none-match if-modified-since cache-control pragma".split()
 )
+# Some origins build links or choose the page by these.
+_ONLY_IF_KEYED = frozenset(b"x-scheme x-original-proto x-original-uri x-http-host-override".split())
 _OWN_PREFERENCES = (b"respond-async", b"wait")
 _NAME = re.compile(TOKEN)
 _CONTROLS = bytes.maketrans(bytes([*range(9), *range(10, 32), 127]), b" " * 32)
@@ -28,6 +30,10 @@ _LOCATIONS = (b"location", b"content-location")
 def fill_headers(request: Request, validators: Headers) -> Headers:
     headers = {name: value for name, value in request.headers.items() if name not in _NOT_ON_FILLS}
     headers[b"accept-encoding"] = accepted_encodings(headers.get(b"accept-encoding"))
+    if b"accept-language" in headers:
+        headers[b"accept-language"] = accepted_languages(headers[b"accept-language"])
+    for name in _ONLY_IF_KEYED.difference(request.route.key_headers):
+        headers.pop(name, None)
     preferences = [part.strip() for part in headers.pop(b"prefer", b"").split(b",")]
     if others := [p for p in preferences if p and not p.lower().startswith(_OWN_PREFERENCES)]:
         headers[b"prefer"] = b", ".join(others)
@@ -57,12 +63,12 @@ def origin_headers(request: Request, headers: Headers, origin: Url, via: bytes) 
 def _misleads(name: bytes, request: Request) -> bool:
     if is_claim(name, request.vouched):
         return True
-    # CGI and WSGI read an underscore as a hyphen, which would get around every rule here.
-    if (twin := name.replace(b"_", b"-")) == name:
+    if (twin := usual_spelling(name)) == name:  # another spelling would get around every rule here
         return False
     route = request.route
     guarded = (
         _NOT_ON_FILLS,
+        _ONLY_IF_KEYED,
         (b"accept-encoding",),
         route.key_headers,
         route.origin_headers,

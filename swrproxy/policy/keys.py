@@ -9,7 +9,7 @@ from hashlib import blake2b
 from urllib.parse import unquote_plus
 
 from swrproxy.policy.directives import parse_directives
-from swrproxy.policy.fields import Headers, members
+from swrproxy.policy.fields import ODD_IN_A_NAME, Headers, members, usual_spelling
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.request import COOKIE, CREDENTIAL_HEADERS, Request, Route
 
@@ -30,6 +30,7 @@ _BY_ENCODING = (b"accept-encoding",)
 _LONGEST_ENCODINGS = 256  # a value of this length accepts only identity
 
 _NOT_LISTS = frozenset((*CREDENTIAL_HEADERS, b"user-agent"))
+_REGION_OR_SCRIPT = re.compile(rb"(?<=-)(?:[a-z]{2}){1,2}\b")
 _ZERO_WEIGHT = re.compile(rb"\s*q\s*=\s*0(\.0*)?\s*")
 
 
@@ -53,7 +54,8 @@ def refine(request: Request) -> None:
     request.key_target = key_target(route, request.target)
     request.key = request.key.removesuffix(request.target) + request.key_target
     if keyed:
-        values = [(name, headers[name].strip() if name in headers else None) for name in keyed]
+        names = _with_other_spellings(keyed, headers)
+        values = [(name, headers[name].strip() if name in headers else None) for name in names]
         request.key += b" " + _digest(values)
     for name in CREDENTIAL_HEADERS.keys() & headers.keys():
         if name not in keyed:
@@ -113,6 +115,12 @@ def _accepted_encodings(value: bytes) -> bytes:
     return b", ".join(accepted) or b"identity"
 
 
+def accepted_languages(value: bytes) -> bytes:
+    """One spelling, the one that browsers use (RFC 5646 §2.1.1), for all that share a variant."""
+    listed = b",".join([member.strip() for member in value.lower().split(b",")])
+    return _REGION_OR_SCRIPT.sub(lambda m: m[0].upper() if len(m[0]) == 2 else m[0].title(), listed)
+
+
 def variant_key(request: Request, vary: tuple[bytes, ...]) -> bytes:
     """The key of the variant that this request selects (RFC 9111 §4.1)."""
     if not vary:
@@ -122,12 +130,16 @@ def variant_key(request: Request, vary: tuple[bytes, ...]) -> bytes:
         return request.key + _encoding_variant(
             headers.get(b"accept-encoding", b"")[:_LONGEST_ENCODINGS]
         )
-    names = list(vary)
-    if b"_" in b"".join(headers):  # CGI and WSGI take X_Name for X-Name
-        names += sorted(
-            name for name in headers if b"_" in name and name.replace(b"_", b"-") in vary
-        )
+    names = _with_other_spellings(vary, headers)
     return request.key + _variant([(name, _normalised(name, headers.get(name))) for name in names])
+
+
+def _with_other_spellings(names: tuple[bytes, ...], headers: Headers) -> tuple[bytes, ...]:
+    """The names, and those of the request's headers that an origin may take for one of them."""
+    if not ODD_IN_A_NAME.search(b"".join((*names, *headers))):
+        return names
+    usual = set(map(usual_spelling, names))
+    return (*names, *sorted(n for n in headers if n not in names and usual_spelling(n) in usual))
 
 
 def _variant(selected: list[tuple[bytes, bytes | None]]) -> bytes:
