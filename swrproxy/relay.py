@@ -13,6 +13,7 @@ from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.replies import Reply
 from swrproxy.policy.request import Request
 from swrproxy.policy.routing import Router
+from swrproxy.policy.serving import may_serve_on_error
 from swrproxy.refresh.ground import Ground
 
 Body = bytes | Upload | None
@@ -38,13 +39,25 @@ class Relay:
                 request, request.method, request.target, request.headers, body
             )
         except OriginError as error:
-            return replies.error(error.status, error.reason, self._ground.clock(), how=how)
+            stale = self.fall_back(request, None, how) if is_noted else None
+            return stale or replies.error(error.status, error.reason, self._ground.clock(), how=how)
         answer = response.answer
         for target in changed_targets(request, answer.status, answer.headers):
             self._invalidate(request, target)
-        return self.reply(
-            request, response, self._review(request, answer, reason) if is_noted else reason, how
-        )
+        if is_noted:
+            reason = self._review(request, answer, reason)
+            said = how + b"; fwd-status=%d" % answer.status
+            if reason is Reason.ORIGIN_STATUS and (stale := self.fall_back(request, None, said)):
+                response.close()
+                return stale
+        return self.reply(request, response, reason, how)
+
+    def fall_back(self, request: Request, loaded: Entry | None, how: bytes) -> Reply | None:
+        """The origin has failed: the stale copy, if there is one that this request may have."""
+        copy, now = self._ground.tiers.best(request, loaded), self._ground.clock()
+        if copy and may_serve_on_error(copy, request, now):
+            return replies.stale(request, copy, now, Reason.STALE_IF_ERROR, how)
+        return None
 
     def reply(
         self, request: Request, response: OriginResponse, reason: Reason, how: bytes
@@ -84,9 +97,8 @@ class Relay:
         if not isinstance(verdict, Entry):
             notes.uncacheable(request, verdict, answer.status)
             return verdict
-        fits = answer.length is not None and answer.length <= self._ground.tiers.largest_body(
-            request
-        )
+        largest = self._ground.tiers.largest_body(request)
+        fits = answer.length is not None and answer.length <= largest
         if noted is Reason.TOO_SLOW or (noted is Reason.TOO_LARGE and not fits):
             return noted  # the head cannot tell, so the note runs out and a fill tries again
         notes.erase(request)

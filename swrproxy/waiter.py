@@ -15,7 +15,6 @@ from swrproxy.policy.serving import (
     client_directives,
     is_open,
     may_serve,
-    may_serve_on_error,
     patience,
 )
 from swrproxy.refresh.body import Reader
@@ -61,10 +60,8 @@ class Waiter:
             async with asyncio.timeout(seconds):
                 result = await flight.wait()
         except TimeoutError:
-            now, expected = (
-                self._clock(),
-                self._ground.counts.routes[request.route.name].fetch_seconds,
-            )
+            now = self._clock()
+            expected = self._ground.counts.routes[request.route.name].fetch_seconds
             return accepted.reply(request, now - flight.started, expected, now, how)
         return await self._take(flight, result, copy)
 
@@ -77,23 +74,22 @@ class Waiter:
             flight = self._flights.start(
                 request, copy.version if copy else None, Cause.MISS, solo=solo
             )
-            flight.is_forced = bool(copy and client_directives(request))
+            flight.copy, flight.is_forced = copy, bool(copy and client_directives(request))
         flight.hurry()
         return flight
 
     async def _take(self, flight: Flight, result: Result, copy: Entry | None) -> Reply | None:
-        request, now, how = self._request, self._clock(), self._how
+        request, how = self._request, self._how
         if isinstance(result, LookAgain):
             return None
         if result.reason is Reason.ORIGIN_STATUS:
             how += b"; fwd-status=%d" % result.status
-        if result.reason.outcome is Outcome.ERROR:
-            copy = self._tiers.peek(request) or copy
-            if copy and self._tiers.keeps(copy, request) and may_serve_on_error(copy, request, now):
-                return replies.stale(request, copy, now, Reason.STALE_IF_ERROR, how)
+        has_failed = isinstance(result, Failed) or result.reason.outcome is Outcome.ERROR
+        if has_failed and (reply := self._relay.fall_back(request, copy or flight.copy, how)):
+            return reply
         match result:
             case Failed():
-                return replies.error(result.status, result.reason, now, how=how)
+                return replies.error(result.status, result.reason, self._clock(), how=how)
             case Private():
                 wants_part = b"range" in request.headers and result.status == 200
                 if self._leads and result.response and not wants_part:

@@ -103,6 +103,37 @@ async def test_dripping_idle_and_stalled_connections_are_closed(proxy, origin, m
     assert origin.count == 1
 
 
+async def test_blank_lines_do_not_keep_a_connection_open(proxy, monkeypatch):
+    monkeypatch.setattr(limits, "IDLE_TIME", 0.6)
+    wire = await proxy.connect()
+    closing = asyncio.create_task(wire.is_closed())
+    await until(lambda: closing.done() or wire.send(b"\r\n"), 20)
+    assert closing.result()
+
+
+@pytest.mark.parametrize("bulk", [{"x" * 15_000: "1"}, {"x": "1" * 15_000}])
+async def test_waiting_refreshes_count_all_of_their_requests(proxy, clock, monkeypatch, bulk):
+    monkeypatch.setattr(limits, "BACKLOG_BYTES", 40_000)
+    for number in range(4):
+        await proxy.fill(f"/{number}")
+    clock.advance(70)
+    await proxy.admin("/mode", {"paused": True})
+    for number in range(4):
+        await proxy.get(f"/{number}", headers=bulk)
+    assert await proxy.metric("refresh_backlog") == 2
+
+
+async def test_admin_body_that_is_cut_short_is_no_internal_error(proxy):
+    wire = await proxy.connect(proxy.admin_port)
+    wire.send(
+        request_bytes("/purge", "POST", host="localhost", expect="100-continue", body=b"{}")[:-1]
+    )
+    assert (await wire.head()).status == 100
+    wire.close()
+    for _ in range(3):  # `nothing_fails_unseen` reads the log
+        assert (await proxy.admin("/healthz")).status == 200
+
+
 async def test_at_the_connection_limit_idle_ones_make_way_and_busy_ones_do_not(
     start, origin, monkeypatch
 ):

@@ -1,5 +1,7 @@
 """Nobody is given somebody else's page, or can change what others are given."""
 
+import re
+
 import pytest
 
 from tests.harness import on_stores
@@ -64,6 +66,27 @@ async def test_authorization_is_cached_only_with_the_origins_leave(proxy, origin
     origin.answers(cache_control=control)
     await proxy.fill(authorization="ann")
     assert (await proxy.get(authorization="bob")).cache.startswith("hit")
+
+
+@pytest.mark.parametrize(
+    ("control", "whose"),
+    [
+        ("no-cache, must-revalidate", "override"),
+        ("max-age=0, must-revalidate", "override"),
+        ("s-maxage=0", "override"),
+        ("public, no-cache", "override"),
+        ("must-revalidate", "override"),
+        ("must-revalidate", "respect"),
+    ],
+)
+async def test_routes_ttl_never_shares_what_the_origin_wants_to_authorize_each_time(
+    start, origin, control, whose
+):
+    proxy = await start(origin_cache_control=whose)
+    origin.script(echo("Authorization", cache_control=control))
+    await proxy.fill(authorization="ann")
+    assert (await proxy.fill(authorization="bob")).text == "bob"
+    assert (await proxy.get()).text == "none"
 
 
 async def test_signed_in_client_does_not_cost_others_their_copy(proxy, origin, clock):
@@ -184,6 +207,9 @@ async def test_what_is_not_in_the_key_neither_fills_nor_is_served(proxy, origin,
         "X-Real-IP",
         "X-Host",
         "X_Forwarded_Host",
+        "X.Forwarded.Host",
+        "X-Scheme",
+        "X_Original_Uri",
         "X_HTTP_Method_Override",
         "X_Tenant",
         "Accept_Encoding",
@@ -206,6 +232,36 @@ async def test_underscore_twin_cannot_poison_a_variant(proxy, origin):
     origin.script(lambda e: e.reply(e.headers.get("X_Theme", "none"), vary="X-Theme"))
     await proxy.fill(headers={"X_Theme": "evil"})
     assert (await proxy.get()).text == "none"
+
+
+@pytest.mark.parametrize("by_vary", [True, False])
+@pytest.mark.parametrize("name", ["tenant_id", "tenant-id"])
+async def test_no_other_spelling_of_a_keyed_header_fills_its_copy(start, origin, by_vary, name):
+    @origin.script
+    def as_php_reads_it(exchange):
+        said = [v for n, v in exchange.headers.items() if re.fullmatch("(?i)tenant.id", n)]
+        exchange.reply(",".join(said), headers={"Vary": name} if by_vary else {})
+
+    proxy = await start(key={"headers": [] if by_vary else [name]})
+    for other in {"tenant_id", "tenant-id", "tenant.id"} - {name}:
+        await proxy.fill(headers={other: "evil"})
+        await proxy.fill(headers={name: "acme", other: "evil"})
+    assert (await proxy.get()).text == ""
+    assert (await proxy.get(headers={name: "acme"})).text == "acme"
+
+
+async def test_header_that_origins_build_links_from_reaches_a_fill_if_it_is_keyed(start, origin):
+    proxy = await start(key={"headers": ["X-Scheme"]})
+    origin.script(echo("X-Scheme"))
+    assert (await proxy.fill(x_scheme="https")).text == "https"
+    assert (await proxy.get()).text == "none"
+
+
+async def test_odd_spelling_of_a_language_cannot_poison_its_variant(proxy, origin):
+    origin.script(echo("Accept-Language", vary="Accept-Language"))
+    await proxy.fill(accept_language="DE-de , ZH-hant-tw;Q=0.9")
+    usual = "de-DE,zh-Hant-TW;q=0.9"
+    assert ((await proxy.get(accept_language=usual)).text, origin.count) == (usual, 1)
 
 
 async def test_trusted_proxys_word_is_part_of_the_key(start, origin):

@@ -1,13 +1,14 @@
 import asyncio
 import copy
 
+import msgspec
 import pytest
 
 from swrproxy import limits
 from swrproxy.policy.purges import By, Purge, selector
 from tests.harness import on_every_store, on_shared_stores, on_stores
 from tests.harness.nodes import config_of
-from tests.harness.wire import until
+from tests.harness.wire import request_bytes, until
 
 SITE = {
     "routes": [{"name": "site"}, {"name": "news", "path": "/news", "region": "short"}],
@@ -319,3 +320,59 @@ async def test_own_invalidation_holds_before_the_store_has_it(start):
 async def test_wildcard_is_refused_rather_than_purging_nothing(proxy):
     answer = await proxy.admin("/purge", {"url": "/news/*"})
     assert (answer.status, "prefix" in answer.json["error"]) == (400, True)
+
+
+async def test_soft_purge_in_the_middle_of_a_body_outlasts_a_waiter_that_joins(
+    proxy, origin, clock
+):
+    rest = asyncio.Event()
+
+    @origin.script
+    async def slowly(exchange):
+        exchange.head(content_length=3)
+        await rest.wait()
+        exchange.writer.write(b"old")
+
+    async def join():
+        wire = await proxy.connect()
+        wire.send(request_bytes())
+        await wire.head()
+
+    await join()
+    clock.advance(40)
+    await proxy.purge(url="/", soft=True)
+    await join()
+    clock.advance(1)
+    rest.set()
+    await proxy.settle()
+    assert (await proxy.get()).cache == "hit; ttl=-1"
+
+
+async def test_tag_purge_during_a_revalidation_holds_if_the_304_drops_the_tag(proxy, origin, clock):
+    origin.answers("old", etag='"1"', surrogate_key="item page")
+    await proxy.fill()
+    clock.advance(70)
+    origin.hold()
+    origin.answers(status=304, surrogate_key="page")
+    await proxy.get()
+    await origin.has(2)
+    await proxy.purge(tag="item")
+    origin.release()
+    await proxy.settle()
+    origin.answers("new")
+    assert (await proxy.get()).text == "new"
+
+
+async def test_purge_that_the_store_missed_is_sent_by_any_worker_that_heard_of_it(
+    start, own_server
+):
+    """The worker that was asked may reach the store last, or die first."""
+    store = {"url": own_server("memcached").url}
+    sibling, other_node = await start(store=store), await start(store=store)
+    await other_node.purge(url="/unrelated")
+    await other_node.fill()
+    missed = msgspec.msgpack.encode([Purge(By.URL, selector(By.URL, b"/"), 0)])
+    await sibling.app.member.learn_purges(missed, are_stored=False)
+    for node in (sibling, other_node):
+        await node.app.sync()
+    assert await cached(other_node, ["/"]) == []

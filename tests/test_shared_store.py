@@ -283,3 +283,51 @@ async def test_pause_of_the_proxy_is_not_taken_for_a_store_outage(proxy):
     await asyncio.sleep(0)
     time.sleep(1.2 * limits.STORE_TIME)
     assert await asking == "answer"
+
+
+@on_stores("sqlite")
+class TestCopyTooLargeForTheMemoryTier:
+    BODY = bytes(600_000)
+
+    @pytest.fixture
+    async def proxy(self, start, origin):
+        proxy = await start(store={"memory": "1MiB"})
+        origin.answers(self.BODY, etag='"1"')
+        await proxy.fill()
+        return proxy
+
+    async def test_it_is_revalidated(self, proxy, origin, clock):
+        clock.advance(700)
+        origin.answers(status=304)
+        assert (await proxy.get()).body == self.BODY
+        assert origin.last.headers["If-None-Match"] == '"1"'
+
+    async def test_it_stands_in_for_a_cut_body(self, proxy, origin, clock):
+        clock.advance(700)
+        origin.script(lambda e: (e.head(content_length=9), e.writer.write(b"cut"), e.hang_up()))
+        assert (await proxy.get()).body == self.BODY
+
+    async def test_no_error_displaces_it(self, proxy, origin, clock):
+        clock.advance(700)
+        origin.answers(status=503, cache_control="max-age=30")
+        assert [(await proxy.fill()).status for _ in range(2)] == [200, 200]
+
+    async def test_it_goes_when_the_page_turns_private(self, proxy, origin, clock):
+        clock.advance(70)
+        origin.answers(status=403, cache_control="private")
+        await proxy.fill()
+        clock.advance(limits.NOTE_TIME + 1)
+        assert (await proxy.get()).status == 403
+
+
+@on_stores("sqlite")
+async def test_full_buffers_on_one_node_fail_no_request_on_another(
+    start, origin, clock, monkeypatch
+):
+    one, two = await start(), await start()
+    origin.answers(body := bytes(2_000_000))
+    await one.fill()
+    clock.advance(700)
+    monkeypatch.setattr(limits, "FLIGHT_BYTES", 1000)
+    for node in (one, two):
+        assert (await node.fill()).body == body

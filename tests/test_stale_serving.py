@@ -175,6 +175,61 @@ async def test_copy_past_its_window_is_served_only_if_the_origin_fails(
     assert (await proxy.get()).text == "new"
 
 
+@pytest.mark.parametrize("failure", [lambda e: e.reply(status=503), lambda e: e.reset()])
+async def test_request_that_a_note_passes_still_gets_the_copy_if_the_origin_fails(
+    proxy, origin, clock, failure
+):
+    origin.answers("public", cache_control="max-age=60")
+    await proxy.fill()
+    clock.advance(700)
+    origin.answers("personal", set_cookie="session=2")
+    await proxy.fill(cookie="session=1")
+    origin.script(failure)
+    answer = await proxy.get(cookie="theme=dark")
+    assert answer.text == "public"
+    assert answer.cache.endswith("detail=stale-if-error")
+
+
+@pytest.mark.parametrize("status", [400, 408, 413, 431])
+@pytest.mark.parametrize("age", [70, 700])
+async def test_request_that_the_origin_finds_fault_with_costs_nobody_the_copy(
+    proxy, origin, clock, status, age
+):
+    await proxy.fill()
+    clock.advance(age)
+    origin.answers(status=status, cache_control="max-age=60")
+    assert (await proxy.fill(x_large="x" * 9000)).status == (200 if age == 70 else status)
+    origin.answers(status=503)
+    assert (await proxy.get()).text == "answer 1"
+
+
+@pytest.mark.parametrize("elsewhere", [False, True])
+async def test_error_with_a_lifetime_does_not_displace_a_copy_that_came_meanwhile(
+    start, origin, clock, store, elsewhere
+):
+    proxy, turns = await start(), [asyncio.Event(), asyncio.Event()]
+    other = await start() if elsewhere else proxy
+
+    @origin.script
+    async def first_works(exchange):
+        await turns[exchange.number - 1].wait()
+        exchange.reply(status=200 if exchange.number == 1 else 503, cache_control="max-age=60")
+
+    asking = [proxy.begin()]
+    await origin.has(1)
+    clock.advance(1)
+    asking.append(other.begin(cookie="a=1"))
+    await origin.has(2)
+    turns[0].set()
+    await until(lambda: all(flight.request.credentials for flight in proxy.app.flights))
+    turns[1].set()
+    await asyncio.gather(*asking)
+    await other.settle()
+    is_shared = store["url"] != "memory://"
+    for node in (proxy, other, await start()) if is_shared else (proxy,):
+        assert (await node.get()).text == "answer 1"
+
+
 async def test_copy_past_stale_if_error_is_not_served(proxy, origin, clock):
     await proxy.fill()
     clock.advance(60 + 3600)

@@ -474,3 +474,8 @@ async def test_https_origin_is_verified(start, origins, tmp_path):
     proxy = await start(origin=f"https://localhost:{origin.port}", routes=routes)
     assert [(await proxy.get(route["path"])).status for route in routes] == [200, 502, 502]
     await proxy.logs("CERTIFICATE_VERIFY_FAILED", 2)
+
+
+async def test_length_with_thousands_of_leading_zeros_is_still_a_length(proxy, origin):
+    origin.script(lambda e: (e.head(content_length="0" * 5000 + "2"), e.writer.write(b"ok")))
+    assert (await proxy.get()).text == "ok"

@@ -56,7 +56,10 @@ class Member:
                 await self._ledger.sync()
                 return True
         for purge in msgspec.msgpack.decode(packed, type=list[Purge]):
-            self._ledger.add_here(purge)
+            if are_stored:
+                self._ledger.add_here(purge)
+            elif not self._ledger.owes(purge):  # whichever worker reaches the store first sends it
+                self._ledger.add(purge)
         return True
 
     async def switch(self, mode: str, paused: bool, version: int) -> bool:

@@ -5,6 +5,7 @@ import json
 from typing import Any
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 
 from swrproxy import limits
 from swrproxy.config import addresses
@@ -18,6 +19,8 @@ async def read_object(request: web.Request, *known: str) -> dict[str, Any]:
             asked = json.loads(await request.read())
     except TimeoutError:
         raise RefusedError(408, "The body did not arrive in time.") from None
+    except (OSError, HttpProcessingError, web.RequestPayloadError):
+        raise ValueError("The body is malformed or was cut short.") from None
     except (ValueError, RecursionError) as cause:
         raise ValueError(f"The body is not JSON: {cause}") from None
     if not isinstance(asked, dict):

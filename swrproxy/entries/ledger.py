@@ -87,6 +87,9 @@ class Ledger:
     def add_here(self, purge: Purge) -> None:
         self.index.add(purge, self.index.position + 1)
 
+    def owes(self, purge: Purge) -> bool:
+        return purge in self._unsent
+
     def position_of(self, number: int) -> int:
         """A stored entry's position here. Lines that we have not read yet cannot vouch for it."""
         return local_position(min(number, self._last))

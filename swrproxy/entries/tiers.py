@@ -14,6 +14,7 @@ from swrproxy.entries.shared import SharedEntries
 from swrproxy.policy.entry import Entry, Note, Variants
 from swrproxy.policy.keys import variant_key
 from swrproxy.policy.request import Request
+from swrproxy.policy.storing import outranks
 from swrproxy.stores.bounded import Bounded
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock
@@ -50,6 +51,10 @@ class Tiers:
             return None
         return found
 
+    def best(self, request: Request, loaded: Entry | None) -> Entry | None:
+        """The memory tier's entry; or one loaded earlier, which it may have had no room for."""
+        return self.peek(request) or (loaded if loaded and self.keeps(loaded, request) else None)
+
     def keeps(self, entry: Entry, request: Request) -> bool:
         return self._purges.keeps(entry, request, self._clock())
 
@@ -66,9 +71,8 @@ class Tiers:
         known = self.variants(request)
         if self.shared:
             with suppress(StoreError):
-                if isinstance(
-                    listed := await self.shared.read(self.shared.name(request.key)), VariantsRecord
-                ):
+                listed = await self.shared.read(self.shared.name(request.key))
+                if isinstance(listed, VariantsRecord):
                     return len(listed.variants)
         return len(known.keys) if known else 0
 
@@ -91,20 +95,20 @@ class Tiers:
             return None
         entry = record.entry
         entry.position = self._ledger.position_of(entry.position)
-        if (
-            not self._is_news(request, entry)
-            or (body := await shared.read_body(name, record)) is None
-        ):
-            return None
-        entry.body = body
         if not self._is_news(request, entry):
             return None
+        body = await shared.read_body(name, record)
+        if body is None or not self._is_news(request, entry):  # a purge may have come meanwhile
+            return None
+        entry.body = body
         self._put(request, entry)
         return entry
 
     def _is_news(self, request: Request, entry: Entry) -> bool:
-        held = self._held(request)
-        if held and held.version >= entry.version:
+        held, now = self._held(request), self._clock()
+        if held and outranks(held, entry, now):
+            return False
+        if held and held.version >= entry.version and not outranks(entry, held, now):
             return False
         return self.keeps(entry, request)
 
@@ -114,8 +118,8 @@ class Tiers:
 
     def remember(self, request: Request, entry: Entry) -> bool:
         """Put a new entry in the memory tier. False if it has nowhere to stay."""
-        held = self._held(request)
-        if held and entry.requested < held.requested <= self._clock():
+        held, now = self._held(request), self._clock()
+        if held and (entry.requested < held.requested <= now or outranks(held, entry, now)):
             return True
         return self._put(request, entry) or self.shared is not None
 

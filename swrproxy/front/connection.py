@@ -52,9 +52,11 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         if self._is_clear:
-            self.since = self._listener.now  # also the start of a head's time
             if self._lane and self._lane(self, data):
+                self.since = self._listener.now
                 return
+            if data.strip(b"\r\n"):  # a head's time starts; blank lines leave a connection idle
+                self.since = self._listener.now
         try:
             data = self._pass_body(data)
             if not self.is_closing:

@@ -161,7 +161,9 @@ class Origins:
         now, headers = self._clock(), response.headers
         fields = forwarding.client_fields(request, response.raw_headers, now)
         phrase = forwarding.printable((response.reason or "").encode("utf-8", "surrogateescape"))
-        length = None if "Transfer-Encoding" in headers else response.content_length
+        digits = None if "Transfer-Encoding" in headers else headers.get("Content-Length")
+        # The parser has checked its value, but int() refuses thousands of leading zeros.
+        length = None if digits is None else int(digits.strip().lstrip("0") or 0)
         return Answer(response.status, phrase, fields, combine(fields), length, requested, now)
 
     def samples(self) -> Iterator[Sample]:

@@ -9,7 +9,7 @@ from swrproxy.policy.fields import members
 from swrproxy.policy.keys import credential_reason
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.request import Request
-from swrproxy.policy.storing import is_failure
+from swrproxy.policy.storing import is_good
 
 LONGEST_POLL_PAUSE = 30
 _POLLER_TIME = 2 * LONGEST_POLL_PAUSE
@@ -67,7 +67,7 @@ def may_serve(entry: Entry, request: Request, now: float) -> bool:
 
 
 def may_serve_on_error(entry: Entry, request: Request, now: float) -> bool:
-    return is_open(entry, request) and not is_failure(entry.status) and now < entry.usable_until
+    return is_open(entry, request) and is_good(entry, now)
 
 
 def client_directives(request: Request) -> Directives:

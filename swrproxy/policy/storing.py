@@ -19,8 +19,10 @@ _UNDERSTOOD = HEURISTICALLY_CACHEABLE | {
 }
 # Answers about one request's range, conditions or connection, which the next need not share.
 _NEVER_STORED = frozenset((101, 206, 304, 412, 416))
+# Complaints about one request's form, which its client can provoke with an odd or large header.
+BLAMES_THE_REQUEST = frozenset((400, 408, 413, 431))
 _FORBID_STALE = (b"must-revalidate", b"proxy-revalidate", b"s-maxage", b"no-cache")
-_ALLOW_AUTHORIZATION = (b"public", b"s-maxage", b"must-revalidate")  # §3.5
+_ALLOW_AUTHORIZATION = (b"public", b"s-maxage", b"must-revalidate")
 _UNMATCHABLE = frozenset((b"*", b"forwarded", b"x-forwarded-for", b"x-real-ip"))
 _OWN_RULES = (Rule.TTL, Rule.STATUS_TTL, Rule.HEURISTIC)
 # These describe the stored bytes, which a 304 does not change (§3.2).
@@ -44,6 +46,16 @@ class Answer(Struct):
 
 def is_failure(status: int) -> bool:
     return status >= 500 or status == 429
+
+
+def is_good(copy: Entry, now: float) -> bool:
+    """Whether the copy is worth more than an answer that says nothing of its page."""
+    return not is_failure(copy.status) and now < copy.usable_until
+
+
+def outranks(copy: Entry, new: Entry, now: float) -> bool:
+    """Whether the copy stays, even if `new` is from a later fetch."""
+    return is_failure(new.status) and is_good(copy, now)
 
 
 def is_event_stream(headers: Headers) -> bool:
@@ -86,7 +98,7 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
     open_to = 0
     if reusable and rule not in _OWN_RULES:
         open_to |= COOKIE
-    if reusable and any(name in directives for name in _ALLOW_AUTHORIZATION):
+    if reusable and _allows_authorization(directives, stated, bool(overridden)):
         open_to |= AUTHORIZATION
     if barred := request.credentials & ~open_to:
         return credential_reason(barred)
@@ -120,6 +132,17 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
         open_to=open_to,
         filled_with=request.credentials,
     )
+
+
+def _allows_authorization(
+    directives: Directives, stated: tuple[float, Rule] | None, is_overridden: bool
+) -> bool:
+    """§3.5, but a route's time never stands in for the origin's check of each request."""
+    if stated is None:
+        return b"public" in directives
+    if is_overridden and not stated[0]:
+        return False
+    return any(name in directives for name in _ALLOW_AUTHORIZATION)
 
 
 def _refusal(

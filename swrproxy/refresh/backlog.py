@@ -80,7 +80,8 @@ class Backlog:
             return True
         if (asked := self._latest.get(name)) and asked.seen == seen and asked.due <= due:
             return True
-        size = 1000 + 3 * len(name) + sum(len(value) + 150 for value in request.headers.values())
+        size = 1000 + 3 * len(name) + len(request.target)
+        size += sum(len(header) + len(value) + 150 for header, value in request.headers.items())
         # Those for later may use only half, so that they never crowd out those that are due.
         if self._size + size > limits.BACKLOG_BYTES // (2 if due > now else 1):
             ground.counts.add("refreshes_total", request.route.name, "dropped")

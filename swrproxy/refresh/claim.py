@@ -70,7 +70,7 @@ class Claim:
 
     async def _look_in_store(self) -> Result | None:
         request = self._request
-        entry = await self._tiers.load(request)
+        entry = self._flight.copy = await self._tiers.load(request)
         if entry and self._will_do(entry):
             self._notes.set(request, None)
             return Shared(entry, variant_key(request, entry.vary), Reason.COLLAPSED, 0)
@@ -91,7 +91,7 @@ class Claim:
         """What follows from the note that the lease's last holder left."""
         request, flight, now = self._request, self._flight, self._clock()
         self._notes.adopt(request, note)
-        copy = self._tiers.peek(request)
+        copy = self._tiers.best(request, flight.copy)
         if not flight.heeds_notes or not applies(note, request):
             return None
         if not note.failures:
@@ -100,9 +100,7 @@ class Claim:
             if copy and not request.credentials & ~copy.filled_with:
                 self._tiers.forget(request, copy)
             return Private(note.reason)
-        can_wait = flight.cause is not Cause.MISS or (
-            copy and may_serve_on_error(copy, request, now)
-        )
+        can_wait = flight.is_background or (copy and may_serve_on_error(copy, request, now))
         is_our_failure = (
             self._has_waited and note.at > flight.started and note.reason.outcome is Outcome.ERROR
         )

@@ -49,7 +49,8 @@ class Fetch:
 
     async def _fetch(self) -> None:
         request, ground = self._request, self._ground
-        self._position, self._copy = ground.ledger.index.position, self._tiers.peek(request)
+        self._position = ground.ledger.index.position
+        self._copy = self._tiers.best(request, self._flight.copy)
         self._began = time.monotonic()
         self._report("started")
         previous = self._copy if self._copy and is_open(self._copy, request) else None
@@ -62,6 +63,9 @@ class Fetch:
         if answer.status == 304 and previous and validators:
             response.close()
             return await self._confirmed(previous, storing.freshened(previous, answer))
+        if answer.status in storing.BLAMES_THE_REQUEST and self._has_fallback():
+            self._report("failed", reason=Reason.STATUS, status=answer.status)
+            return await self._land(Private(Reason.STATUS, answer.status, response))
         verdict = storing.assess(request, answer)
         if (answer.length or 0) > self._tiers.largest_body(request) and isinstance(verdict, Entry):
             verdict = Reason.TOO_LARGE
@@ -75,6 +79,8 @@ class Fetch:
         verdict = storing.assess(self._request, answer)
         if isinstance(verdict, Reason):
             return await self._refuse(verdict, answer.status)
+        if not self._tiers.keeps(previous, self._request):
+            verdict.tags = previous.tags  # the purge holds even if the 304 has dropped its tag
         result = self._shared(verdict, Reason.REVALIDATED, 304)
         return await self._store(result, previous.body)
 
@@ -123,7 +129,8 @@ class Fetch:
     async def _store(self, result: Shared, body: bytes) -> None:
         request, entry, tiers = self._request, result.entry, self._tiers
         storing.complete(entry, body, self._clock())
-        result.body = None
+        # Its lifetime has just moved, so soft purges that a waiter has applied must apply again.
+        result.body, entry.position = None, self._position
         if not tiers.keeps(entry, request):
             result.reason = Reason.PURGED
             self._report("failed", reason=result.reason)
@@ -170,7 +177,7 @@ class Fetch:
         copy, variants = self._copy, self._tiers.variants(self._request)
         if variants and variants.vary != verdict.vary:
             return False
-        return not copy or storing.is_failure(copy.status) or self._clock() >= copy.usable_until
+        return not (copy and storing.outranks(copy, verdict, self._clock()))
 
     async def _pass_on_failure(self, verdict: Entry | Reason, response: OriginResponse) -> None:
         status, reason = response.answer.status, Reason.ORIGIN_STATUS
@@ -205,7 +212,7 @@ class Fetch:
     async def _look_for_fallback(self) -> None:
         """The store may have a copy by now, or have been unreachable when the waiters looked."""
         if self._flight.waiters and not self._has_fallback():
-            await self._tiers.load(self._request)
+            self._flight.copy = await self._tiers.load(self._request)
 
     def _has_fallback(self) -> bool:
         return bool(self._copy and may_serve_on_error(self._copy, self._request, self._clock()))

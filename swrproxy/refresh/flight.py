@@ -74,6 +74,7 @@ class Flight:
     ) -> None:
         self.request, self.key, self.cause, self.started = request, key, cause, now
         self.seen = seen  # the version of the entry that was not good enough
+        self.copy: Entry | None = None  # as last loaded; the memory tier may not hold it
         self.rank = RANKS[request.route.settings.priority]
         self.may_queue = cause is not Cause.MANUAL
         self.is_forced = cause is Cause.MANUAL
@@ -88,6 +89,10 @@ class Flight:
     def hurry(self) -> None:
         """A client is waiting."""
         self.rank = CLIENT
+
+    @property
+    def is_background(self) -> bool:
+        return self.cause is not Cause.MISS and self.rank != CLIENT
 
     async def wait(self) -> Result:
         if self.result:
