@@ -35,6 +35,7 @@ LEASE_TIME = 5.0
 ORIGIN_REQUESTS = 1024
 ORIGIN_QUEUE = 1024
 ORIGIN_CONNECT_TIME = 5.0
+ORIGIN_IDLE_TIME = 1.5  # below common servers' own, so that none closes as a request sets out
 ORIGIN_CONNECTION_AGE = 30.0
 DNS_TIME = 10.0
 BACKGROUND_REFRESHES = 64

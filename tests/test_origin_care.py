@@ -134,6 +134,16 @@ async def test_failover_repeats_only_what_is_safe(start, origin, origins):
     assert [request.method for request in second.requests] == ["GET", "GET"]
 
 
+async def test_connection_that_the_origin_may_be_closing_is_not_reused(start, origin, monkeypatch):
+    monkeypatch.setattr(limits, "ORIGIN_IDLE_TIME", 0.1)
+    proxy = await start()
+    await proxy.get(method="POST", body=b"x")
+    idle = origin.last.writer
+    origin.script(lambda e: e.hang_up() if e.writer is idle else e.reply())
+    await asyncio.sleep(0.2)
+    assert (await proxy.get(method="POST", body=b"x")).status == 200
+
+
 async def test_unreachable_origin_is_skipped_even_for_an_upload(start, origin):
     proxy = await start(origin=[f"http://127.0.0.1:{free_port()}", origin.url])
     for _ in range(8):

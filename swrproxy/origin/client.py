@@ -30,7 +30,11 @@ class Client:
         self.via = b"1.1 swrproxy"
         self.tls: dict[Path | None, SSLContext] = {}  # by `origin_ca`
         self._session = internals.session(
-            connector=aiohttp.TCPConnector(limit=0, ttl_dns_cache=int(limits.DNS_TIME)),
+            connector=aiohttp.TCPConnector(
+                limit=0,
+                ttl_dns_cache=int(limits.DNS_TIME),
+                keepalive_timeout=limits.ORIGIN_IDLE_TIME,
+            ),
             timeout=aiohttp.ClientTimeout(total=None, connect=limits.ORIGIN_CONNECT_TIME),
             cookie_jar=aiohttp.DummyCookieJar(),
             auto_decompress=False,
