@@ -71,9 +71,8 @@ class Waiter:
         flight = None if solo else self._flights.find(request)
         self._leads, self._arrived = flight is None, self._ground.ledger.index.position
         if flight is None:
-            flight = self._flights.start(
-                request, copy.version if copy else None, Cause.MISS, solo=solo
-            )
+            seen = copy.version if copy else None
+            flight = self._flights.start(request, seen, Cause.MISS, solo=solo)
             flight.copy, flight.is_forced = copy, bool(copy and client_directives(request))
         flight.hurry()
         return flight
@@ -84,8 +83,9 @@ class Waiter:
             return None
         if result.reason is Reason.ORIGIN_STATUS:
             how += b"; fwd-status=%d" % result.status
+        copy = copy or flight.copy_for(request)
         has_failed = isinstance(result, Failed) or result.reason.outcome is Outcome.ERROR
-        if has_failed and (reply := self._relay.fall_back(request, copy or flight.copy, how)):
+        if has_failed and (reply := self._relay.fall_back(request, copy, how)):
             return reply
         match result:
             case Failed():
@@ -97,9 +97,8 @@ class Waiter:
                     return self._relay.reply(request, response, result.reason, how)
                 return await self._relay.forward(request, result.reason, self._how, is_noted=True)
             case Shared():
-                if not (
-                    self._leads or result.entry.reusable or result.reason is Reason.ORIGIN_STATUS
-                ):
+                is_for_all = result.entry.reusable or result.reason is Reason.ORIGIN_STATUS
+                if not (self._leads or is_for_all):
                     self._rounds_left = 0  # the origin must see each request
                 elif self._fits(result):
                     return await self._share(flight, result, how)
@@ -139,12 +138,8 @@ class Waiter:
         request = self._request
         headers = fill_headers(request, {})
         response = await self._ground.origins.send(request, b"GET", request.key_target, headers)
-        answer = response.answer
-        if (answer.status, answer.length, answer.headers.get(b"etag", b"")) != (
-            entry.status,
-            length,
-            entry.etag,
-        ):
+        answer, expected = response.answer, (entry.status, length, entry.etag)
+        if (answer.status, answer.length, answer.headers.get(b"etag", b"")) != expected:
             response.close()
             raise OriginError(Reason.ORIGIN_BROKEN, "the answer changed between two fetches")
         return response

@@ -185,6 +185,33 @@ async def test_copy_in_a_store_that_came_back_during_a_failed_fetch_is_served(
     assert (await asking).text == "answer 1"
 
 
+@on_stores("sqlite")
+async def test_copy_found_after_a_failed_fetch_goes_only_to_waiters_of_its_variant(start, origin):
+    one, two = await start(), await start()
+    origin.hold()
+    asking = []
+    for language in ("en", "fr"):
+        asking.append(two.begin(accept_language=language, cookie="flies=apart"))
+        await two.has_waiters(len(asking))
+    await origin.has(1)
+    stored = asyncio.Event()
+
+    @origin.script
+    async def fails_the_first_at_last(exchange):
+        if exchange.number == 1:
+            await stored.wait()
+            return exchange.reply(status=500, cache_control="no-store")
+        if exchange.number == 2:
+            return exchange.reply("en", vary="Accept-Language", cache_control="max-age=60")
+        exchange.reply(status=500)
+
+    origin.release()
+    await one.fill(accept_language="en")
+    stored.set()
+    english, french = await asyncio.gather(*asking)
+    assert (english.text, french.status) == ("en", 500)
+
+
 @pytest.mark.parametrize("scheme", ["memcached", "redis"])
 async def test_store_that_swallows_everything_from_the_start_is_loud(start, origins, scheme):
     firewall = await origins()

@@ -52,7 +52,7 @@ class Tiers:
         return found
 
     def best(self, request: Request, loaded: Entry | None) -> Entry | None:
-        """The memory tier's entry; or one loaded earlier, which it may have had no room for."""
+        """The memory tier's entry; or one loaded for this request, which it had no room for."""
         return self.peek(request) or (loaded if loaded and self.keeps(loaded, request) else None)
 
     def keeps(self, entry: Entry, request: Request) -> bool:

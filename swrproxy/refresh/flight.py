@@ -8,6 +8,7 @@ from swrproxy import limits
 from swrproxy.origin.limiter import CLIENT, RANKS
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.entry import Entry
+from swrproxy.policy.keys import variant_key
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.request import Request
 from swrproxy.refresh.body import SharedBody
@@ -93,6 +94,11 @@ class Flight:
     @property
     def is_background(self) -> bool:
         return self.cause is not Cause.MISS and self.rank != CLIENT
+
+    def copy_for(self, waiter: Request) -> Entry | None:
+        """Its copy, if that is the waiter's variant too."""
+        vary = self.copy.vary if self.copy else ()
+        return self.copy if variant_key(waiter, vary) == variant_key(self.request, vary) else None
 
     async def wait(self) -> Result:
         if self.result:
