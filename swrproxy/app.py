@@ -81,7 +81,7 @@ class App:
         self._worker: QueueWorker | None = None
 
     def _router(self, config: Config) -> Router:
-        router = Router(config.routes, config.server.trusted_proxies)
+        router = Router(config.routes, config.server.trusted_proxies, self._origins.client.via)
         self._origins.configure(router.routes, config.origin_tls)
         return router
 
@@ -103,15 +103,16 @@ class App:
         team: Team | None = None,
         use_lane: bool = True,
     ) -> None:
+        # The same for all of a node's workers, and different on every node.
+        node = hashlib.sha256(repr((socket.gethostname(), public.getsockname())).encode())
+        self._origins.client.via += b"-" + node.hexdigest()[:10].encode()
+        self.cache.router = self._router(self.config)
         await self._start()
         await self._poll_queue()
         self._routines.every(queue.POLL_TIME, self._poll_queue)
         self._routines.every(backlog.TICK_TIME, self.backlog.tick)
         self._routines.every(warming.TICK_TIME, lambda: self._warmer.keep_warm(self.cache.router))
-        # The same for all of a node's workers, and different on every node.
-        node = hashlib.sha256(repr((socket.gethostname(), public.getsockname())).encode())
-        via = self._origins.client.via = b"1.1 swrproxy-" + node.hexdigest()[:10].encode()
-        handler = Handler(self.cache, self.log, self.counts, self.flights.ground.clock, via)
+        handler = Handler(self.cache, self.log, self.counts, self.flights.ground.clock)
         held = max(self.config.store.memory, limits.FLIGHT_BYTES)
         self._listener = Listener(handler, held, use_lane=use_lane)
         await self._listener.start(public, self.config.listener_tls)

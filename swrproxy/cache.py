@@ -31,9 +31,7 @@ class Cache:
         entry = self._tiers.peek(request)
         if entry is None or not may_serve(entry, request, now):
             return None
-        if now >= entry.refresh_at:
-            self._backlog.consider(request, entry, now)
-        return replies.hit(request, entry, now)
+        return self._serve(request, entry, now)
 
     async def respond(self, request: Request, body: Body) -> Reply:
         if reply := self.hit(request, self._clock()):
@@ -56,7 +54,8 @@ class Cache:
             match step:
                 case Step.SERVE:
                     assert entry is not None
-                    return self._serve(request, entry, now, reason)
+                    is_hit = reason in (Reason.FRESH, Reason.STALE)
+                    return self._serve(request, entry, now, None if is_hit else reason)
                 case Step.REFUSE:
                     return replies.error(504, reason, now)
                 case Step.PASS:
@@ -64,17 +63,19 @@ class Cache:
                     return await self._relay.forward(request, reason, how, is_noted=is_noted)
                 case Step.FETCH:
                     waiter = waiter or Waiter(request, self._flights, self._relay)
-                    if reply := await waiter.wait(
-                        entry, self._forwarded_because(request, entry, now)
-                    ):
+                    how = self._forwarded_because(request, entry, now)
+                    if reply := await waiter.wait(entry, how):
                         return reply
 
-    def _serve(self, request: Request, entry: Entry, now: float, reason: Reason) -> Reply:
+    def _serve(
+        self, request: Request, entry: Entry, now: float, excuse: Reason | None = None
+    ) -> Reply:
+        """`excuse` is why a copy is served although it is past `stale_while_revalidate`."""
         if now >= entry.refresh_at:
             self._backlog.consider(request, entry, now)
-        if reason in (Reason.FRESH, Reason.STALE):
+        if excuse is None:
             return replies.hit(request, entry, now)
-        return replies.stale(request, entry, now, reason)
+        return replies.stale(request, entry, now, excuse)
 
     def _forwarded_because(self, request: Request, entry: Entry | None, now: float) -> bytes:
         """RFC 9211 §2.2."""

@@ -69,11 +69,8 @@ class Relay:
             reply.stream = response
             return reply
         replies.streamed(request, reply, answer.length, response)
-        if (
-            reply.stream
-            and answer.length is not None
-            and (whole := response.take_whole()) is not None
-        ):
+        is_framed = reply.stream and answer.length is not None
+        if is_framed and (whole := response.take_whole()) is not None:
             reply.body, reply.stream = (whole,), None
         return reply
 

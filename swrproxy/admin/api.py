@@ -201,9 +201,7 @@ class Admin:
 
     async def _refresh(self, request: web.Request) -> web.Response:
         url = self._url((await messages.read_object(request, "url")).get("url"))
-        outcome = messages.outcome(
-            url, await self._warmer.fill(self._cache.router, self._allowed(url), Cause.MANUAL)
-        )
+        outcome = await self._fill(self._allowed(url), Cause.MANUAL)
         return web.json_response(outcome, status=502 if "error" in outcome else 200)
 
     async def _warm(self, request: web.Request) -> web.Response:
@@ -218,9 +216,7 @@ class Admin:
             try:
                 url = self._allowed(self._url(text))
                 if waits:
-                    return messages.outcome(
-                        url, await self._warmer.fill(self._cache.router, url, Cause.WARM)
-                    )
+                    return await self._fill(url, Cause.WARM)
                 await asyncio.sleep(0)
                 if self._warmer.add(self._cache.router, url):
                     return {"url": str(url), "reason": Reason.ACCEPTED}
@@ -228,19 +224,20 @@ class Admin:
             except (ValueError, RefusedError) as error:
                 return {"url": text, "error": str(error)}
 
-        results = (
-            await asyncio.gather(*map(warm, urls)) if waits else [await warm(url) for url in urls]
-        )
-        return web.json_response({"results": results}, status=200 if waits else 202)
+        if waits:
+            return web.json_response({"results": await asyncio.gather(*map(warm, urls))})
+        return web.json_response({"results": [await warm(url) for url in urls]}, status=202)
+
+    async def _fill(self, url: addresses.Url, cause: Cause) -> dict[str, Any]:
+        return messages.outcome(url, await self._warmer.fill(self._cache.router, url, cause))
 
     async def _sitemap(self, request: web.Request) -> web.Response:
         url = self._allowed(self._url(request.query.get("url")))
         try:
-            return web.json_response(
-                {"urls": await self._warmer.read_sitemap(self._cache.router, url)}
-            )
+            pages = await self._warmer.read_sitemap(self._cache.router, url)
         except ValueError as error:
             return messages.error(502, str(error))
+        return web.json_response({"urls": pages})
 
     def _url(self, text: object) -> addresses.Url:
         if not isinstance(text, str) or not text.strip():

@@ -93,9 +93,8 @@ async def _with_credentials(
 
 
 def _said(reason: Reason) -> dict[str, str]:
-    return {"reason": reason.value, "why": reason.words} | (
-        {"advice": reason.advice} if reason.advice else {}
-    )
+    advice = {"advice": reason.advice} if reason.advice else {}
+    return {"reason": reason.value, "why": reason.words, **advice}
 
 
 def _times(entry: Entry, now: float) -> dict[str, Any]:
@@ -115,16 +114,11 @@ def _times(entry: Entry, now: float) -> dict[str, Any]:
 
 
 def _outcome(last: Note | Entry, now: float) -> dict[str, Any]:
-    reason, at = (
-        (last.reason, last.at) if isinstance(last, Note) else (Reason.STORED, last.received)
-    )
-    status = (
-        last.status
-        if reason.outcome is not Outcome.ERROR or reason is Reason.ORIGIN_STATUS
-        else None
-    )
+    reason = last.reason if isinstance(last, Note) else Reason.STORED
+    at = last.at if isinstance(last, Note) else last.received
+    has_answered = reason.outcome is not Outcome.ERROR or reason is Reason.ORIGIN_STATUS
     return {
         "reason": reason.value,
-        "status": status,
+        "status": last.status if has_answered else None,
         "seconds_ago": round(max(0.0, now - at), 1),
     }

@@ -91,13 +91,12 @@ def _summary(totals: Totals, routes: Iterable[str]) -> dict[str, Any]:
 
     outcomes = {outcome.value: int(count("requests_total", outcome)) for outcome in Outcome}
     requests = sum(outcomes.values())
+    served = outcomes["hit"] + outcomes["stale"]
     events = ("started", "succeeded", "failed", "dropped")
     return {
         "requests": requests,
         **outcomes,
-        "hit_ratio": round((outcomes["hit"] + outcomes["stale"]) / requests, 4)
-        if requests
-        else None,
+        "hit_ratio": round(served / requests, 4) if requests else None,
         "request_seconds": count("request_seconds", "sum"),
         "origin_requests": int(count("origin_seconds", "+Inf")),
         "origin_seconds": count("origin_seconds", "sum"),

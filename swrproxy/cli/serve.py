@@ -46,9 +46,8 @@ def _configurable(command: F) -> F:
         flag, metavar = usage.split()
         variable = "SWRPROXY_" + flag.upper().replace("-", "_")
         name = setting.replace(".", "__")
-        command = click.option(f"--{flag}", name, metavar=metavar, envvar=variable, help=words)(
-            command
-        )
+        option = click.option(f"--{flag}", name, metavar=metavar, envvar=variable, help=words)
+        command = option(command)
     words = f"The TOML file.  [default: {DEFAULT_PATH}, if it exists]"
     return click.option(
         "--config", "-c", "path", metavar="FILE", envvar="SWRPROXY_CONFIG", help=words
@@ -128,31 +127,9 @@ def worker(path: str | None, jobs: int, **flags: str | None) -> None:
 def check(file: str | None, path: str | None, as_json: bool, **flags: str | None) -> None:
     """Check a configuration, and list its routes."""
     _, document, config = _load(file or path, flags)
-    shown = (
-        "name",
-        "host",
-        "path",
-        "region",
-        "cache",
-        "ttl",
-        "stale_while_revalidate",
-        "stale_if_error",
-        "on_miss",
-    )
-    routes = [
-        {name: getattr(route, name) for name in shown} | {"origin": list(map(str, route.origin))}
-        for route in config.routes
-    ]
     if as_json:
-        click.echo(
-            json.dumps(
-                {
-                    "listen": str(config.server.listen),
-                    "store": str(config.store.url),
-                    "routes": routes,
-                }
-            )
-        )
+        places = {"listen": str(config.server.listen), "store": str(config.store.url)}
+        click.echo(json.dumps(places | {"routes": list(map(_as_json, config.routes))}))
         return
     click.echo(
         plain(f"{document.name}: OK; listens on {config.server.listen}, store {config.store.url}")
@@ -164,13 +141,27 @@ def check(file: str | None, path: str | None, as_json: bool, **flags: str | None
         click.echo(plain(f"  {name}{place} -> {origins} ({_summary(route)})"))
 
 
+def _as_json(route: RouteSettings) -> dict[str, object]:
+    shown = [
+        "name",
+        "host",
+        "path",
+        "region",
+        "cache",
+        "ttl",
+        "stale_while_revalidate",
+        "stale_if_error",
+        "on_miss",
+    ]
+    return {name: getattr(route, name) for name in shown} | {"origin": list(map(str, route.origin))}
+
+
 def _summary(route: RouteSettings) -> str:
     if not route.cache:
         return "not cached"
     times = map(units.written, (route.ttl, route.stale_while_revalidate, route.stale_if_error))
-    return "fresh {}, stale {}, on error {}".format(*times) + (
-        ", 202 on a miss" if route.on_miss == "accept" else ""
-    )
+    on_miss = ", 202 on a miss" if route.on_miss == "accept" else ""
+    return "fresh {}, stale {}, on error {}".format(*times) + on_miss
 
 
 @click.command()

@@ -47,9 +47,8 @@ class SharedEntries:
         if record.length <= 64 * limits.KIB:
             return _joined(await self._store.get(keys) if keys else [], record.digest)
         if (reading := self._reading.get(keys[0])) is None:  # one copy for all who want it
-            reading = self._reading[keys[0]] = self._tasks.spawn(
-                self._read_large(keys, record.digest)
-            )
+            work = self._read_large(keys, record.digest)
+            reading = self._reading[keys[0]] = self._tasks.spawn(work)
         return await asyncio.shield(reading)
 
     async def _read_large(self, keys: list[str], digest: str) -> bytes | None:

@@ -51,7 +51,6 @@ class Switches:
             self.adopt(shared)
             if shared.version == self.setting.version:
                 return
-            if await self._store.swap(
-                self._key, stored, SETTINGS.dump(self._key, self.setting), LONG_TIME
-            ):
+            ours = SETTINGS.dump(self._key, self.setting)
+            if await self._store.swap(self._key, stored, ours, LONG_TIME):
                 return

@@ -26,8 +26,8 @@ _logger = logging.getLogger("swrproxy")
 
 
 class Handler:
-    def __init__(self, cache: Cache, log: Log, counts: Counts, clock: Clock, via: bytes) -> None:
-        self.cache, self.log, self.counts, self.clock, self.via = cache, log, counts, clock, via
+    def __init__(self, cache: Cache, log: Log, counts: Counts, clock: Clock) -> None:
+        self.cache, self.log, self.counts, self.clock = cache, log, counts, clock
         self.is_draining = False
         self.tasks = Tasks()
         self.body_reader = BodyReaders(self._handle).open
@@ -40,9 +40,8 @@ class Handler:
     def refusal(self, connection: Connection, refusal: RefusedError) -> replies.Pieces:
         """The bytes that refuse a request which could not be read."""
         reply = replies.error(refusal.status, refusal.reason, self.clock(), str(refusal))
-        self._record(
-            Unrouted(b"-", b"", b"-", connection.peer.address), reply, reply.length or 0, 0
-        )
+        unread = Unrouted(b"-", b"", b"-", connection.peer.address)
+        self._record(unread, reply, reply.length or 0, 0)
         return reply.head, b"Connection: close\r\n\r\n", *reply.body
 
     async def _handle(self, connection: Connection, content: StreamReader | None) -> None:
@@ -70,17 +69,14 @@ class Handler:
         connection.task = task if head.method in SAFE_METHODS else None
         request: Request | None = None
         try:
-            if b"via" in head.headers and self.via in head.headers[b"via"]:
-                raise RefusedError(508, reason=Reason.LOOP)
             request = self.cache.router.resolve(
                 head.method, head.target, head.headers, connection.peer
             )
             if content is None:
                 reply = await self.cache.respond(request, None)
             else:
-                reply = await self._respond_with_body(
-                    request, head, Upload(connection, head, content)
-                )
+                upload = Upload(connection, head, content)
+                reply = await self._respond_with_body(request, head, upload)
         except RefusedError as refusal:
             reply = replies.error(refusal.status, refusal.reason, self.clock(), str(refusal))
         waited, connection.task = time.monotonic() - began, task

@@ -28,7 +28,7 @@ _ERRORS = (httptools.HttpParserError, httptools.HttpParserUpgrade, RefusedError)
 
 class Lane:
     def __init__(self, handler: "Handler") -> None:
-        self._cache, self._clock, self._via = handler.cache, handler.clock, handler.via
+        self._cache, self._clock = handler.cache, handler.clock
         self._log, self._count = handler.log, handler.counts.request
         self._fields: dict[bytes, bytes] = {}
         # The callback is a dict's own method, so no Python code runs for a header.
@@ -51,7 +51,6 @@ class Lane:
                 and line.end() <= limits.REQUEST_LINE
                 and b"host" in headers
                 and headers.get(b"connection") in _KEEP_ALIVE
-                and (b"via" not in headers or self._via not in headers[b"via"])
             ):
                 return self._start_over()
             request = cache.router.resolve(line[1], line[2], headers, connection.peer)

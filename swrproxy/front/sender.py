@@ -58,9 +58,8 @@ class Sender:
     async def _stream(self, stream: replies.Stream) -> None:
         send = self._connection.send
         while piece := await stream.read():
-            await (
-                send(b"%x\r\n" % len(piece), piece, b"\r\n") if self._is_chunked else send(piece)
-            )
+            framed = (b"%x\r\n" % len(piece), piece, b"\r\n") if self._is_chunked else (piece,)
+            await send(*framed)
             self.sent += len(piece)
         if self._is_chunked:
             await send(b"0\r\n\r\n")

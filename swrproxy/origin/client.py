@@ -27,7 +27,7 @@ class Upload(Protocol):
 
 class Client:
     def __init__(self) -> None:
-        self.via = b"1.1 swrproxy"
+        self.via = forwarding.VIA
         self.tls: dict[Path | None, SSLContext] = {}  # by `origin_ca`
         self._session = internals.session(
             connector=aiohttp.TCPConnector(

@@ -101,9 +101,8 @@ class Origins:
             response, requested = await self._ask_in_turn(
                 origin, request, method, target, headers, body
             )
-            return OriginResponse(
-                self._answer(request, response, requested), response, timeout, release
-            )
+            answer = self._answer(request, response, requested)
+            return OriginResponse(answer, response, timeout, release)
         except BaseException:
             release()
             raise

@@ -46,11 +46,10 @@ class OriginResponse:
         return body
 
     async def read(self) -> bytes:
+        read = self.tunnel.read if self.tunnel else self._response.content.readany
         try:
             async with asyncio.timeout(self._timeout) as self._deadline:
-                piece = await (
-                    self.tunnel.read() if self.tunnel else self._response.content.readany()
-                )
+                piece = await read()
         except TimeoutError:
             raise OriginError(Reason.ORIGIN_TIMEOUT) from None
         except (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError) as error:

@@ -12,6 +12,7 @@ from swrproxy.policy.keys import NOTABLE, accepted_encodings, accepted_languages
 from swrproxy.policy.proxies import CLAIMS, is_claim
 from swrproxy.policy.request import Request
 
+VIA = b"1.1 swrproxy"
 SAFE_METHODS = frozenset((b"GET", b"HEAD", b"OPTIONS", b"TRACE"))
 _NOT_FORWARDED = HOP_BY_HOP | CLAIMS | {b"host", b"expect", b"http2-settings"}
 _MAY_MISLEAD = re.compile(rb"x-forwarded-|[a-z0-9-]*+.").match
@@ -105,9 +106,9 @@ def client_fields(request: Request, received: Iterable[tuple[bytes, bytes]], now
         lower = name.lower()
         if lower not in dropped and _NAME.fullmatch(name):
             value = value.translate(_CONTROLS).strip()
-            fields.append(
-                (name, _public_location(request, value) if lower in _LOCATIONS else value)
-            )
+            if lower in _LOCATIONS:
+                value = _public_location(request, value)
+            fields.append((name, value))
             dated = dated or lower == b"date"
     if not dated:  # RFC 9110 §6.6.1
         fields.append((b"Date", format_date(int(now))))

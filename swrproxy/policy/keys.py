@@ -127,9 +127,8 @@ def variant_key(request: Request, vary: tuple[bytes, ...]) -> bytes:
         return request.key
     headers = request.headers
     if vary == _BY_ENCODING:
-        return request.key + _encoding_variant(
-            headers.get(b"accept-encoding", b"")[:_LONGEST_ENCODINGS]
-        )
+        encodings = headers.get(b"accept-encoding", b"")[:_LONGEST_ENCODINGS]
+        return request.key + _encoding_variant(encodings)
     names = _with_other_spellings(vary, headers)
     return request.key + _variant([(name, _normalised(name, headers.get(name))) for name in names])
 

@@ -17,6 +17,7 @@ CLAIMS = frozenset(
     b"x-forwarded-protocol x-forwarded-scheme x-forwarded-ssl x-forwarded-server x-real-ip "
     b"x-host x-original-host x-url-scheme front-end-https proxy".split()
 )
+_SCHEMES = {b"https": b"https", b"wss": b"https", b"http": b"http", b"ws": b"http"}
 _PARAMETER = re.compile(rb'(for|proto|host)="?([^";, ]*)')
 
 
@@ -55,9 +56,7 @@ def believe(
         chain.insert(0, address)
         if not is_trusted(address, networks):
             break
-    scheme = {b"https": b"https", b"wss": b"https", b"http": b"http", b"ws": b"http"}.get(
-        (said(b"proto") or [b""])[-1], peer.scheme
-    )
+    scheme = _SCHEMES.get((said(b"proto") or [b""])[-1], peer.scheme)
     hosts = said(b"host")
     others = sorted(n for n in headers if n.startswith(b"x-forwarded-") and n not in CLAIMS)
     return scheme, hosts[-1] if hosts else None, b", ".join(chain), tuple(others)

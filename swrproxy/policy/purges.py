@@ -134,10 +134,8 @@ class PurgeIndex:
 
     def _selectors(self, entry: Entry, request: Request) -> Iterator[bytes]:
         """The entry's selectors, of those kinds only that have been purged since its position."""
-        settings, urls = (
-            request.route.settings,
-            (request.key_target, request.authority + request.key_target),
-        )
+        settings = request.route.settings
+        urls = (request.key_target, request.authority + request.key_target)
         for by, position in self._latest.items():
             if position <= entry.position:
                 continue

@@ -65,9 +65,8 @@ def from_entry(request: Request, entry: Entry, now: float, reason: Reason, how: 
     asked, status, head = request.headers, entry.status, entry.head
     body: Pieces = (entry.body,)
     length = len(entry.body)
-    if (b"if-none-match" in asked or b"if-modified-since" in asked) and is_not_modified(
-        asked, entry, now
-    ):
+    is_conditional = b"if-none-match" in asked or b"if-modified-since" in asked
+    if is_conditional and is_not_modified(asked, entry, now):
         if not entry.not_modified:
             kept = [field for field in read_head(head)[1] if field[0].lower() in _IN_304]
             entry.not_modified = write_head(304, b"Not Modified", kept)

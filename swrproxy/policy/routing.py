@@ -8,6 +8,7 @@ from swrproxy.config import addresses
 from swrproxy.config.settings import RouteSettings
 from swrproxy.policy import keys
 from swrproxy.policy.fields import Headers, members
+from swrproxy.policy.forwarding import VIA
 from swrproxy.policy.proxies import Networks, believe
 from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.request import Peer, Request, Route
@@ -32,9 +33,8 @@ class _Site:
         self.base = b" %b://%b" % (scheme, self.authority)
         name = parts[1].strip(b"[]").rstrip(b".").decode()
         self.routes = [route for route in routes if route.settings.serves(name)]
-        self.only = (
-            self.routes[0] if len(self.routes) == 1 and self.routes[0].is_whole_site else None
-        )
+        is_one = len(self.routes) == 1 and self.routes[0].is_whole_site
+        self.only = self.routes[0] if is_one else None  # it needs no look at the path
 
     def match(self, target: bytes) -> Route:
         path = target.partition(b"?")[0]
@@ -46,9 +46,8 @@ class _Site:
             # sent unchanged, so the strictest and the loosest reading must agree on the route.
             route = self._longest([unquote_to_bytes(segment) for segment in segments])
             loose, climbs = _loosest_reading(path)
-            if route and (
-                route is not self._longest(loose) or (climbs and not route.is_whole_site)
-            ):
+            may_leave = climbs and route and not route.is_whole_site
+            if may_leave or (route and route is not self._longest(loose)):
                 raise RefusedError(400, "The path can be read as belonging to another route.")
         if route is None:
             raise RefusedError(404, reason=Reason.NO_ROUTE)
@@ -80,13 +79,18 @@ def _precedence(route: Route) -> tuple[bool, int, int]:
 
 
 class Router:
-    def __init__(self, routes: Iterable[RouteSettings], trusted_proxies: Networks = ()) -> None:
+    def __init__(
+        self, routes: Iterable[RouteSettings], trusted_proxies: Networks = (), via: bytes = VIA
+    ) -> None:
+        """`via` is what this node adds to Via, by which it knows a request that has come round."""
         self.routes = sorted(map(Route, routes), key=_precedence)
-        self.trusted_proxies = trusted_proxies
+        self.trusted_proxies, self._via = trusted_proxies, via
         self._sites: dict[bytes, _Site] = {}
 
     def resolve(self, method: bytes, target: bytes, headers: Headers, peer: Peer) -> Request:
         """Route and key a request, which takes over `headers`. Raises RefusedError."""
+        if b"via" in headers and self._via in headers[b"via"]:
+            raise RefusedError(508, reason=Reason.LOOP)
         scheme, host, chain = peer.scheme, headers[b"host"], peer.address
         vouched: tuple[bytes, ...] = ()
         if peer.trusted:

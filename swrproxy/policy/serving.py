@@ -59,7 +59,7 @@ def is_open(entry: Entry, request: Request) -> bool:
 
 def may_serve(entry: Entry, request: Request, now: float) -> bool:
     """Whether the entry answers the request at once, without the origin."""
-    if request.credentials & ~entry.open_to or not entry.reusable:
+    if request.credentials & ~entry.open_to or not entry.reusable:  # `is_open`, without the call
         return False
     if request.route.settings.client_cache_control:
         return _satisfies(entry, client_directives(request), now)
@@ -96,9 +96,8 @@ def patience(request: Request, entry: Entry | None, now: float) -> float | None:
     """How long a miss waits before it is given a 202; None if it never is."""
     # With a credential the answer may prove private. And if a recent answer is here but cannot
     # be served, the next would be no different: a poller would go on for ever.
-    if request.credentials or (
-        entry and now < max(entry.received + _POLLER_TIME, entry.usable_until)
-    ):
+    has_recent = entry and now < max(entry.received + _POLLER_TIME, entry.usable_until)
+    if request.credentials or has_recent:
         return None
     settings, preferences = request.route.settings, parse_directives(request.headers.get(b"prefer"))
     if settings.on_miss != "accept" and b"respond-async" not in preferences:

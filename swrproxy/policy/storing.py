@@ -70,9 +70,8 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
     directives = ordinary if targeted is None else targeted
     if targeted and targeted.keys().isdisjoint((b"max-age", b"s-maxage", b"public")):
         # The route's ttl is not to be the only thing that makes a private answer public.
-        directives = {name: None for name in (b"private", b"no-store") if name in ordinary} | dict(
-            targeted
-        )
+        kept = {name: None for name in (b"private", b"no-store") if name in ordinary}
+        directives = {**kept, **targeted}
     vary = _vary(headers)
     if refusal := _refusal(answer, headers, directives, vary, settings):
         return refusal
@@ -80,9 +79,8 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
     age = _initial_age(answer, headers)
     stated = _stated_lifetime(answer, headers, directives, targeted is not None)
     own = _own_lifetime(answer, headers, directives, settings)
-    overridden = (
-        own and own[1] is not Rule.HEURISTIC and settings.origin_cache_control == "override"
-    )
+    route_has_time = own is not None and own[1] is not Rule.HEURISTIC
+    overridden = route_has_time and settings.origin_cache_control == "override"
     chosen = own if overridden else stated or own
     lifetime, rule = chosen or (0.0, Rule.TTL)
 
@@ -98,7 +96,7 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
     open_to = 0
     if reusable and rule not in _OWN_RULES:
         open_to |= COOKIE
-    if reusable and _allows_authorization(directives, stated, bool(overridden)):
+    if reusable and _allows_authorization(directives, stated, overridden):
         open_to |= AUTHORIZATION
     if barred := request.credentials & ~open_to:
         return credential_reason(barred)

@@ -46,9 +46,8 @@ class Channel:
             with suppress(asyncio.IncompleteReadError, ConnectionError):
                 while True:
                     size = int.from_bytes(await self._reader.readexactly(4))
-                    number, method, data = msgspec.msgpack.decode(
-                        await self._reader.readexactly(size)
-                    )
+                    message = await self._reader.readexactly(size)
+                    number, method, data = msgspec.msgpack.decode(message)
                     if method not in (_ANSWER, _FULL):
                         self._answering.spawn(self._answer(number, methods[method], data))
                     elif (answer := self._calls.get(number)) and not answer.done():

@@ -73,11 +73,8 @@ class _Child:
 
     async def ask_all(self, question: str, *arguments: object) -> list[Any]:
         with suppress(TimeoutError, ConnectionError):
-            return list(
-                await asyncio.wait_for(
-                    self._channel.call("ask_all", question, *arguments), _ASK_TIME
-                )
-            )
+            async with asyncio.timeout(_ASK_TIME):
+                return list(await self._channel.call("ask_all", question, *arguments))
         return [await self._methods[question](*arguments), None]
 
 

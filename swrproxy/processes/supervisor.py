@@ -157,17 +157,15 @@ class Supervisor:
         )
         if question != "report":
             return answers
-        kept = [*self._counts.samples(), *self._retired]
+        living, kept = [], [*self._counts.samples(), *self._retired]
         for worker, answer in zip(workers, answers, strict=True):
+            if worker not in self._workers:
+                continue  # it has died meanwhile, and is among the retired
+            living.append(answer)
             if answer:
                 worker.samples = answer["samples"]
-            elif worker in self._workers:
+            else:
                 kept += lasting(worker.samples)
-        living = [
-            answer
-            for worker, answer in zip(workers, answers, strict=True)
-            if worker in self._workers
-        ]
         return [*living, {"samples": kept, "flights": []}]
 
     async def _ask(self, worker: _Worker, question: str, *arguments: object) -> Any:

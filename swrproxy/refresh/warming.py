@@ -52,9 +52,8 @@ class Warmer:
         for request in self.requests(router, url):
             entry = self._ground.tiers.peek(request)
             if _is_due(entry, request, now) and not says_pass(self._ground.notes.get(request), now):
-                fitted &= self._backlog.add(
-                    request, entry.version if entry else None, Cause.WARM, now
-                )
+                seen = entry.version if entry else None
+                fitted &= self._backlog.add(request, seen, Cause.WARM, now)
         return fitted
 
     async def fill(self, router: Router, url: Url, cause: Cause) -> list[Result]:
@@ -63,9 +62,8 @@ class Warmer:
         for request in self.requests(router, url):
             entry = await self._ground.tiers.load(request)
             if cause is Cause.MANUAL or not entry or self._ground.clock() >= entry.fresh_until:
-                results.append(
-                    await self._flights.fill(request, entry.version if entry else None, cause)
-                )
+                seen = entry.version if entry else None
+                results.append(await self._flights.fill(request, seen, cause))
         return results
 
     async def read_sitemap(self, router: Router, url: Url) -> list[str]:

@@ -1,0 +1,98 @@
+"""The admin listener's longer answers, laid out for people."""
+
+import shutil
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from swrproxy.cli.errors import plain
+
+_LABEL_WIDTH = 14
+_COUNTS = ("hit", "stale", "miss", "collapsed", "accepted", "pass", "error")
+
+
+def mode(answer: dict[str, Any]) -> str:
+    return f"Mode: {answer['mode']}" + ("; refreshes are paused" if answer["paused"] else "")
+
+
+def explanation(facts: dict[str, Any]) -> None:
+    width = max(min(shutil.get_terminal_size().columns, 100) - _LABEL_WIDTH, 40)
+    for label, text in _explanation(facts):
+        lines = textwrap.wrap(plain(text), width, break_long_words=False, break_on_hyphens=False)
+        click.echo(label.ljust(_LABEL_WIDTH) + ("\n" + " " * _LABEL_WIDTH).join(lines))
+
+
+def _explanation(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "URL", facts["url"]
+    yield "State", facts["state"] + (", being fetched" if facts.get("fetching") else "")
+    yield from _because("Why", facts)
+    for other in facts.get("with_credentials", ()):
+        if other["reason"] != facts.get("reason"):
+            yield from _because("Other clients", other)
+    if "route" in facts:
+        region = f" (region {facts['region']})" if facts["region"] else ""
+        yield "Route", f"{facts['route']}{region} -> {', '.join(facts['origin'])}"
+    if "fresh_for" in facts:
+        yield "Copy", f"status {facts['status']}, {facts['bytes']} bytes, {facts['age']:g} s old"
+        times = (facts[name] for name in ("fresh_for", "served_stale_for", "served_on_error_for"))
+        yield (
+            "Time left",
+            "fresh {:g} s; served at once {:g} s; served on error {:g} s".format(*times),
+        )
+        yield "Lifetime", f"set by {facts['lifetime_set_by']}"
+    if facts.get("tags"):
+        yield "Tags", " ".join(facts["tags"])
+    if "vary" in facts:
+        yield "Variants", f"{facts['variants']}, by {', '.join(facts['vary'])}"
+    if last := facts.get("last_outcome"):
+        status = f", status {last['status']}" if last["status"] else ""
+        yield ("Last fetch", f"{last['reason']}{status}, {last['seconds_ago']:g} s ago")
+    for label, name in (("Key", "key"), ("Store key", "store_key")):
+        if name in facts:
+            yield label, facts[name]
+
+
+def _because(label: str, said: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield label, said["why"]
+    if said.get("advice"):
+        yield "To change it", said["advice"]
+
+
+def stats(answer: dict[str, Any]) -> None:
+    regions = {f"region {name}": row for name, row in answer["regions"].items()}
+    named = (*answer["routes"].items(), *regions.items(), ("total", answer["total"]))
+    headings = ["202" if name == "accepted" else name for name in _COUNTS]
+    rows = [["route", "cached", *headings, "origin wait", "time saved"]]
+    rows += [[plain(name), *_cells(counts)] for name, counts in named]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for name, *cells in rows:
+        click.echo("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+    click.echo("\n".join(("", *map(plain, _state(answer)))))
+
+
+def _cells(counts: dict[str, Any]) -> list[str]:
+    ratio, asked = counts["hit_ratio"], counts["origin_requests"]
+    return [
+        "-" if ratio is None else f"{ratio:.1%}",
+        *(str(counts[name]) for name in _COUNTS),
+        f"{counts['origin_seconds'] / asked:.2f}s" if asked else "-",
+        f"{counts['origin_seconds_saved']:.0f}s",
+    ]
+
+
+def _state(answer: dict[str, Any]) -> Iterator[str]:
+    yield mode(answer)
+    memory = answer["memory"]
+    size = f"{memory['bytes'] / 2**20:.1f} of {memory['limit'] / 2**20:.0f} MiB"
+    yield f"Memory: {size}, {memory['entries']} items (workers: {answer['workers']})"
+    for kind, parts in (("Store", answer["stores"]), ("Origin", answer["origins"])):
+        for name, part in parts.items():
+            yield f"{kind} {name}: {'up' if part['up'] else 'DOWN'}"
+    if queue := answer["queue"]:
+        yield f"Queue: {sum(queue['depth'].values())} jobs, {len(queue['workers'])} workers"
+        for worker in queue["workers"]:
+            yield f"  {worker['name']}: {', '.join(worker['jobs']) or 'idle'}"
+    for row in answer["not_cached"][:5]:
+        yield f"Not cached so far: {row['count']} for {row['reason']}. {row['why']}"
