@@ -22,6 +22,7 @@ from tests.harness.wire import CutError, until
 TTL, WHILE_REVALIDATE, IF_ERROR = 10, 20, 40
 PUBLIC = ["/public/1", "/public/2"]
 PATHS = [*PUBLIC, *PUBLIC, "/vary", "/personal", "/private", "/sets-cookie"]
+FATES = [*["new"] * 6, *["unchanged"] * 4, *["error", "cut"] * 2, "lasting error"]
 
 
 @dataclass
@@ -71,6 +72,8 @@ class Model:
         }.get(path.partition("?")[0], {})
         if fate == "error":
             return exchange.reply(status=500)
+        if fate == "lasting error":
+            return exchange.reply(status=503, headers=sent | {"Cache-Control": "max-age=5"})
         if fate == "unchanged" and "If-None-Match" in headers:
             return exchange.reply(status=304, headers=sent)
         exchange.head(200, sent, transfer_encoding="chunked")
@@ -91,7 +94,7 @@ class Model:
             return self.seen.update(["cut"])
         self.seen[re.sub(r"; ttl=(-?)\d+", r"\1", answer.cache)] += 1
         if answer.status != 200:
-            assert answer.status in (500, 502)
+            assert answer.status in (500, 502, 503)
             return
         assert re.sub(r"\d+ end$", "N end", answer.text) == page(path, user, language, "N"), (
             "wrong or partial body"
@@ -116,10 +119,7 @@ class Model:
 
     async def let_one_answer(self):
         if waiting := [fetch for fetch in self.fetches.values() if not fetch.go.done()]:
-            fate = self.chance.choice(
-                ["new", "new", "new", "unchanged", "unchanged", "error", "cut"]
-            )
-            self.chance.choice(waiting).go.set_result(fate)
+            self.chance.choice(waiting).go.set_result(self.chance.choice(FATES))
 
     async def come_to_rest(self):
         async def is_at_rest():
@@ -210,7 +210,8 @@ class Model:
 async def test_invariants_hold(start, origin, clock, own_server, seed):
     server = own_server("memcached")
     times = {"ttl": TTL, "stale_while_revalidate": WHILE_REVALIDATE, "stale_if_error": IF_ERROR}
-    nodes = [await start(store={"url": server.url}, **times) for _ in range(3)]
+    sizes = ("256MiB", "256MiB", "64KiB")  # the last keeps evicting
+    nodes = [await start(store={"url": server.url, "memory": size}, **times) for size in sizes]
     model = Model(seed, origin, clock, server, nodes)
     await model.run(600)
 
