@@ -7,7 +7,7 @@ from pathlib import Path
 
 import uvloop
 
-from bench import memory, scenarios, throughput
+from bench import flood, memory, scenarios, throughput
 from bench.rig import Rig
 
 PARTS = {
@@ -15,14 +15,8 @@ PARTS = {
     for part in (
         *(throughput.hits, throughput.stores, throughput.passes),
         *(memory.entries, memory.overflow, memory.eviction),
-        *(
-            scenarios.felt,
-            scenarios.ahead,
-            scenarios.expiry,
-            scenarios.churn,
-            scenarios.purges,
-            scenarios.flood,
-        ),
+        *(scenarios.felt, scenarios.ahead, scenarios.expiry, scenarios.churn, scenarios.purges),
+        flood.flood,
     )
 }
 

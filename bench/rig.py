@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import re
+import ssl
 import statistics
 import subprocess
 import sys
@@ -58,6 +59,7 @@ class Server:
     port: int
     process: subprocess.Popen
     admin_port: int = 0
+    tls: ssl.SSLContext | None = None  # for its clients
 
     def _family(self) -> list[Path]:
         own = Path(f"/proc/{self.process.pid}")
@@ -108,6 +110,7 @@ class Rig(ExitStack):
     ) -> Server:
         port, admin_port = free_port(), free_port()
         server = {"listen": port, "access_log": log, "shutdown_timeout": "1s"}
+        server |= settings.pop("server", {})
         config = self.folder / f"{port}.toml"
         config.write_text(
             config_text(

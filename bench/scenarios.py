@@ -1,23 +1,21 @@
-"""What users and origins feel: slow origins, mass expiry, endless refreshes, purges, floods."""
+"""What users and origins feel: slow origins, mass expiry, endless refreshes, purges."""
 
 import asyncio
 import itertools
 import json
 import os
-import resource
 import statistics
 import time
 from argparse import Namespace
-from contextlib import suppress
 
 from bench.origin import body
-from bench.rig import BROWSER, LOAD_CORE, Rig, Server, paths, table, verdict, visit, wrk
-from tests.harness.wire import Wire, ask, request_bytes, until
+from bench.rig import BROWSER, LOAD_CORE, Rig, Server, paths, table, visit, wrk
+from tests.harness.wire import ask, until
 
 
 async def timed(server: Server, target: str) -> tuple[float, str]:
     began = time.monotonic()
-    answer = await ask(server.port, target, headers=BROWSER)
+    answer = await ask(server.port, target, ssl=server.tls, headers=BROWSER)
     assert (answer.status, answer.body) == (200, body(target)), answer.head
     return 1000 * (time.monotonic() - began), answer.headers.get("Cache-Status", "")
 
@@ -172,54 +170,3 @@ async def purges(rig: Rig, options: Namespace) -> None:
         ("10,000 purges", "hits/s", "p99, ms"),
         *((name, f"{run.rate:,.0f}", f"{run.p99:.2f}") for name, run in runs.items()),
     )
-
-
-async def flood(rig: Rig, _: Namespace) -> None:
-    """10,000 idle or dripping connections and 100 readers that never read, within 1 GiB."""
-    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    cap = "import resource; resource.setrlimit(resource.RLIMIT_DATA, (2**30,) * 2)"
-    server = rig.swrproxy(launcher=("-c", f"{cap}; import swrproxy.__main__"))
-    starts = (
-        b"",
-        b"GET /small/1 HTTP/1.1\r\nHost: site.test\r\nX-Drip: ",
-        b"GET /small/1 HTTP/1.1\r\nHost: site.test\r\nX-Drip: " + b"x" * 60_000,
-        b"POST /pass/1 HTTP/1.1\r\nHost: site.test\r\nContent-Length: 16000\r\n\r\n"
-        + b"x" * 15_000,
-    )
-    wires = []
-    for number in range(10_100):
-        wires.append(wire := await Wire.open(server.port))
-        wire.send(starts[number % 4] if number < 10_000 else request_bytes(f"/huge/{number}"))
-        wire.writer.transport.pause_reading()
-
-    async def drip() -> None:
-        for _ in range(6):
-            for number, wire in enumerate(wires[:10_000]):
-                if number % 4 and not wire.writer.is_closing():
-                    with suppress(OSError):
-                        wire.send(b"x")
-                await asyncio.sleep(0.01 if number % 100 == 0 else 0)
-
-    targets = [f"/{kind}/{number}" for number in range(200) for kind in ("small", "large", "pass")]
-    await asyncio.sleep(5)  # the origin, on this core, makes 2 GB for the readers
-    held = (await server.stats())["connections"]
-    answers, _ = await asyncio.gather(steady(server, targets, 100, 8), drip())
-    peak = server.status("VmHWM") / 1024
-    table(
-        (
-            "connections held",
-            "ordinary requests, all served",
-            "p50, ms",
-            "p99",
-            "longest",
-            "peak resident",
-        ),
-        (
-            f"{held:,}",
-            len(answers),
-            *percentiles(answers),
-            f"{peak:.0f} MiB, {verdict(peak < 1024)}",
-        ),
-    )
-    for wire in wires:
-        wire.close()

@@ -113,8 +113,8 @@ class Wire:
         self.writer.transport.abort()
 
 
-async def ask(port, target="/", method="GET", **options):
-    wire = await Wire.open(port)
+async def ask(port, target="/", method="GET", ssl=None, **options):
+    wire = await Wire.open(port, ssl=ssl)
     try:
         return await wire.ask(target, method, **options)
     finally:
