@@ -12,6 +12,7 @@ HEADER_COUNT = 128
 HEAD_TIME = 15.0
 IDLE_TIME = 75.0
 STALL_TIME = 60.0
+TLS_STALL_TIME = 5.0  # after this, a reader's encrypted copies count as held bodies
 STREAM_IDLE_TIME = 3600.0
 CONNECTIONS = 20_000
 HANDSHAKES = 2048

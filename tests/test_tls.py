@@ -1,8 +1,10 @@
 """The listener with TLS: certificates, reloads, and clients that never finish a handshake."""
 
+import asyncio
 import os
 import resource
 import signal
+import socket
 import ssl
 
 import pytest
@@ -11,6 +13,8 @@ import trustme
 from swrproxy import limits
 from tests.harness.nodes import launcher, limited
 from tests.harness.wire import Wire, request_bytes, until
+
+on_both_loops = pytest.mark.parametrize("prelude", ["", "import sys; sys.modules['uvloop'] = None"])
 
 
 class Certificate:
@@ -23,6 +27,14 @@ class Certificate:
         authority, self.trusting = trustme.CA(), ssl.create_default_context()
         authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(self._pem)
         authority.configure_trust(self.trusting)
+
+    def connect(self, port):
+        """A blocking client, which unlike asyncio's never answers a close_notify by itself."""
+        raw = socket.socket()
+        raw.settimeout(30)
+        raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16384)
+        raw.connect(("127.0.0.1", port))
+        return self.trusting.wrap_socket(raw, server_hostname="127.0.0.1")
 
 
 @pytest.fixture
@@ -61,7 +73,7 @@ async def test_worker_that_begins_after_a_reload_speaks_what_the_node_began_with
     assert (await wire.ask()).text == "answer 1"
 
 
-@pytest.mark.parametrize("prelude", ["", "import sys; sys.modules['uvloop'] = None"])
+@on_both_loops
 async def test_unfinished_handshakes_cannot_take_every_descriptor(launch, certificate, prelude):
     popen = launcher(limited(resource.RLIMIT_NOFILE, 160), prelude)
     node = await launch(server=certificate.settings, popen=popen)
@@ -103,3 +115,60 @@ async def test_longest_idle_connections_make_way_and_busy_ones_do_not(
     await until(two_are_left_beside_the_busy_one)
     origin.release()
     assert (await busy.response()).text == "answer 1"
+
+
+@pytest.mark.parametrize("harm", [lambda pem: pem.write_text("half"), lambda pem: pem.unlink()])
+async def test_worker_is_replaced_while_the_certificate_on_disk_is_unusable(
+    launch, certificate, harm
+):
+    pem = certificate.settings["tls_cert"]
+    node = await launch(server=certificate.settings | {"workers": 2}, origin_ca=pem)
+    harm(pem)
+    for worker in node.workers:
+        os.kill(worker, signal.SIGKILL)
+    await node.logs("worker-started", 4)
+    assert "worker-config-failed" not in node.events
+    assert (await (await node.connect(ssl=certificate.trusting)).ask()).text == "answer 1"
+
+
+@on_both_loops
+async def test_drain_finishes_a_download_and_waits_for_no_idle_client(
+    launch, origin, certificate, prelude
+):
+    origin.answers(body := os.urandom(8_000_000))
+    server = certificate.settings | {"shutdown_timeout": "100s"}
+    node = await launch(server=server, popen=launcher(prelude))
+    await (await node.connect(ssl=certificate.trusting)).ask()
+
+    def download(client):
+        client.sendall(request_bytes())
+        received = bytearray(client.recv(100))
+        node.signal(signal.SIGTERM)
+        while piece := client.recv(65536):
+            received += piece
+        return received
+
+    with certificate.connect(node.port), certificate.connect(node.port) as client:
+        assert (await asyncio.to_thread(download, client)).endswith(body)
+        assert await node.exit_code(20) == 0
+    assert "ERROR" not in node.events
+
+
+async def test_stalled_readers_count_their_encrypted_copies(
+    start, origin, certificate, monkeypatch
+):
+    monkeypatch.setattr(limits, "TLS_STALL_TIME", 0)
+    monkeypatch.setattr(limits, "FLIGHT_BYTES", 0)
+    proxy = await start(server=certificate.settings, store={"memory": "1100KiB"}, cache=False)
+    origin.answers(bytes(20_000_000))
+    clients = [await asyncio.to_thread(certificate.connect, proxy.port) for _ in range(4)]
+    for client in clients:
+        client.sendall(request_bytes())
+    await origin.has(4)
+
+    async def two_are_left():
+        return await proxy.metric("connections") == 2
+
+    await until(two_are_left, 20)
+    for client in clients:
+        client.close()

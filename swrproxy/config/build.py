@@ -185,7 +185,9 @@ class _Builder:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.set_alpn_protocols(["http/1.1"])
         try:
-            context.load_cert_chain(server.tls_cert, server.tls_key, password="")
+            read = self._document.as_first_read
+            with read(server.tls_cert) as certificate, read(server.tls_key) as key:
+                context.load_cert_chain(certificate, key, password="")
         except OSError as error:
             files = f"{server.tls_cert} with {server.tls_key}"
             self._problem("[server]", "tls_cert", f"cannot use {files}: {_cause(error)}")
@@ -197,11 +199,17 @@ class _Builder:
             secure = any(url.scheme == "https" for url in route.origin)
             if (secure or route.origin_ca) and route.origin_ca not in contexts:
                 try:
-                    contexts[route.origin_ca] = ssl.create_default_context(cafile=route.origin_ca)
+                    contexts[route.origin_ca] = self._trusting(route.origin_ca)
                 except OSError as error:
                     words = f"cannot use {route.origin_ca}: {_cause(error)}"
                     self._problem(f"route {route.name!r}", "origin_ca", words)
         return contexts
+
+    def _trusting(self, authorities: Path | None) -> ssl.SSLContext:
+        if authorities is None:
+            return ssl.create_default_context()
+        with self._document.as_first_read(authorities) as name:
+            return ssl.create_default_context(cafile=name)
 
 
 def _make(section: Any, given: Values) -> Any:

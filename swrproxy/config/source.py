@@ -3,9 +3,12 @@
 import os
 import re
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryFile
+from typing import IO, Any
 
 from swrproxy.config.text import ConfigError, decode, read_bytes
 
@@ -20,6 +23,27 @@ class Document:
     folder: str  # relative file names start here
     text: str
     overrides: dict[str, str]  # by "section.key"; "route.origin" makes the only route
+    files: dict[str, bytes] = field(default_factory=dict, repr=False)  # as first read, by path
+
+    @contextmanager
+    def as_first_read(self, path: Path) -> Iterator[str]:
+        """The name of a file that has what `path` had when the document was first built.
+
+        So a worker can start although a certificate is being replaced. Raises OSError.
+        """
+        try:
+            data = path.read_bytes()
+        except OSError:
+            if str(path) not in self.files:
+                raise
+            data = None
+        if data is not None and self.files.setdefault(str(path), data) == data:
+            yield str(path)
+            return
+        with _unnamed_file() as copy:
+            copy.write(self.files[str(path)])
+            copy.seek(0)
+            yield f"/dev/fd/{copy.fileno()}"
 
     def tables(self) -> dict[str, Any]:
         try:
@@ -61,6 +85,11 @@ class Source:
             return Document("options", os.getcwd(), "", self.overrides)
         text = decode(read_bytes(self.path), str(self.path))
         return Document(str(self.path), str(self.path.absolute().parent), text, self.overrides)
+
+
+def _unnamed_file() -> IO[bytes]:
+    """In memory where that is possible, since it may hold a private key."""
+    return open(os.memfd_create("pem"), "w+b") if hasattr(os, "memfd_create") else TemporaryFile()
 
 
 def expand(value: Any) -> Any:

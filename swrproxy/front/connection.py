@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, cast
 from swrproxy import limits
 from swrproxy.front.framing import Framing, framing_head
 from swrproxy.front.head import END, Head, check_unfinished, parse_head
+from swrproxy.front.tls import stop_waiting_for_close
 from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.replies import Pieces
 from swrproxy.policy.request import Peer
@@ -185,12 +186,20 @@ class Connection(asyncio.Protocol):
         linger = linger or bool(self._framing or self._buffer)
         self._stop_reading()
         if not linger or self.transport.is_closing():
-            self.transport.close()
+            self.hang_up()
             return
         self.transport.resume_reading()
         if self.transport.can_write_eof():
             self.transport.write_eof()
-        asyncio.get_running_loop().call_later(_LINGER_TIME, self.transport.close)
+        asyncio.get_running_loop().call_later(_LINGER_TIME, self.hang_up)
+
+    def hang_up(self) -> None:
+        """Close once all is sent. It may be called again."""
+        transport = self.transport
+        if not transport.is_closing():
+            transport.close()
+        if self._listener.has_tls:
+            stop_waiting_for_close(transport)
 
     def abort(self) -> None:
         self._stop_reading()
@@ -230,6 +239,12 @@ class Connection(asyncio.Protocol):
         """Whether closing it would cost its client no answer."""
         return self.head is None and self._writable is None
 
+    @property
+    def is_stalled(self) -> bool:
+        """Whether its client has taken nothing of an answer for a while."""
+        is_behind = self._writable or (self.is_closing and self._unsent)
+        return bool(is_behind) and self._listener.now - self.since > limits.TLS_STALL_TIME
+
     def leave_lane(self) -> None:
         self._lane = None
 
@@ -237,6 +252,8 @@ class Connection(asyncio.Protocol):
         now = self._listener.now
         if self.sending and self.is_idle and not self.transport.get_write_buffer_size():
             self.sending = ()
+        if self.transport.is_closing():
+            self.hang_up()
         if self._writable or self.is_closing:
             if (unsent := self.transport.get_write_buffer_size()) != self._unsent:
                 self._unsent, self.since = unsent, now

@@ -26,6 +26,7 @@ from swrproxy.telemetry.metrics import Sample
 BACKLOG = 4096
 _SWEEP_TIME = 0.5
 _PARTING_TIME = 0.2
+_ENCRYPTED_COPIES = 512 * limits.KIB  # the two pieces that wait in a TLS connection's buffers
 
 
 class Listener:
@@ -62,13 +63,13 @@ class Listener:
             connection.peer = self._peer(connection.peer.address)
 
     @property
-    def _has_tls(self) -> bool:
+    def has_tls(self) -> bool:
         return isinstance(self._server, TlsServer)
 
     def _peer(self, address: bytes) -> Peer:
         networks = self.handler.cache.router.trusted_proxies
         trusted = bool(networks) and is_trusted(address, networks)
-        return Peer(address, b"https" if self._has_tls else b"http", trusted)
+        return Peer(address, b"https" if self.has_tls else b"http", trusted)
 
     def admit(self, connection: Connection) -> None:
         name = connection.transport.get_extra_info("peername") or ("unknown",)
@@ -77,7 +78,7 @@ class Listener:
             connection.refuse(
                 RefusedError(503, "Too many connections are open.", Reason.OVERLOADED)
             )
-            connection.transport.close()
+            connection.hang_up()
         self._connections[connection] = None
 
     def _make_room(self) -> bool:
@@ -107,22 +108,22 @@ class Listener:
         for connection in connections:
             connection.check_time()
         self._bound_held_bodies()
-        if self._has_tls:
+        if self.has_tls:
             self._bound_idle_connections()
 
     def _bound_held_bodies(self) -> None:
         """A body stays in memory while it is being sent, even if the memory tier has evicted it."""
         held: set[int] = set()
         total = 0
-        for connection in _latest_first(c for c in self._connections if c.sending):
+        for connection in _latest_first(c for c in self._connections if c.sending or c.is_stalled):
             body = _whole(connection.sending)
-            if id(body) in held:
-                continue
-            if held and total + len(body) > self._held_bytes:
+            cost = 0 if id(body) in held else len(body)
+            cost += _ENCRYPTED_COPIES if self.has_tls and connection.is_stalled else 0
+            if cost and total and total + cost > self._held_bytes:
                 connection.abort()
             else:
                 held.add(id(body))
-                total += len(body)
+                total += cost
 
     def _bound_idle_connections(self) -> None:
         """With TLS, each holds buffers even while it is idle."""
@@ -174,7 +175,7 @@ def _owes_small_body(connection: Connection) -> bool:
 def _whole(body: Pieces) -> bytes:
     """The stored body that these pieces are, or are ranges of."""
     wholes = (memoryview(piece).obj for piece in body)
-    return max((whole for whole in wholes if isinstance(whole, bytes)), key=len)
+    return max((whole for whole in wholes if isinstance(whole, bytes)), key=len, default=b"")
 
 
 def _lane(handler: Handler) -> Callable[[Connection, bytes], bool] | None:

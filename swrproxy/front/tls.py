@@ -77,6 +77,18 @@ class TlsServer:
                     client,
                     ssl=self.context,
                     ssl_handshake_timeout=limits.HEAD_TIME,
+                    ssl_shutdown_timeout=limits.STREAM_IDLE_TIME,  # the connection's own is shorter
                 )
         finally:
             self._handshakes.pop(client, None)
+
+
+def stop_waiting_for_close(transport: asyncio.Transport) -> None:
+    """A closed transport waits for its client's close_notify, which a pool of them never sends.
+
+    An end of input makes it go on. That would lose what it has not yet handed to the socket's own
+    transport, so until it has, this does nothing.
+    """
+    if (raw := transport.get_extra_info("socket")) and not transport.get_write_buffer_size():
+        with suppress(OSError), raw.dup() as same:
+            same.shutdown(socket.SHUT_RD)

@@ -40,11 +40,12 @@ class _Child:
 
     async def _start(
         self, store_fields: dict[str, Any], tls_files: dict[str, str], latest: dict[str, Any]
-    ) -> None:
+    ) -> bool:
         """A worker that begins after a reload has the node's store and TLS, as the others do."""
         latest["overrides"] |= tls_files
         if not (config := await self._build(latest)):
-            return self._signals.stop.set()
+            self._signals.stop.set()
+            return False
         store = msgspec.convert(store_fields, StoreSettings)
         config = replace(
             config, store=store, listener_tls=config.listener_tls if tls_files else None
@@ -57,7 +58,8 @@ class _Child:
         public, *admin = self._listeners
         await app.serve(public, admin[0] if admin else None, team=self)
         self._app = app
-        return runtime.settle_in()
+        runtime.settle_in()
+        return True
 
     async def _reload(self, document: dict[str, Any]) -> bool:
         if self._app and (config := await self._build(document)):
@@ -67,7 +69,7 @@ class _Child:
     async def _build(self, document: dict[str, Any]) -> Config | None:
         try:
             return await asyncio.to_thread(build, Document(**document))
-        except ConfigError as error:  # a certificate file has changed since the supervisor read it
+        except ConfigError as error:
             self._log.event("worker-config-failed", "error", cause=error)
             return None
 

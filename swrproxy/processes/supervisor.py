@@ -82,9 +82,11 @@ class Supervisor:
             raise StartError(self._failure)
 
     async def _reload(self, document: Document, config: Config) -> None:
-        self._latest, self._shutdown_timeout = document, config.server.shutdown_timeout
         if self._tls_files:  # TLS stays on, or off, until a restart
             self._tls_files = _tls_files(config) or self._tls_files
+            for path in {*self._tls_files.values()} - document.files.keys():
+                document.files[path] = self._latest.files[path]
+        self._latest, self._shutdown_timeout = document, config.server.shutdown_timeout
         self._log.set_style(config.server.access_log)
         await self._ask_all("reload", asdict(document))
 
@@ -128,9 +130,9 @@ class Supervisor:
         try:
             async with asyncio.timeout(_START_TIME):
                 latest = self._latest
-                await worker.channel.call(
-                    "start", self._config.store, self._tls_files, asdict(latest)
-                )
+                settings = (self._config.store, self._tls_files, asdict(latest))
+                if not await worker.channel.call("start", *settings):
+                    return  # it has logged why, and is exiting
             worker.is_ready = True
             if self._latest is not latest:
                 await self._ask(worker, "reload", asdict(self._latest))
