@@ -22,7 +22,7 @@ class Cache:
         self.router = router
         self._flights, self._backlog, self._switches = flights, backlog, switches
         self._tiers, self._notes, self._origins = ground.tiers, ground.notes, ground.origins
-        self._clock, self._relay = ground.clock, Relay(ground, lambda: self.router)
+        self._clock, self._relay = ground.clock, Relay(ground, lambda: self.router, flights.tasks)
 
     def hit(self, request: Request, now: float) -> Reply | None:
         """The reply, if the memory tier has it. This is all that the hit lane calls."""

@@ -15,13 +15,14 @@ from swrproxy.policy.request import Request
 from swrproxy.policy.routing import Router
 from swrproxy.policy.serving import may_serve_on_error
 from swrproxy.refresh.ground import Ground
+from swrproxy.tasks import Tasks
 
 Body = bytes | Upload | None
 
 
 class Relay:
-    def __init__(self, ground: Ground, router: Callable[[], Router]) -> None:
-        self._ground, self._router = ground, router
+    def __init__(self, ground: Ground, router: Callable[[], Router], tasks: Tasks) -> None:
+        self._ground, self._router, self._tasks = ground, router, tasks
 
     async def forward(
         self,
@@ -88,14 +89,16 @@ class Relay:
         """Keep the note for as long as it is true. Returns the reason as it is now."""
         if storing.is_failure(answer.status):
             return Reason.ORIGIN_STATUS
-        if answer.status in (206, 304, 412, 416):
+        if answer.status in (206, 304, 412, 416, *storing.BLAMES_THE_REQUEST):
             return noted
-        notes, verdict = self._ground.notes, storing.assess(request, answer)
+        notes, tiers = self._ground.notes, self._ground.tiers
+        verdict = storing.assess(request, answer)
         if not isinstance(verdict, Entry):
             notes.uncacheable(request, verdict, answer.status)
+            if outdated := tiers.withdraw(request, tiers.peek(request)):
+                self._tasks.spawn(tiers.unshare(request, outdated))
             return verdict
-        largest = self._ground.tiers.largest_body(request)
-        fits = answer.length is not None and answer.length <= largest
+        fits = answer.length is not None and answer.length <= tiers.largest_body(request)
         if noted is Reason.TOO_SLOW or (noted is Reason.TOO_LARGE and not fits):
             return noted  # the head cannot tell, so the note runs out and a fill tries again
         notes.erase(request)

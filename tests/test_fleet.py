@@ -13,6 +13,7 @@ import pytest
 from swrproxy import limits
 from tests.harness import on_stores
 from tests.harness.nodes import launcher, run
+from tests.harness.servers import freeze
 from tests.harness.wire import Wire, request_bytes, until
 
 
@@ -84,7 +85,7 @@ async def test_holder_that_was_paused_past_its_lease_overwrites_nothing(launch, 
     origin.hold()
     late = one.begin()
     await origin.has(1)
-    one.signal(signal.SIGSTOP)
+    freeze(one.process)
     origin.release()
     assert (await asyncio.wait_for(two.get(), 10)).text == "answer 2"
 
@@ -377,6 +378,44 @@ class TestQueue:
             True,
             False,
         ]
+
+    @pytest.mark.parametrize("odd", [{"host": "site.test."}, {"headers": {"X_Tenant": "a"}}])
+    async def test_fetch_that_a_job_would_file_under_another_key_is_not_queued(
+        self, start, launch, origin, clock, odd
+    ):
+        settings = {"on_miss": "accept", "key": {"headers": ["X-Tenant"]}}
+        proxy = await self.on_real_time(start, clock, **settings)
+        await launch("worker", refresh="queue", **settings)
+        await self.has_workers(proxy, 1)
+        await proxy.fill(**odd)
+        assert ((await proxy.get(**odd)).text, origin.count) == ("answer 1", 1)
+
+    async def test_worker_sends_an_origin_that_is_down_one_refresh_at_a_time(
+        self, start, launch, origin, clock
+    ):
+        proxy, targets = await self.on_real_time(start, clock), [f"/{n}" for n in range(16)]
+        for target in targets:
+            await proxy.fill(target)
+        worker = await launch("worker", refresh="queue")
+        await self.has_workers(proxy, 1)
+        await proxy.purge(all=True, soft=True)
+        await origin.stop()
+        for target in targets[:8]:
+            await proxy.fill(target)
+        await worker.logs("origin-down")
+        await worker.logs("refresh-failed", 5)
+        origin.hold()
+        await origin.start()
+        for target in targets[8:]:
+            await proxy.fill(target)
+
+        async def at_most_one_job_is_left():
+            queue = (await proxy.stats())["queue"]
+            dropped = queue["workers"][0]["refreshes"].get("dropped", 0)
+            return dropped >= 7 and sum(queue["depth"].values()) <= 1
+
+        await until(at_most_one_job_is_left, 20)
+        assert origin.in_flight <= 1
 
     async def test_with_no_worker_the_proxy_refreshes_and_says_so(self, start, clock):
         proxy = await start(refresh="queue")

@@ -216,7 +216,7 @@ async def test_invariants_hold(start, origin, clock, own_server, seed):
     await model.run(600)
 
     assert not model.faults
-    assert all(model.seen[kind] for kind in ("hit", "hit-", "fwd=uri-miss; collapsed"))
+    assert {"hit", "hit-", "fwd=uri-miss; collapsed"} <= model.seen.keys(), dict(model.seen)
     for node in nodes:
         ground = node.app.flights.ground
         assert (len(ground.board), ground.budget.used) == (0, 0), "a flight was left behind"

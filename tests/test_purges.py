@@ -376,3 +376,16 @@ async def test_purge_that_the_store_missed_is_sent_by_any_worker_that_heard_of_i
     for node in (sibling, other_node):
         await node.app.sync()
     assert await cached(other_node, ["/"]) == []
+
+
+@on_stores("memcached")
+async def test_purged_copy_does_not_keep_an_error_with_a_lifetime_out_of_the_store(
+    start, origin, clock
+):
+    first = await start()
+    await first.fill()
+    await first.purge(url="/")
+    clock.advance(1)
+    origin.answers(status=503, cache_control="max-age=30")
+    for node in (first, await start()):
+        assert (await node.fill()).text == "answer 2"

@@ -203,6 +203,34 @@ async def test_request_that_the_origin_finds_fault_with_costs_nobody_the_copy(
     assert (await proxy.get()).text == "answer 1"
 
 
+async def test_refresh_that_the_origin_finds_fault_with_backs_off(proxy, origin, clock):
+    await proxy.fill()
+    clock.advance(70)
+    origin.answers(status=400)
+    for _ in range(10):
+        clock.advance(0.6)
+        assert (await proxy.fill()).text == "answer 1"
+    assert 2 < origin.count < 7
+
+
+async def test_page_that_turns_private_loses_its_copy_even_if_only_a_pass_sees_it(
+    start, origin, clock
+):
+    proxy = await start()
+    await proxy.fill()
+    clock.advance(700)
+    origin.script(lambda e: e.reply(status=400 if e.number == 2 else 403, cache_control="private"))
+    origin.hold()
+    asking = proxy.burst(2)
+    await proxy.has_waiters(2)
+    origin.release()
+    assert {answer.status for answer in await asking} == {400, 403}
+    await proxy.app.flights.tasks.wait()
+    origin.answers(status=503)
+    for node in (proxy, await start()):
+        assert (await node.get()).status == 503
+
+
 @pytest.mark.parametrize("elsewhere", [False, True])
 async def test_error_with_a_lifetime_does_not_displace_a_copy_that_came_meanwhile(
     start, origin, clock, store, elsewhere

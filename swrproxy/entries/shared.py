@@ -13,7 +13,6 @@ from swrproxy import limits
 from swrproxy.entries.ledger import shared_position
 from swrproxy.entries.records import BODY_CHUNK, RECORDS, EntryRecord, VariantsRecord, store_name
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.storing import outranks
 from swrproxy.stores.contract import Store, StoreError
 from swrproxy.tasks import Clock, Tasks
 
@@ -64,7 +63,7 @@ class SharedEntries:
             del self._reading[keys[0]]
 
     async def write(self, key: bytes, variant_key: bytes, entry: Entry, same_body: bool) -> bool:
-        """False if a later or better copy is there; that one stays."""
+        """False if a copy from a later fetch is there; that one stays."""
         name, now, body = self.name(variant_key), self._clock(), entry.body
         expires = max(entry.usable_until, max(entry.fresh_until, now) + _LEAST_STALE_TIME)
         digest = await asyncio.to_thread(_digest, body) if len(body) > BODY_CHUNK else _digest(body)
@@ -95,11 +94,9 @@ class SharedEntries:
         record = RECORDS.dump(key, new) if new else None
         for _ in range(_ATTEMPTS):
             (stored,) = await self._store.get((key,))
-            old, now = RECORDS.load(key, stored), self._clock()
-            if isinstance(old, EntryRecord):
-                is_later = requested < old.entry.requested <= now + _CLOCK_SKEW
-                if is_later or (new and outranks(old.entry, new.entry, now)):
-                    return False
+            old, latest = RECORDS.load(key, stored), self._clock() + _CLOCK_SKEW
+            if isinstance(old, EntryRecord) and requested < old.entry.requested <= latest:
+                return False
             if await self._store.swap(key, stored, record, seconds):
                 if isinstance(old, EntryRecord) and not (new and new.digest == old.digest):
                     for chunk in _chunk_keys(name, old):

@@ -14,7 +14,7 @@ from swrproxy.entries.shared import SharedEntries
 from swrproxy.policy.entry import Entry, Note, Variants
 from swrproxy.policy.keys import variant_key
 from swrproxy.policy.request import Request
-from swrproxy.policy.storing import outranks
+from swrproxy.policy.storing import is_failure, outranks
 from swrproxy.stores.bounded import Bounded
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock
@@ -124,16 +124,27 @@ class Tiers:
         return self._put(request, entry) or self.shared is not None
 
     async def share(self, request: Request, entry: Entry, same_body: bool) -> None:
+        stored = await self.load(request) if is_failure(entry.status) else None
+        if stored and outranks(stored, entry, self._clock()):
+            return
         if self.shared and self._ledger.is_known:
             with suppress(StoreError):
                 key = variant_key(request, entry.vary)
                 if not await self.shared.write(request.key, key, entry, same_body):
                     await self.load(request)
 
-    def forget(self, request: Request, entry: Entry) -> None:
-        key = variant_key(request, entry.vary)
-        if self._memory.peek(key) is entry:
+    def withdraw(self, request: Request, copy: Entry | None) -> Entry | None:
+        """The request's answer may not be stored: forget the copy, if that outdates it.
+
+        What the origin tells one signed-in client says nothing about the copy that others get.
+        Returns the copy if it is outdated, for `unshare`.
+        """
+        if copy is None or request.credentials & ~copy.filled_with:
+            return None
+        key = variant_key(request, copy.vary)
+        if self._memory.peek(key) is copy:
             self._memory.delete(key)
+        return copy
 
     async def unshare(self, request: Request, entry: Entry) -> None:
         if self.shared:

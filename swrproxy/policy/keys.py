@@ -54,7 +54,7 @@ def refine(request: Request) -> None:
     request.key_target = key_target(route, request.target)
     request.key = request.key.removesuffix(request.target) + request.key_target
     if keyed:
-        names = _with_other_spellings(keyed, headers)
+        names = with_other_spellings(keyed, headers)
         values = [(name, headers[name].strip() if name in headers else None) for name in names]
         request.key += b" " + _digest(values)
     for name in CREDENTIAL_HEADERS.keys() & headers.keys():
@@ -129,11 +129,11 @@ def variant_key(request: Request, vary: tuple[bytes, ...]) -> bytes:
     if vary == _BY_ENCODING:
         encodings = headers.get(b"accept-encoding", b"")[:_LONGEST_ENCODINGS]
         return request.key + _encoding_variant(encodings)
-    names = _with_other_spellings(vary, headers)
+    names = with_other_spellings(vary, headers)
     return request.key + _variant([(name, _normalised(name, headers.get(name))) for name in names])
 
 
-def _with_other_spellings(names: tuple[bytes, ...], headers: Headers) -> tuple[bytes, ...]:
+def with_other_spellings(names: tuple[bytes, ...], headers: Headers) -> tuple[bytes, ...]:
     """The names, and those of the request's headers that an origin may take for one of them."""
     if not ODD_IN_A_NAME.search(b"".join((*names, *headers))):
         return names

@@ -97,8 +97,7 @@ class Claim:
         if not note.failures:
             if now >= note.until or (copy and copy.received > note.at):
                 return None
-            if copy and not request.credentials & ~copy.filled_with:
-                self._tiers.forget(request, copy)
+            self._tiers.withdraw(request, copy)
             return Private(note.reason)
         can_wait = flight.is_background or (copy and may_serve_on_error(copy, request, now))
         is_our_failure = (

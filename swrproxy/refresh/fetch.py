@@ -65,7 +65,8 @@ class Fetch:
             return await self._confirmed(previous, storing.freshened(previous, answer))
         if answer.status in storing.BLAMES_THE_REQUEST and self._has_fallback():
             self._report("failed", reason=Reason.STATUS, status=answer.status)
-            return await self._land(Private(Reason.STATUS, answer.status, response))
+            note = self._notes.failed(request, Reason.STATUS, answer.status)
+            return await self._land(Private(Reason.STATUS, answer.status, response), note)
         verdict = storing.assess(request, answer)
         if (answer.length or 0) > self._tiers.largest_body(request) and isinstance(verdict, Entry):
             verdict = Reason.TOO_LARGE
@@ -155,16 +156,13 @@ class Fetch:
         result: Result | None = None,
     ) -> None:
         """The origin answered, and the answer is not stored."""
-        request, copy = self._request, self._copy
+        request = self._request
         self._report("failed", reason=reason, status=status)
         if reason is Reason.BUFFERS_FULL:
             note = self._notes.failed(request, reason, 503)
             return await self._land(result or Private(reason), note)
         note = self._notes.uncacheable(request, reason, status)
-        # What the origin tells one signed-in client says nothing about the copy that others get.
-        outdated = copy if copy and not request.credentials & ~copy.filled_with else None
-        if outdated:
-            self._tiers.forget(request, outdated)
+        outdated = self._tiers.withdraw(request, self._copy)
         await self._close_to_newcomers(result or Private(reason, status, response))
         if outdated:
             await self._tiers.unshare(request, outdated)

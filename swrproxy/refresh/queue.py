@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
 
+from swrproxy.config import addresses
 from swrproxy.entries.records import store_name
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
+from swrproxy.policy.keys import with_other_spellings
+from swrproxy.policy.request import Request
 from swrproxy.refresh.flight import Cause, Flight
 from swrproxy.stores.contract import StoreError
 from swrproxy.telemetry.log import Log, redacted
@@ -53,11 +56,7 @@ class Queue:
         """False if the flight is to fetch by itself. Raises StoreError."""
         request = flight.request
         settings = request.route.settings
-        if (
-            settings.refresh != "queue"
-            or not self._is_served()
-            or not self._holds_no_secret(flight)
-        ):
+        if not (settings.refresh == "queue" and self._is_served() and self._fits_a_job(request)):
             return False
         headers = {
             name.decode(): request.headers[name].decode("latin-1")
@@ -77,18 +76,16 @@ class Queue:
             self._log.event("queue-has-no-worker", "warning", effect=effect)
         return bool(self.workers) and not self._switches.holds_refreshes
 
-    def _holds_no_secret(self, flight: Flight) -> bool:
-        request, variants = flight.request, self._tiers.variants(flight.request)
-        needed = (
-            *request.route.key_headers,
-            *request.vouched,
-            *(variants.vary if variants else ()),
-        )
+    def _fits_a_job(self, request: Request) -> bool:
+        """Whether a job would lead a worker to the same key, and hold no secret."""
+        variants, route = self._tiers.variants(request), request.route
+        needed = (*route.key_headers, *request.vouched, *(variants.vary if variants else ()))
+        needed = with_other_spellings(needed, request.headers)
         return not (
             request.credentials
-            or (request.route.key_cookies and b"cookie" in request.headers)
+            or (route.key_cookies and b"cookie" in request.headers)
             or any(name in request.headers and name not in _JOB_HEADERS for name in needed)
-            or not request.key_target.isascii()
+            or not _reads_back(request.url)
             or redacted(request.url) != request.url
         )
 
@@ -96,6 +93,13 @@ class Queue:
         yield "queue_workers", (), len(self.workers)
         for priority, jobs in self.depth.items():
             yield "queue_depth", (priority,), jobs
+
+
+def _reads_back(url: str) -> bool:
+    try:
+        return str(addresses.url(url)) == url
+    except ValueError:
+        return False
 
 
 def _name(flight: Flight) -> str:

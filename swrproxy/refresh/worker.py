@@ -17,6 +17,7 @@ from swrproxy.entries.switches import Switches
 from swrproxy.policy.reasons import RefusedError
 from swrproxy.policy.request import Request
 from swrproxy.policy.routing import Router
+from swrproxy.refresh.flight import Cause
 from swrproxy.refresh.flights import Flights
 from swrproxy.refresh.queue import Job
 from swrproxy.stores.contract import StoreError
@@ -95,12 +96,22 @@ class QueueWorker:
                 self._flights.ground.log.event("job-dropped", "error", cause=error)
             else:
                 self._current[taken] = job.url
-                await self._flights.fill(request, job.seen, job.cause)
+                if job.cause is Cause.MISS or self._may_refresh(request):
+                    await self._flights.fill(request, job.seen, job.cause)
+                else:  # the entry's next hit asks again
+                    self._flights.ground.counts.add("refreshes_total", job.route, "dropped")
             with suppress(StoreError):
                 await self._streams.finish(taken)
         finally:
             del self._current[taken]
         await self._take()
+
+    def _may_refresh(self, request: Request) -> bool:
+        """While its breaker is open, an origin gets one refresh now and then."""
+        ground = self._flights.ground
+        origin = ground.origins.of(request.route)
+        running = (ground.origins.of(flight.request.route) is origin for flight in self._flights)
+        return not origin.is_down or sum(running) < origin.allowance(ground.clock())
 
     def _request(self, job: Job) -> Request:
         headers = {name.encode(): value.encode("latin-1") for name, value in job.headers.items()}

@@ -42,6 +42,12 @@ def wait_for_port(port, process):
     raise RuntimeError(f"{process.args[0]} did not start")
 
 
+def freeze(process):
+    """Returns once it has stopped, which a busy machine may take a while to see to."""
+    process.send_signal(signal.SIGSTOP)
+    os.waitpid(process.pid, os.WUNTRACED)
+
+
 class Server:
     def __init__(self, command, port, url):
         self.command, self.port, self.url = [str(part) for part in command], port, url
@@ -56,7 +62,7 @@ class Server:
         self.process.wait()
 
     def freeze(self):
-        self.process.send_signal(signal.SIGSTOP)
+        freeze(self.process)
 
     def thaw(self):
         self.process.send_signal(signal.SIGCONT)
