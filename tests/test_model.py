@@ -213,10 +213,14 @@ async def test_invariants_hold(start, origin, clock, own_server, seed):
     sizes = ("256MiB", "256MiB", "64KiB")  # the last keeps evicting
     nodes = [await start(store={"url": server.url, "memory": size}, **times) for size in sizes]
     model = Model(seed, origin, clock, server, nodes)
-    await model.run(600)
+    wanted = {"hit", "hit-", "fwd=uri-miss; collapsed"}
+    for _ in range(3):  # by chance, a run may have no stale hit
+        await model.run(600)
+        if wanted <= model.seen.keys():
+            break
 
     assert not model.faults
-    assert {"hit", "hit-", "fwd=uri-miss; collapsed"} <= model.seen.keys(), dict(model.seen)
+    assert wanted <= model.seen.keys()
     for node in nodes:
         ground = node.app.flights.ground
         assert (len(ground.board), ground.budget.used) == (0, 0), "a flight was left behind"
