@@ -100,6 +100,7 @@ async def test_longest_idle_connections_make_way_and_busy_ones_do_not(
     start, origin, certificate, monkeypatch
 ):
     monkeypatch.setattr(limits, "IDLE_TLS_CONNECTIONS", 2)
+    monkeypatch.setattr(limits, "IDLE_TLS_GRACE_TIME", 60)
     proxy = await start(server=certificate.settings)
     origin.hold()
     busy, dripping = [await proxy.connect(ssl=certificate.trusting) for _ in range(2)]
@@ -108,6 +109,10 @@ async def test_longest_idle_connections_make_way_and_busy_ones_do_not(
     dripping.send(request_bytes(method="POST", body=b"half")[:-1])
     for _ in range(3):
         await proxy.connect(ssl=certificate.trusting)
+
+    await asyncio.sleep(0.6)  # a sweep, in which none has waited long enough
+    assert await proxy.metric("connections") == 5
+    monkeypatch.setattr(limits, "IDLE_TLS_GRACE_TIME", 0)
 
     async def two_are_left_beside_the_busy_one():
         return await proxy.metric("connections") == 3

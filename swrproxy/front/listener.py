@@ -130,7 +130,8 @@ class Listener:
         if len(self._connections) > limits.IDLE_TLS_CONNECTIONS:
             idle = _latest_first(c for c in self._connections if c.is_idle or _owes_small_body(c))
             for connection in idle[limits.IDLE_TLS_CONNECTIONS :]:
-                connection.abort()
+                if self.now - connection.since >= limits.IDLE_TLS_GRACE_TIME:
+                    connection.abort()
 
     async def drain(self) -> None:
         """Stop accepting, and return when every request that has begun is answered."""
