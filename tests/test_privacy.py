@@ -208,7 +208,6 @@ async def test_what_is_not_in_the_key_neither_fills_nor_is_served(proxy, origin,
         "X-Host",
         "X_Forwarded_Host",
         "X.Forwarded.Host",
-        "X-Scheme",
         "X_Original_Uri",
         "X_HTTP_Method_Override",
         "X_Tenant",
@@ -250,11 +249,22 @@ async def test_no_other_spelling_of_a_keyed_header_fills_its_copy(start, origin,
     assert (await proxy.get(headers={name: "acme"})).text == "acme"
 
 
-async def test_header_that_origins_build_links_from_reaches_a_fill_if_it_is_keyed(start, origin):
-    proxy = await start(key={"headers": ["X-Scheme"]})
-    origin.script(echo("X-Scheme"))
-    assert (await proxy.fill(x_scheme="https")).text == "https"
-    assert (await proxy.get()).text == "none"
+@pytest.mark.parametrize(
+    ("name", "truth"),
+    [
+        ("X-Scheme", "http"),
+        ("X-Original-Proto", "http"),
+        ("X-Original-Uri", "/"),
+        ("X-Http-Host-Override", "site.test"),
+    ],
+)
+async def test_header_that_restates_the_url_is_keyed_if_it_differs(proxy, origin, name, truth):
+    origin.script(echo(name))
+    for _ in range(2):
+        assert (await proxy.fill(headers={name: "other"})).text == "other"
+        assert (await proxy.fill()).text == "none"
+        assert (await proxy.fill(headers={name: truth})).text == "none"
+    assert origin.count == 2
 
 
 async def test_odd_spelling_of_a_language_cannot_poison_its_variant(proxy, origin):

@@ -20,8 +20,6 @@ _MAY_MISLEAD = re.compile(rb"x-forwarded-|[a-z0-9-]*+.").match
 _NOT_ON_FILLS = frozenset(
     b"range if-range if-none-match if-modified-since cache-control pragma".split()
 )
-# Some origins build links or choose the page by these.
-_ONLY_IF_KEYED = frozenset(b"x-scheme x-original-proto x-original-uri x-http-host-override".split())
 _OWN_PREFERENCES = (b"respond-async", b"wait")
 _NAME = re.compile(TOKEN)
 _CONTROLS = bytes.maketrans(bytes([*range(9), *range(10, 32), 127]), b" " * 32)
@@ -33,8 +31,6 @@ def fill_headers(request: Request, validators: Headers) -> Headers:
     headers[b"accept-encoding"] = accepted_encodings(headers.get(b"accept-encoding"))
     if b"accept-language" in headers:
         headers[b"accept-language"] = accepted_languages(headers[b"accept-language"])
-    for name in _ONLY_IF_KEYED.difference(request.route.key_headers):
-        headers.pop(name, None)
     preferences = [part.strip() for part in headers.pop(b"prefer", b"").split(b",")]
     if others := [p for p in preferences if p and not p.lower().startswith(_OWN_PREFERENCES)]:
         headers[b"prefer"] = b", ".join(others)
@@ -62,14 +58,13 @@ def origin_headers(request: Request, headers: Headers, origin: Url, via: bytes) 
 
 
 def _misleads(name: bytes, request: Request) -> bool:
-    if is_claim(name, request.vouched):
+    if is_claim(name, request.also_keyed):
         return True
     if (twin := usual_spelling(name)) == name:  # another spelling would get around every rule here
         return False
     route = request.route
     guarded = (
         _NOT_ON_FILLS,
-        _ONLY_IF_KEYED,
         (b"accept-encoding",),
         route.key_headers,
         route.origin_headers,

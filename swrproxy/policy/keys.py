@@ -6,6 +6,7 @@ Header values enter a key only as a digest, since any of them may be a credentia
 import re
 from functools import lru_cache
 from hashlib import blake2b
+from operator import attrgetter
 from urllib.parse import unquote_plus
 
 from swrproxy.policy.directives import parse_directives
@@ -23,8 +24,15 @@ _PASSES = {
     b"if-match": Reason.PRECONDITION,
     b"if-unmodified-since": Reason.PRECONDITION,
 } | dict.fromkeys(_OVERRIDES, Reason.OVERRIDE_HEADER)
+# Some origins build links or choose the page by these. Each restates a part of the request.
+_RESTATEMENTS = {
+    b"x-scheme": attrgetter("scheme"),
+    b"x-original-proto": attrgetter("scheme"),
+    b"x-http-host-override": attrgetter("authority"),
+    b"x-original-uri": attrgetter("key_target"),
+}
 # A GET with none of these, on a route that shapes nothing, has no need of `refine`.
-NOTABLE = frozenset((*_PASSES, *CREDENTIAL_HEADERS))
+NOTABLE = frozenset((*_PASSES, *_RESTATEMENTS, *CREDENTIAL_HEADERS))
 
 _BY_ENCODING = (b"accept-encoding",)
 _LONGEST_ENCODINGS = 256  # a value of this length accepts only identity
@@ -44,14 +52,21 @@ def refine(request: Request) -> None:
     request.passes = _reason_to_pass(request)
     if request.passes:
         return
-    keyed = route.key_headers + request.vouched
+    request.key_target = key_target(route, request.target)
+    for name, part in _RESTATEMENTS.items():
+        if (
+            name in headers
+            and name not in route.key_headers
+            and headers[name].strip() != part(request)
+        ):
+            request.also_keyed += (name,)
+    keyed = route.key_headers + request.also_keyed
     if route.key_cookies and b"cookie" not in keyed:
         _keep_cookies(headers, route.key_cookies)
         keyed += (b"cookie",)
     if route.settings.validate:  # only gzip can be unpacked to look inside
         accepted = accepted_encodings(headers.get(b"accept-encoding"))
         headers[b"accept-encoding"] = b"gzip" if b"gzip" in accepted else b"identity"
-    request.key_target = key_target(route, request.target)
     request.key = request.key.removesuffix(request.target) + request.key_target
     if keyed:
         names = with_other_spellings(keyed, headers)

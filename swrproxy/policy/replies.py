@@ -115,7 +115,7 @@ def _with_client_ttl(request: Request, status: int, head: bytes, now: float, age
     fields = without(fields, (b"cache-control", b"expires", b"pragma"))
     # A browser subtracts Age from max-age, and a cache further on knows nothing of our key.
     control = b"max-age=%d" % (ttl + int(age)) if ttl else b"no-cache"
-    if route.key_headers or route.key_cookies or request.vouched:
+    if route.key_headers or route.key_cookies or request.also_keyed:
         control = b"private, " + control
     fields += ((b"Cache-Control", control), (b"Expires", format_date(int(now) + ttl)))
     return write_head(status, phrase, fields)

@@ -88,7 +88,9 @@ class Request(Struct, gc=False):
     key: bytes
     credentials: int = 0
     passes: Reason | None = None  # why the cache is not to be used
-    vouched: tuple[bytes, ...] = ()  # a trusted proxy's other X-Forwarded-* headers: keyed and sent
+    # Headers that are keyed and sent though the route does not name them, such as a trusted
+    # proxy's other X-Forwarded-*.
+    also_keyed: tuple[bytes, ...] = ()
 
     @property
     def url(self) -> str:

@@ -113,7 +113,7 @@ class Router:
             or method != b"GET"
             or not keys.NOTABLE.isdisjoint(headers)
         ):
-            request.vouched = vouched
+            request.also_keyed = vouched
             keys.refine(request)
         return request
 
