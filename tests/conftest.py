@@ -1,15 +1,17 @@
 import asyncio
+import gc
 import itertools
 import logging
 import os
 import secrets
+from contextlib import contextmanager
 
 import pytest
 import uvloop
 from hypothesis import HealthCheck, settings
 
 from tests.harness import servers
-from tests.harness.nodes import Clock, Process, Proxy, config_text
+from tests.harness.nodes import Clock, Process, Proxy, config_of, config_text
 from tests.harness.origin import Origin
 
 _QUIET = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
@@ -20,6 +22,11 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 def pytest_asyncio_loop_factories(config, item):
     return {"uvloop": uvloop.new_event_loop}
+
+
+def pytest_collection_finish():
+    """As a real worker does. A full collection would otherwise pause the proxies under test."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
@@ -130,6 +137,20 @@ def start(nodes, configure, clock):
         return nodes(Proxy).start(configure(**settings), clock, use_lane)
 
     return start
+
+
+@pytest.fixture
+def impatient(configure):
+    """Gives a proxy a short origin_timeout, only for requests that are meant to run into it."""
+
+    @contextmanager
+    def impatient(proxy):
+        usual = proxy.app.config
+        proxy.app.reload(config_of(configure(origin_timeout="300ms")))
+        yield
+        proxy.app.reload(usual)
+
+    return impatient
 
 
 @pytest.fixture

@@ -400,19 +400,19 @@ class TestQueue:
         await self.has_workers(proxy, 1)
         await proxy.purge(all=True, soft=True)
         await origin.stop()
-        for target in targets[:8]:
+        for target in targets[:5]:  # enough to open the breaker, and no more
             await proxy.fill(target)
         await worker.logs("origin-down")
         await worker.logs("refresh-failed", 5)
         origin.hold()
         await origin.start()
-        for target in targets[8:]:
+        for target in targets[5:]:
             await proxy.fill(target)
 
         async def at_most_one_job_is_left():
             queue = (await proxy.stats())["queue"]
             dropped = queue["workers"][0]["refreshes"].get("dropped", 0)
-            return dropped >= 7 and sum(queue["depth"].values()) <= 1
+            return dropped >= 10 and sum(queue["depth"].values()) <= 1
 
         await until(at_most_one_job_is_left, 20)
         assert origin.in_flight <= 1

@@ -435,14 +435,14 @@ async def test_chunked_page_that_was_once_too_large_is_delivered_and_tried_again
 
 
 async def test_endless_body_flows_while_it_is_read_and_is_dropped_after(start, origin):
-    proxy = await start(origin_timeout="400ms", max_concurrency=1)
+    proxy = await start(origin_timeout="1s", max_concurrency=1)
 
     @origin.script
     async def _(exchange):
         exchange.head(transfer_encoding="chunked")
         while not exchange.writer.is_closing():
             await exchange.chunk(b"{}\n")
-            await asyncio.sleep(0.02)
+            await asyncio.sleep(0.05)
 
     wire = await proxy.connect()
     wire.send(request_bytes())

@@ -133,7 +133,7 @@ async def test_page_that_turned_private_is_dropped_by_other_nodes(start, origin,
 
 @on_stores("redis")
 async def test_lease_is_renewed_while_a_long_fetch_runs(start, origin, monkeypatch):
-    monkeypatch.setattr(limits, "LEASE_TIME", 0.5)
+    monkeypatch.setattr(limits, "LEASE_TIME", 1.0)
     nodes = [await start(), await start()]
     origin.hold()
     bursts = [node.burst(25) for node in nodes]
@@ -269,7 +269,7 @@ async def test_sqlite_serves_only_whole_bodies_after_kill_9(launch, start, origi
     targets = origin.targets
     await origin.stop()
     clock.now = time.time()
-    proxy = await start(ttl="1h", origin_timeout="100ms")
+    proxy = await start(ttl="1h")
     await proxy.admin("/mode", {"mode": "offline"})
     answers = {target: await proxy.get(target) for target in targets}
     served = {target: answer for target, answer in answers.items() if answer.status != 504}
@@ -292,7 +292,7 @@ async def test_node_that_has_waited_too_long_for_a_lease_fetches_for_itself(
     start, origin, monkeypatch
 ):
     monkeypatch.setattr(limits, "LEASE_TIME", 0.2)
-    holder, impatient = await start(), await start(origin_timeout="300ms")
+    holder, impatient = await start(), await start(origin_timeout="1s")
     origin.script(lambda exchange: exchange.reply() if exchange.number > 1 else None)
     (await holder.connect()).send(request_bytes())
     await origin.has(1)

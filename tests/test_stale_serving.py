@@ -145,12 +145,14 @@ FAILURES = {
 
 
 @pytest.mark.parametrize("failure", FAILURES)
-async def test_failed_refresh_keeps_the_stale_copy_and_frees_the_key(start, origin, clock, failure):
-    proxy = await start(origin_timeout="500ms")
+async def test_failed_refresh_keeps_the_stale_copy_and_frees_the_key(
+    proxy, origin, clock, impatient, failure
+):
     await proxy.fill()
     clock.advance(61)
     origin.script(FAILURES[failure])
-    await proxy.fill()
+    with impatient(proxy):
+        await proxy.fill()
     assert (await proxy.fill()).text == "answer 1"
     origin.answers("new")
     clock.advance(2)
@@ -160,13 +162,13 @@ async def test_failed_refresh_keeps_the_stale_copy_and_frees_the_key(start, orig
 
 @pytest.mark.parametrize("failure", FAILURES)
 async def test_copy_past_its_window_is_served_only_if_the_origin_fails(
-    start, origin, clock, failure
+    proxy, origin, clock, impatient, failure
 ):
-    proxy = await start(origin_timeout="500ms")
     await proxy.fill()
     clock.advance(700)
     origin.script(FAILURES[failure])
-    answer = await proxy.fill()
+    with impatient(proxy):
+        answer = await proxy.fill()
     assert answer.text == "answer 1"
     assert answer.cache.startswith("fwd=stale")
     assert answer.cache.endswith("ttl=-640; detail=stale-if-error")
@@ -369,10 +371,10 @@ async def test_answer_to_a_credential_reaches_nobody_else(proxy, origin, header)
     assert (answer.text, answer.cache) == ("anyone", "hit; ttl=60")
 
 
-async def test_hung_origin_gives_504_and_200_once_it_recovers(start, origin):
-    proxy = await start(origin_timeout="300ms")
+async def test_hung_origin_gives_504_and_200_once_it_recovers(proxy, origin, impatient):
     origin.hold()
-    answer = await proxy.get()
+    with impatient(proxy):
+        answer = await proxy.get()
     assert (answer.status, answer.cache) == (504, "fwd=uri-miss; detail=origin-timeout")
     assert answer.headers["Cache-Control"] == "no-store"
     origin.release()

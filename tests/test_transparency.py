@@ -203,7 +203,7 @@ async def test_redirect_to_the_origins_own_address_is_made_public(start, origin,
 
 
 async def test_event_stream_flows_as_it_arrives_and_outlasts_origin_timeout(start, origin):
-    proxy = await start(origin_timeout="300ms")
+    proxy = await start(origin_timeout="1s")
     events = asyncio.Queue()
 
     @origin.script
@@ -217,7 +217,7 @@ async def test_event_stream_flows_as_it_arrives_and_outlasts_origin_timeout(star
     wire.send(request_bytes())
     pieces = wire.pieces(await wire.head())
     for event in (b"data: 1\n\n", b"data: 2\n\n"):
-        await asyncio.sleep(0.25)
+        await asyncio.sleep(1.1)
         events.put_nowait(event)
         assert await anext(pieces) == event
     wire.close()
