@@ -28,6 +28,8 @@ from tests.harness.wire import CutError, Wire
 
 KEPT = [f"/kept/{number}" for number in range(200)]  # never purged, so always with a usable copy
 REQUEST_TIME = 30
+SAMPLES = 10  # after each fault
+CYCLE = 8 * SAMPLES  # after each has had its turn
 
 
 def page(path: str, who: str, version: int) -> bytes:
@@ -148,7 +150,7 @@ class Soak:
         for _, end in steps:
             await asyncio.to_thread(end)
         await asyncio.sleep(4)
-        for _ in range(10):
+        for _ in range(SAMPLES):
             await asyncio.sleep(0.4)
             await self.sample()
         await node.admin("/purge", {"tag": "changing", "soft": turn % 2 == 0})
@@ -170,16 +172,17 @@ class Soak:
             ("count of", ""),
             *((name, f"{self.counts[name]:,}") for name in dict.fromkeys((*names, *self.counts))),
         )
-        quarter, rows, is_flat = max(1, len(self.samples) // 4), [], True
-        gauges = ("largest worker, MiB", "descriptors", "tasks")
-        for name, values in zip(gauges, zip(*self.samples, strict=True), strict=True):
-            early, late = (
-                statistics.median(values[quarter : 2 * quarter]),
-                statistics.median(values[-quarter:]),
-            )
-            is_flat &= (holds := late <= 1.15 * early + 10)
-            rows.append((name, f"{early:.0f}", f"{late:.0f}", verdict(holds)))
-        table(("median", "second quarter", "last quarter", "flat"), *rows)
+        # Each cycle has the same faults, so cycles can be compared. The first is a warm-up.
+        cycles = [
+            self.samples[end - CYCLE : end] for end in range(CYCLE, len(self.samples) + 1, CYCLE)
+        ]
+        cycles, rows, is_flat = cycles or [self.samples], [], True
+        for gauge, name in enumerate(("largest worker, MiB", "descriptors", "tasks")):
+            medians = [statistics.median(sample[gauge] for sample in cycle) for cycle in cycles]
+            is_flat &= (holds := medians[-1] <= 1.15 * medians[:2][-1] + 10)
+            judged = verdict(holds) if len(cycles) > 2 else "too short to tell"
+            rows.append((name, *(f"{median:.0f}" for median in medians), judged))
+        table(("median", *(f"cycle {n + 1}" for n in range(len(cycles))), "flat"), *rows)
         bugs = [
             line for node in self.nodes for line in node.events.splitlines() if " internal " in line
         ]
