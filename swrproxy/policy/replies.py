@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from hashlib import blake2b
 from http import HTTPStatus
-from math import ceil
+from math import ceil, floor
 from typing import Protocol
 
 from msgspec import Struct
@@ -47,7 +47,7 @@ class Reply(Struct, gc=False):
 def hit(request: Request, entry: Entry, now: float) -> Reply:
     left = entry.fresh_until - now
     if left > 0:
-        reply = from_entry(request, entry, now, _FRESH, b"hit; ttl=%d" % left)
+        reply = from_entry(request, entry, now, _FRESH, b"hit; ttl=%d" % floor(left))
     else:
         reply = from_entry(request, entry, now, _STALE, b"hit; ttl=-%d" % (ceil(-left) or 1))
     reply.saved = entry.received - entry.requested
@@ -78,7 +78,7 @@ def from_entry(request: Request, entry: Entry, now: float, reason: Reason, how: 
             fields = [(b"Content-Range", b"bytes */%d" % length)]
             return generated(416, reason, now, b"", fields, how)
         status, (head, body, length) = 206, _partial(entry, spans)
-    age = now - entry.born if now > entry.born else 0
+    age = floor(now - entry.born) if now > entry.born else 0
     if request.route.settings.client_ttl is not None and entry.status < 429:
         head = _with_client_ttl(request, status, head, now, age)
     head = b"%bAge: %d\r\nCache-Status: swrproxy; %b\r\n" % (head, age, how)
@@ -108,13 +108,13 @@ def _partial(entry: Entry, spans: list[Span]) -> tuple[bytes, Pieces, int]:
     return write_head(206, b"Partial Content", fields), body, length
 
 
-def _with_client_ttl(request: Request, status: int, head: bytes, now: float, age: float) -> bytes:
+def _with_client_ttl(request: Request, status: int, head: bytes, now: float, age: int) -> bytes:
     route = request.route
     ttl = int(route.settings.client_ttl or 0)
     phrase, fields = read_head(head)
     fields = without(fields, (b"cache-control", b"expires", b"pragma"))
     # A browser subtracts Age from max-age, and a cache further on knows nothing of our key.
-    control = b"max-age=%d" % (ttl + int(age)) if ttl else b"no-cache"
+    control = b"max-age=%d" % (ttl + age) if ttl else b"no-cache"
     if route.key_headers or route.key_cookies or request.also_keyed:
         control = b"private, " + control
     fields += ((b"Cache-Control", control), (b"Expires", format_date(int(now) + ttl)))

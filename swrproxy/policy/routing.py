@@ -85,7 +85,7 @@ class Router:
         """`via` is what this node adds to Via, by which it knows a request that has come round."""
         self.routes = sorted(map(Route, routes), key=_precedence)
         self.trusted_proxies, self._via = trusted_proxies, via
-        self._sites: dict[bytes, _Site] = {}
+        self._sites: dict[tuple[bytes, bytes], _Site] = {}
 
     def resolve(self, method: bytes, target: bytes, headers: Headers, peer: Peer) -> Request:
         """Route and key a request, which takes over `headers`. Raises RefusedError."""
@@ -101,7 +101,7 @@ class Router:
             for name in members(headers[b"connection"]):
                 if name not in _KEPT_FROM_CONNECTION and name not in vouched:
                     headers.pop(name, None)
-        site = self._sites.get(scheme + b" " + host) or self._site(scheme, host)
+        site = self._sites.get((scheme, host)) or self._site(scheme, host)
         route = site.only or site.match(target)
         key = route.fingerprint + site.base + target
         request = Request(
@@ -123,10 +123,10 @@ class Router:
         return self.resolve(b"GET", url.target.encode(), headers, Peer(_SELF, url.scheme.encode()))
 
     def route_of(self, scheme: bytes, host: bytes, target: bytes) -> Route:
-        return (self._sites.get(scheme + b" " + host) or self._site(scheme, host)).match(target)
+        return (self._sites.get((scheme, host)) or self._site(scheme, host)).match(target)
 
     def _site(self, scheme: bytes, host: bytes) -> _Site:
         if len(self._sites) >= _REMEMBERED_SITES:
             self._sites.clear()
-        site = self._sites[scheme + b" " + host] = _Site(scheme, host, self.routes)
+        site = self._sites[scheme, host] = _Site(scheme, host, self.routes)
         return site
