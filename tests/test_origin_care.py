@@ -166,21 +166,20 @@ async def test_clients_go_before_refreshes_which_go_by_priority(start, origin, c
     await pipelined(proxy, stale[1:])
     client = proxy.begin("/low/cold")
 
-    async def are_queued():
-        return await proxy.metric('origin_requests{state="waiting"}') == 2
+    limiter = proxy.app.flights.ground.origins.of(proxy.request_for("/low").route).limiter
 
-    await until(are_queued)
+    @origin.script
+    async def once_all_others_are_queued(exchange):
+        await until(lambda: len(limiter.waiting) == len(proxy.app.flights) - 1)
+        exchange.reply()
+
+    await until(lambda: len(limiter.waiting) == 2)
     origin.release()
     await client
     await proxy.settle()
-    order = origin.targets[6:]
-    assert order[:2] == ["/low/0", "/low/cold"]
-    assert [target for target in order[2:] if target != "/low/1"] == [
-        "/high",
-        "/normal",
-        "/low/2",
-        "/low/3",
-    ]
+    # Two refreshes run at a time, and /low/1 had begun before the others were due.
+    order = ["/low/0", "/low/cold", "/high", "/low/1", "/normal", "/low/2", "/low/3"]
+    assert origin.targets[6:] == order
     assert origin.most_in_flight == 1
 
 
