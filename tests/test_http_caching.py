@@ -317,10 +317,7 @@ async def test_unsafe_method_invalidates_even_if_its_client_has_gone(proxy, orig
     await origin.has(2)
     wire.close()
 
-    async def has_gone():
-        return await proxy.metric("connections") == 0
-
-    await until(has_gone)
+    await proxy.has_connections(0)  # has gone
     origin.release()
     await until(lambda: len(proxy.app.ledger.index))
     assert (await proxy.get()).text == "answer 3"

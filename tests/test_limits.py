@@ -96,10 +96,7 @@ async def test_dripping_idle_and_stalled_connections_are_closed(proxy, origin, m
     assert (refusal.result().status, (await uploading.response()).status) == (408, 408)
     assert await idle.is_closed()
 
-    async def all_are_gone():
-        return await proxy.metric("connections") == 0
-
-    await until(all_are_gone)
+    await proxy.has_connections(0)  # all are gone
     assert origin.count == 1
 
 
@@ -198,10 +195,7 @@ async def test_bodies_that_slow_readers_keep_alive_are_bounded(start, origin, mo
             wire.send(request_bytes(f"/{number}"))
             await wire.head()
 
-    async def two_bodies_are_left():
-        return await proxy.metric("connections") == 4
-
-    await until(two_bodies_are_left)
+    await proxy.has_connections(4)  # two bodies are left
 
 
 async def test_small_bodies_that_are_never_read_count_too(start, origin, monkeypatch):
@@ -215,10 +209,7 @@ async def test_small_bodies_that_are_never_read_count_too(start, origin, monkeyp
         wire.send(request_bytes(f"/{number}") * 100)
         await wire.writer.drain()
 
-    async def four_bodies_are_left():
-        return await proxy.metric("connections") == 4
-
-    await until(four_bodies_are_left, 20)
+    await proxy.has_connections(4, timeout=20)  # four bodies are left
 
 
 async def test_at_the_admin_listeners_limit_idle_ones_make_way_and_busy_ones_do_not(

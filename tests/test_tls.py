@@ -12,7 +12,7 @@ import trustme
 
 from swrproxy import limits
 from tests.harness.nodes import launcher, limited
-from tests.harness.wire import Wire, request_bytes, until
+from tests.harness.wire import Wire, request_bytes
 
 on_both_loops = pytest.mark.parametrize("prelude", ["", "import sys; sys.modules['uvloop'] = None"])
 
@@ -114,10 +114,7 @@ async def test_longest_idle_connections_make_way_and_busy_ones_do_not(
     assert await proxy.metric("connections") == 5
     monkeypatch.setattr(limits, "IDLE_TLS_GRACE_TIME", 0)
 
-    async def two_are_left_beside_the_busy_one():
-        return await proxy.metric("connections") == 3
-
-    await until(two_are_left_beside_the_busy_one)
+    await proxy.has_connections(3)  # two are left beside the busy one
     origin.release()
     assert (await busy.response()).text == "answer 1"
 
@@ -171,9 +168,6 @@ async def test_stalled_readers_count_their_encrypted_copies(
         client.sendall(request_bytes())
     await origin.has(4)
 
-    async def two_are_left():
-        return await proxy.metric("connections") == 2
-
-    await until(two_are_left, 20)
+    await proxy.has_connections(2, timeout=20)  # two are left
     for client in clients:
         client.close()

@@ -123,6 +123,12 @@ class Node:
             float(line.split()[-1]) for line in lines if line.startswith(f"swrproxy_{start}")
         )
 
+    async def has_connections(self, count, **options):
+        async def does():
+            return await self.metric("connections") == count
+
+        await until(does, **options)
+
     async def command(self, *arguments, **options):
         return await run(*arguments, "--admin", f"127.0.0.1:{self.admin_port}", **options)
 
