@@ -11,6 +11,7 @@ from dataclasses import fields, replace
 from swrproxy import limits
 from swrproxy.admin.api import Admin
 from swrproxy.admin.member import Member, Team
+from swrproxy.admin.purger import Purger
 from swrproxy.cache import Cache
 from swrproxy.config.settings import Config, StoreSettings
 from swrproxy.entries import ledger
@@ -19,6 +20,7 @@ from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
 from swrproxy.front.handler import Handler
 from swrproxy.front.listener import Listener
+from swrproxy.front.purges import PublicPurges
 from swrproxy.origin.origins import Origins
 from swrproxy.policy.purges import By, Purge, selector
 from swrproxy.policy.routing import Router
@@ -77,6 +79,7 @@ class App:
         self.cache = Cache(self._router(config), self.flights, self.backlog, self.switches)
         self.member = Member(self.flights, self.switches, self.samples)
         self._listener: Listener | None = None
+        self._purges: PublicPurges | None = None
         self._admin: Admin | None = None
         self._worker: QueueWorker | None = None
 
@@ -112,7 +115,10 @@ class App:
         self._routines.every(queue.POLL_TIME, self._poll_queue)
         self._routines.every(backlog.TICK_TIME, self.backlog.tick)
         self._routines.every(warming.TICK_TIME, lambda: self._warmer.keep_warm(self.cache.router))
-        handler = Handler(self.cache, self.log, self.counts, self.flights.ground.clock)
+        clock, team = self.flights.ground.clock, team or self.member
+        purger = Purger(self.ledger, team, self.log, self.counts)
+        self._purges = PublicPurges(purger, self.config.server.purge_from, clock)
+        handler = Handler(self.cache, self._purges, self.log, self.counts, clock)
         held = max(self.config.store.memory, limits.FLIGHT_BYTES)
         self._listener = Listener(handler, held, use_lane=use_lane)
         await self._listener.start(public, self.config.listener_tls)
@@ -123,7 +129,8 @@ class App:
                 self._warmer,
                 self.switches,
                 self.stores,
-                team or self.member,
+                team,
+                purger,
             )
             self._admin.token = self.config.admin.token
             scheme = "https" if self.config.listener_tls else "http"
@@ -165,6 +172,8 @@ class App:
         self.log.set_style(config.server.access_log)
         if self._listener:
             self._listener.reconfigure(config.listener_tls)
+        if self._purges:
+            self._purges.allowed = config.server.purge_from
         if self._admin:
             self._admin.token = config.admin.token
 

@@ -31,11 +31,15 @@ class Cache:
         entry = self._tiers.peek(request)
         if entry is None or not may_serve(entry, request, now):
             return None
-        return self._serve(request, entry, now)
+        reply = self._serve(request, entry, now)
+        return _finished(request, reply) if request.route.response_headers else reply
 
     async def respond(self, request: Request, body: Body) -> Reply:
         if reply := self.hit(request, self._clock()):
             return reply
+        return _finished(request, await self._respond(request, body))
+
+    async def _respond(self, request: Request, body: Body) -> Reply:
         if reason := request.passes or (Reason.BYPASS if self._switches.is_bypassed else None):
             if self._switches.is_offline:
                 return replies.error(504, Reason.NOT_STORED, self._clock())
@@ -83,3 +87,9 @@ class Cache:
             variants = self._tiers.variants(request)
             return b"fwd=vary-miss" if variants and variants.keys else b"fwd=uri-miss"
         return b"fwd=request" if now < entry.fresh_until else b"fwd=stale"
+
+
+def _finished(request: Request, reply: Reply) -> Reply:
+    if changes := request.route.response_headers:
+        reply.head = changes.apply(reply.head)
+    return reply

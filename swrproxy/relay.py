@@ -1,12 +1,13 @@
 """Requests that go to the origin for one client, and answers that stream back unstored."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 from swrproxy.origin.client import Upload
 from swrproxy.origin.response import OriginError, OriginResponse
 from swrproxy.policy import replies, storing
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.forwarding import changed_targets
+from swrproxy.policy.forwarding import changed_targets, pass_headers
 from swrproxy.policy.keys import key_target
 from swrproxy.policy.purges import By, Purge, selector
 from swrproxy.policy.reasons import Reason, RefusedError
@@ -37,14 +38,14 @@ class Relay:
         origins = self._ground.origins
         try:
             response = await origins.send(
-                request, request.method, request.target, request.headers, body
+                request, request.method, request.target, pass_headers(request), body
             )
         except OriginError as error:
             stale = self.fall_back(request, None, how) if is_noted else None
             return stale or replies.error(error.status, error.reason, self._ground.clock(), how=how)
         answer = response.answer
-        for target in changed_targets(request, answer.status, answer.headers):
-            self._invalidate(request, target)
+        if changed := changed_targets(request, answer.status, answer.headers):
+            self._invalidate(request, changed)
         if is_noted:
             reason = self._review(request, answer, reason)
             said = how + b"; fwd-status=%d" % answer.status
@@ -75,14 +76,18 @@ class Relay:
             reply.body, reply.stream = (whole,), None
         return reply
 
-    def _invalidate(self, request: Request, target: bytes) -> None:
-        try:
-            route = self._router().route_of(request.scheme, request.authority, target)
-        except RefusedError:
-            return
-        if route.settings.cache:
-            url = request.authority + key_target(route, target)
-            self._ground.ledger.add(Purge(By.URL, selector(By.URL, url), self._ground.clock()))
+    def _invalidate(self, request: Request, targets: list[bytes]) -> None:
+        router, now, purges = self._router(), self._ground.clock(), []
+        for target in targets:
+            with suppress(RefusedError):
+                route = router.site(request.scheme, request.authority).match(target)
+                if route.settings.cache:
+                    url = request.authority + key_target(route, target)
+                    purges.append(Purge(By.URL, selector(By.URL, url), now))
+        for name in router.stale_after_write(request.route):
+            purges.append(Purge(By.ROUTE, selector(By.ROUTE, name.encode()), now, soft=True))
+        for purge in purges:
+            self._ground.ledger.add(purge)
             self._ground.counts.add("purges_total", "unsafe-method")
 
     def _review(self, request: Request, answer: storing.Answer, noted: Reason) -> Reason:
@@ -93,6 +98,8 @@ class Relay:
             return noted
         notes, tiers = self._ground.notes, self._ground.tiers
         verdict = storing.assess(request, answer)
+        if request.sent_cookie and (noted is Reason.SET_COOKIE or isinstance(verdict, Reason)):
+            return noted  # a fill, which lacks those cookies, may be answered otherwise
         if not isinstance(verdict, Entry):
             notes.uncacheable(request, verdict, answer.status)
             if outdated := tiers.withdraw(request, tiers.peek(request)):

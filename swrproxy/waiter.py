@@ -4,7 +4,7 @@ import asyncio
 from functools import partial
 
 from swrproxy.origin.response import OriginError, OriginResponse
-from swrproxy.policy import accepted, replies
+from swrproxy.policy import accepted, cookies, locations, replies
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.forwarding import fill_headers
 from swrproxy.policy.keys import variant_key
@@ -17,6 +17,7 @@ from swrproxy.policy.serving import (
     may_serve,
     patience,
 )
+from swrproxy.policy.storing import Answer
 from swrproxy.refresh.body import Reader
 from swrproxy.refresh.flight import Cause, Failed, Flight, LookAgain, Private, Result, Shared
 from swrproxy.refresh.flights import Flights
@@ -91,10 +92,12 @@ class Waiter:
             case Failed():
                 return replies.error(result.status, result.reason, self._clock(), how=how)
             case Private():
-                wants_part = b"range" in request.headers and result.status == 200
-                if self._leads and result.response and not wants_part:
+                if self._leads and result.response and self._suits(result.response.answer):
                     response, result.response = result.response, None
-                    return self._relay.reply(request, response, result.reason, how)
+                    reply = self._relay.reply(request, response, result.reason, how)
+                    if reply.status in locations.REDIRECTS:
+                        reply.head = locations.with_ignored_parameters(request, reply.head)
+                    return reply
                 return await self._relay.forward(request, result.reason, self._how, is_noted=True)
             case Shared():
                 is_for_all = result.entry.reusable or result.reason is Reason.ORIGIN_STATUS
@@ -104,6 +107,20 @@ class Waiter:
                     return await self._share(flight, result, how)
                 self._refused = flight
                 return None
+
+    def _suits(self, answer: Answer) -> bool:
+        """Whether a fill's answer is as good as the one that this request itself would get."""
+        request = self._request
+        if answer.status != 200:
+            return True
+        if b"range" in request.headers:
+            return False
+        # The origin has only replaced cookies that it was not shown, such as a CSRF token which
+        # the visitor's other tabs still need. If it set any other, asking twice could do harm.
+        replaced = cookies.names_set_by(answer.fields)
+        held = {name for name, _ in cookies.split(request.sent_cookie or b"")}
+        shown = {name for name, _ in cookies.split(request.headers.get(b"cookie", b""))}
+        return not (replaced and replaced <= held - shown)
 
     def _fits(self, result: Shared) -> bool:
         request, entry = self._request, result.entry

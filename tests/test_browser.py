@@ -89,6 +89,22 @@ async def test_202_page_turns_into_the_answer(start, origin, page):
     await expect(page.locator("h1")).to_have_text("The report")
 
 
+async def test_script_on_another_site_can_read_a_202_and_an_image_waits(start, origin, page):
+    proxy = await start(on_miss="accept")
+    origin.answers(
+        '<svg xmlns="http://www.w3.org/2000/svg" width="7"/>', content_type="image/svg+xml"
+    )
+    await page.goto(f"http://localhost:{origin.port}/")
+    site = f"http://127.0.0.1:{proxy.port}"
+    read = "r => [r.status, r.headers.get('Retry-After')]"
+    assert await page.evaluate(f"fetch('{site}/a', {{credentials: 'include'}}).then({read})") == [
+        202,
+        "1",
+    ]
+    load = f"const i = new Image(); i.src = '{site}/b'; i.decode().then(() => i.naturalWidth)"
+    assert await page.evaluate(load) == 7
+
+
 async def test_flask_application_with_a_login_works_through_the_proxy(start, page):
     app = flask.Flask(__name__)
     app.secret_key = "test"

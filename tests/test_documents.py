@@ -14,7 +14,7 @@ import yaml
 from swrproxy.cli.main import commands
 from swrproxy.cli.serve import FLAGS
 from swrproxy.config.schema import schema
-from swrproxy.config.settings import SECTIONS, KeySettings, RouteSettings
+from swrproxy.config.settings import SECTIONS, BypassSettings, KeySettings, RouteSettings
 from swrproxy.policy.reasons import Reason
 from swrproxy.telemetry.metrics import METRICS
 from tests.harness import on_stores
@@ -54,7 +54,7 @@ def test_schema_file_is_current():
 
 def test_every_setting_is_documented_with_its_default():
     page = read("docs/configuration.md")
-    for section in (*SECTIONS.values(), RouteSettings, KeySettings):
+    for section in (*SECTIONS.values(), RouteSettings, KeySettings, BypassSettings):
         for field in fields(section):
             default = field.metadata["default"]
             assert f"| `{field.name}` | " + (

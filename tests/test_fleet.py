@@ -278,7 +278,7 @@ class TestQueue:
         proxy = await self.on_real_time(start, clock)
         worker = await launch("worker", refresh="queue")
         await self.has_workers(proxy, 1)
-        origin.answers("old", cache_control="max-age=0, stale-while-revalidate=60")
+        origin.answers("old", cache_control="public, max-age=0, stale-while-revalidate=60")
         await proxy.fill("/r?a=1")
         origin.answers("new")
         origin.hold()

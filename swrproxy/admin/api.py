@@ -9,13 +9,13 @@ from collections.abc import Awaitable
 from importlib.resources import files
 from typing import Any
 
-import msgspec
 from aiohttp import web
 
 from swrproxy import __version__, limits
 from swrproxy.admin import access, messages, reports
 from swrproxy.admin.explain import explain
 from swrproxy.admin.member import Team
+from swrproxy.admin.purger import Purger
 from swrproxy.admin.purging import purges_for
 from swrproxy.admin.server import Handler, Server
 from swrproxy.cache import Cache
@@ -30,7 +30,6 @@ from swrproxy.refresh.warming import Warmer
 from swrproxy.stores.contract import StoreError
 from swrproxy.stores.guard import Guard
 from swrproxy.telemetry import metrics
-from swrproxy.telemetry.log import redacted
 
 _HEADER = re.compile(rb"(%b):([\t -~\x80-\xff]*)" % TOKEN)
 _WARMED_AT_ONCE = 64
@@ -45,12 +44,14 @@ class Admin:
         switches: Switches,
         stores: list[Guard],
         team: Team,
+        purger: Purger,
     ) -> None:
         self.token: str | None = None
         self.public_url = ""  # completes a URL that is only a path
         self.is_draining = False
         self._cache, self._flights, self._warmer, self._switches = cache, flights, warmer, switches
         self._ground, self._stores, self._team = flights.ground, stores, team
+        self._purger = purger
         self._on_loopback = False
         self._server: Server | None = None
         self._page = files(__package__).joinpath("dashboard.html").read_text("utf-8")
@@ -166,22 +167,10 @@ class Admin:
     async def _purge(self, request: web.Request) -> web.Response:
         ground, asked = self._ground, await messages.read_object(request, *By, "soft")
         purges = purges_for(asked, self._cache.router, ground.clock())
-        for purge in purges:
-            ground.ledger.add(purge)
-        trouble = await _trouble(ground.ledger.sync())
-        answers = await self._team.ask_all(
-            "learn_purges", msgspec.msgpack.encode(purges), not trouble
-        )
-        by, soft = purges[0].by, purges[0].soft
-        ground.counts.add("purges_total", by)
-        ground.log.event(
-            "purge",
-            by=by,
-            value="" if by is By.ALL else redacted(str(asked[by])),
-            soft=soft,
-            stored=not trouble,
-        )
-        return messages.spread("purge", {"purged": {by: asked[by]}, "soft": soft}, trouble, answers)
+        by = purges[0].by
+        facts = {"purged": {by: asked[by]}, "soft": purges[0].soft}
+        status = messages.spread("purge", facts, *await self._purger.purge(purges, str(asked[by])))
+        return web.json_response(facts, status=status)
 
     async def _mode(self, request: web.Request) -> web.Response:
         asked = await messages.read_object(request, "mode", "paused")
@@ -195,9 +184,9 @@ class Admin:
         self._switches.adopt(setting)
         answers = await self._team.ask_all("switch", setting.mode, setting.paused, setting.version)
         trouble = await _trouble(self._switches.sync())
-        return messages.spread(
-            "change", {"mode": setting.mode, "paused": setting.paused}, trouble, answers
-        )
+        facts = {"mode": setting.mode, "paused": setting.paused}
+        status = messages.spread("change", facts, trouble, all(answers))
+        return web.json_response(facts, status=status)
 
     async def _refresh(self, request: web.Request) -> web.Response:
         url = self._url((await messages.read_object(request, "url")).get("url"))

@@ -5,9 +5,11 @@ from typing import Any
 from msgspec.structs import replace
 
 from swrproxy.entries.switches import Switches
+from swrproxy.policy import bypass, cookies
+from swrproxy.policy.credentials import AUTHORIZATION, COOKIE
 from swrproxy.policy.entry import Entry, Note
 from swrproxy.policy.reasons import Outcome, Reason
-from swrproxy.policy.request import AUTHORIZATION, COOKIE, Request
+from swrproxy.policy.request import Request
 from swrproxy.policy.serving import Step, decide
 from swrproxy.refresh.flights import Flights
 
@@ -25,6 +27,10 @@ async def explain(request: Request, flights: Flights, switches: Switches) -> dic
         "region": settings.region,
         "origin": [str(url) for url in settings.origin],
     }
+    if request.passes is Reason.BYPASS_RULE:
+        facts["bypassed_by"] = [bypass.matching_rule(request)]
+    if request.credentials:
+        facts["credentials"] = _credentials(request)
     if reason := request.passes or (Reason.BYPASS if switches.is_bypassed else None):
         return facts | {"state": "pass", **_said(reason)}
 
@@ -77,7 +83,9 @@ async def _with_credentials(
 ) -> list[dict[str, str]]:
     """A browser sends cookies that the person who asks may not have thought of."""
     reasons = []
-    sends_cookies = request.route.settings.cookies != "strip" and not request.route.key_cookies
+    sends_cookies = (
+        request.route.settings.cookies != "strip" and not request.route.cookies.removes_any
+    )
     if (
         entry
         and sends_cookies
@@ -90,6 +98,16 @@ async def _with_credentials(
         if note and not note.failures:
             reasons.append(note.reason)
     return [_said(reason) for reason in dict.fromkeys(reasons)]
+
+
+def _credentials(request: Request) -> list[str]:
+    """The headers and cookies that counted, by name."""
+    names = [name.title() for name in request.credential_headers if name != b"cookie"]
+    if b"cookie" in request.credential_headers:
+        sent = (name for name, _ in cookies.split(request.headers[b"cookie"]))
+        role = request.route.cookies.role
+        names += [b"cookie " + name for name in sent if role(name) is cookies.Role.CREDENTIAL]
+    return [name.decode("latin-1") for name in names]
 
 
 def _said(reason: Reason) -> dict[str, str]:

@@ -30,19 +30,17 @@ async def read_object(request: web.Request, *known: str) -> dict[str, Any]:
     return asked
 
 
-def spread(
-    what: str, facts: dict[str, Any], trouble: str | None, answers: list[Any]
-) -> web.Response:
-    """Say how far a purge or a change of mode has reached."""
+def spread(what: str, facts: dict[str, Any], trouble: str | None, is_confirmed: bool) -> int:
+    """Add to `facts` how far a purge or a change of mode has reached. Returns the status."""
     facts["stored"] = not trouble
     if trouble:
         facts["error"] = (
             f"The store did not take the {what} ({trouble}). It holds on this node, and goes to "
             "the others when the store is back, unless this node stops first."
         )
-    elif not all(answers):
+    elif not is_confirmed:
         facts["error"] = f"The {what} is stored, but a worker of this node has not confirmed it."
-    return web.json_response(facts, status=503 if "error" in facts else 200)
+    return 503 if "error" in facts else 200
 
 
 def outcome(url: addresses.Url, results: list[Result]) -> dict[str, Any]:

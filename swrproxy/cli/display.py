@@ -28,6 +28,9 @@ def _explanation(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "URL", facts["url"]
     yield "State", facts["state"] + (", being fetched" if facts.get("fetching") else "")
     yield from _because("Why", facts)
+    for label, name in (("Credentials", "credentials"), ("Bypassed by", "bypassed_by")):
+        if name in facts:
+            yield label, ", ".join(facts[name])
     for other in facts.get("with_credentials", ()):
         if other["reason"] != facts.get("reason"):
             yield from _because("Other clients", other)

@@ -16,7 +16,7 @@ def commands() -> None:
 
 
 for _command in (
-    *(serve.serve, serve.check, serve.schema, serve.worker, demo.demo),
+    *(serve.serve, serve.check, serve.preset, serve.schema, serve.worker, demo.demo),
     *(admin.purge, admin.refresh, admin.explain, admin.stats, admin.mode, admin.health, warm.warm),
 ):
     commands.add_command(_command)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import click
 
 from swrproxy.cli.errors import BadInputError, CommandError, plain, reporting_bad_input
-from swrproxy.config import units
+from swrproxy.config import presets, units
 from swrproxy.config.build import build
 from swrproxy.config.schema import schema as config_schema
 from swrproxy.config.settings import Config, RouteSettings
@@ -22,13 +22,16 @@ DEFAULT_PATH = Path("/etc/swrproxy/config.toml")
 # A flag, the setting that it stands for, and its help.
 FLAGS = (
     ("origin URL", "route.origin", "The origin, in place of a file. Commas list several."),
+    (f"preset {'|'.join(presets.NAMES)}", "defaults.preset", "Settings for a kind of application."),
+    ("preserve-host", "defaults.preserve_host", "Send the client's Host to the origin."),
+    ("purge-from CIDRS", "server.purge_from", "Who may send PURGE and BAN. Commas list several."),
     ("listen ADDRESS", "server.listen", "Where clients connect.  [default: 127.0.0.1:8080]"),
     ("ttl TIME", "defaults.ttl", "Lifetime when the origin states none.  [default: 60s]"),
     ("stale-while-revalidate TIME", "defaults.stale_while_revalidate", "[default: 10m]"),
     ("stale-if-error TIME", "defaults.stale_if_error", "[default: 1h]"),
     ("on-miss wait|accept", "defaults.on_miss", "accept answers a miss with 202.  [default: wait]"),
     (
-        "cookies pass|strip",
+        "cookies pass|private|strip",
         "defaults.cookies",
         "strip drops Cookie and Set-Cookie.  [default: pass]",
     ),
@@ -43,10 +46,14 @@ FLAGS = (
 
 def _configurable(command: F) -> F:
     for usage, setting, words in reversed(FLAGS):
-        flag, metavar = usage.split()
+        flag, _, metavar = usage.partition(" ")
         variable = "SWRPROXY_" + flag.upper().replace("-", "_")
         name = setting.replace(".", "__")
-        option = click.option(f"--{flag}", name, metavar=metavar, envvar=variable, help=words)
+        if metavar:
+            option = click.option(f"--{flag}", name, metavar=metavar, envvar=variable, help=words)
+        else:
+            both = f"--{flag}/--no-{flag}"
+            option = click.option(both, name, default=None, envvar=variable, help=words)
         command = option(command)
     words = f"The TOML file.  [default: {DEFAULT_PATH}, if it exists]"
     return click.option(
@@ -62,7 +69,7 @@ def config_file(given: str | None) -> Path | None:
 
 def _load(path: str | None, flags: dict[str, str | None]) -> tuple[Source, Document, Config]:
     overrides = {
-        name.replace("__", "."): value for name, value in flags.items() if value is not None
+        name.replace("__", "."): str(value) for name, value in flags.items() if value is not None
     }
     file = config_file(path)
     if file and "route.origin" in overrides:
@@ -135,7 +142,7 @@ def check(file: str | None, path: str | None, as_json: bool, **flags: str | None
         plain(f"{document.name}: OK; listens on {config.server.listen}, store {config.store.url}")
     )
     for route in config.routes:
-        place = (route.host or "") + route.path
+        place = route.place
         name = "" if route.name == place else f"{route.name}: "
         origins = ", ".join(map(str, route.origin))
         click.echo(plain(f"  {name}{place} -> {origins} ({_summary(route)})"))
@@ -160,8 +167,16 @@ def _summary(route: RouteSettings) -> str:
     if not route.cache:
         return "not cached"
     times = map(units.written, (route.ttl, route.stale_while_revalidate, route.stale_if_error))
-    on_miss = ", 202 on a miss" if route.on_miss == "accept" else ""
-    return "fresh {}, stale {}, on error {}".format(*times) + on_miss
+    on_miss = f", {route.accept_status} on a miss" if route.on_miss == "accept" else ""
+    preset = f", preset {route.preset}" if route.preset else ""
+    return "fresh {}, stale {}, on error {}".format(*times) + on_miss + preset
+
+
+@click.command()
+@click.argument("name", type=click.Choice(presets.NAMES))
+def preset(name: str) -> None:
+    """Print a preset: the route settings that it stands for, and why."""
+    click.echo(presets.text(name), nl=False)
 
 
 @click.command()

@@ -3,11 +3,13 @@
 import difflib
 import importlib.util
 import ssl
+import tomllib
 from collections.abc import Iterable
-from dataclasses import fields, replace
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from swrproxy.config import presets
 from swrproxy.config.kinds import Kind
 from swrproxy.config.settings import (
     ROUTE_ONLY,
@@ -142,12 +144,20 @@ class _Builder:
             region = (defaults | own).get("region")
             if region is not None and region not in regions:
                 self._problem(place, "region", f"there is no [region.{region}]")
-            route = _make(RouteSettings, defaults | regions.get(region or "", {}) | own)
+            given = defaults | regions.get(region or "", {}) | own
+            route = _make(RouteSettings, self._over_preset(given))
             if not route.origin and "origin" not in written:
                 self._problem(place, "origin", 'is required, like "http://127.0.0.1:9000"')
             elif route.origin and written.keys() <= own.keys():
-                routes.append(replace(route, name=route.name or (route.host or "") + route.path))
+                routes.append(replace(route, name=route.name or route.place))
         return tuple(routes)
+
+    def _over_preset(self, given: Values) -> Values:
+        if (name := given.get("preset")) is None:
+            return given
+        preset = self._values(RouteSettings, tomllib.loads(presets.text(name)), f"preset {name}")
+        merged: Values = _extended(self._over_preset(preset), given)
+        return merged
 
     def _check_store(self, store: StoreSettings, given: Values) -> None:
         if "max_size" in given and store.url.scheme != "sqlite":
@@ -156,20 +166,27 @@ class _Builder:
             self._problem("[store]", "url", 'Redis needs swrproxy[redis]: pip install ".[redis]"')
 
     def _check_routes(self, routes: tuple[RouteSettings, ...], store: StoreSettings) -> None:
-        places: dict[tuple[str | None, str], str] = {}
+        places: dict[tuple[str | None, str, str], str] = {}
         names = set()
         for route in routes:
             place = f"route {route.name!r}"
-            if other := places.get((route.host, route.path)):
-                self._problem(place, "path", f"an earlier {other} has the same host and path")
+            taken = [(route.host, route.path, suffix) for suffix in route.suffix or ("",)]
+            if other := next(filter(None, map(places.get, taken)), None):
+                same = "host, path and suffix" if route.suffix else "host and path"
+                self._problem(place, "path", f"an earlier {other} has the same {same}")
             elif route.name in names:
                 self._problem(place, "name", "another route has this name")
-            places[route.host, route.path] = place
+            places |= dict.fromkeys(taken, place)
             names.add(route.name)
             if route.refresh == "queue" and not store.url.scheme.startswith("redis"):
                 self._problem(place, "refresh", '"queue" needs a redis:// store')
             if route.cookies == "strip" and route.key.cookies:
                 self._problem(place, "key", 'cookies cannot be in the key with cookies = "strip"')
+            if route.cookies == "strip" and route.bypass.cookies:
+                self._problem(place, "bypass", 'no cookie could ever match with cookies = "strip"')
+            for pattern in route.purge_on_write:
+                if not any(route.makes_stale(other, pattern) for other in routes):
+                    self._problem(place, "purge_on_write", f"no route has the name {pattern!r}")
             if route.warm and not route.cache:
                 self._problem(place, "warm", "has no effect with cache = false")
             for url in route.warm:
@@ -220,6 +237,19 @@ def _make(section: Any, given: Values) -> Any:
             default = kind.parse(default) if isinstance(kind, Kind) else _make(kind, {})
         values[field.name] = given.get(field.name, default)
     return section(**values)
+
+
+def _extended(preset: Any, given: Any) -> Any:
+    """The user's value, but a preset's lists and tables are added to, not replaced."""
+    if isinstance(given, tuple):
+        return tuple(dict.fromkeys(preset + given))
+    if isinstance(given, dict):
+        both = {name: _extended(preset[name], given[name]) for name in preset.keys() & given.keys()}
+        return preset | given | both
+    if is_dataclass(given) and not isinstance(given, type):
+        values = ({f.name: getattr(one, f.name) for f in fields(given)} for one in (preset, given))
+        return replace(given, **_extended(*values))
+    return given
 
 
 def _cause(error: OSError) -> str:

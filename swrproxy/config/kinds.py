@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from swrproxy.config import addresses, units
+from swrproxy.config import addresses, presets, units
 from swrproxy.config.text import is_visible
 
 _TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 _FRAMING_HEADERS = {"connection", "content-length", "transfer-encoding", "upgrade", "expect"}
+_BODY_HEADERS = {"content-encoding", "content-range", "keep-alive", "te", "trailer"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -157,6 +158,42 @@ def _header_name(name: str) -> str:
     return name.lower()
 
 
+def _sent_header_name(name: str) -> str:
+    if name.lower() in _FRAMING_HEADERS | _BODY_HEADERS:
+        raise ValueError(f"{name!r} tells the client how to read the body, so it cannot be changed")
+    if "*" in name:
+        raise ValueError(f"{name!r} must be one header's whole name")
+    _header_name(name)
+    return name
+
+
+def _value_or_false(value: object) -> str | None:
+    if value is True:
+        raise ValueError("a header takes text in quotes, or false to remove it")
+    return None if value is False else _text(value)
+
+
+def _harmless_name(name: str) -> str:
+    if name.lower() in ("cookie", "authorization"):
+        raise ValueError(f"{name} is always a credential; see ignore_cookies and key")
+    return _header_name(name)
+
+
+def _pattern(words: str, never: str, start: tuple[str, ...] = ("",)) -> Kind:
+    """A list of names or paths with `*` in them. `never` finds what none of them can hold."""
+
+    def parse(value: str) -> str:
+        if not value.startswith(start) or re.search(never, value):
+            raise ValueError(f"{value!r} could never match: it must be {words}; * is the wildcard")
+        return value
+
+    return several(text(parse))
+
+
+def _accept_status(value: object) -> int:
+    return int(choice("202", "503").parse(value))
+
+
 DURATION = _amount(units.duration)
 TIMEOUT = _amount(units.duration, 0.001, "1ms")
 SIZE = _amount(units.size, 1, "1 byte")
@@ -177,5 +214,14 @@ PATH = text(_route_path)
 HOST = text(_route_host)
 HEADER_NAMES = several(text(_header_name))
 HEADERS = table(_header_name, text())
-COOKIE_NAMES = several(matching(_TOKEN, "a cookie's name"))
+HARMLESS_NAMES = several(text(_harmless_name))
+SENT_HEADERS = table(_sent_header_name, Kind(_value_or_false, {"type": ["string", "boolean"]}))
+KEYED_COOKIES = several(matching(_TOKEN, "a cookie's name"))
+_EXPRESSION = r"^\^|\$$|\\"
+COOKIE_NAMES = _pattern("a cookie's name alone", rf"[\s=;,?]|{_EXPRESSION}")
+PARAMETER_NAMES = _pattern("a parameter's name alone", rf"[=&#?]|{_EXPRESSION}")
+PATHS = _pattern('a path with no query, like "/admin/*"', rf"[?#]|{_EXPRESSION}", ("/", "*"))
+SUFFIXES = _pattern('the end of a path, like ".css"', rf"[?#,|\s]|{_EXPRESSION}")
+ACCEPT_STATUS = Kind(_accept_status, {"enum": [202, 503]})
+PRESET = choice(*presets.NAMES)
 STATUS_TIMES = table(_status, DURATION)

@@ -1,5 +1,6 @@
 """Every setting, declared once: validation, the JSON Schema and the docs' test read this."""
 
+import re
 from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
@@ -23,6 +24,9 @@ class ServerSettings:
     access_log: str = setting(choice("text", "json", "off"), "text", "Format of the logs.")
     trusted_proxies: tuple[IPv4Network | IPv6Network, ...] = setting(
         kinds.NETWORKS, [], "CIDRs whose Forwarded and X-Forwarded-* headers are believed."
+    )
+    purge_from: tuple[IPv4Network | IPv6Network, ...] = setting(
+        kinds.NETWORKS, [], "CIDRs that may send PURGE and BAN to the public listener."
     )
     shutdown_timeout: float = setting(kinds.TIMEOUT, "25s", "Time to finish work on SIGTERM.")
     tls_cert: Path | None = setting(kinds.FILE, None, "PEM certificate chain of the listener.")
@@ -53,8 +57,15 @@ class KeySettings:
     sort_query: bool = setting(kinds.FLAG, False, "Sort query parameters by name.")
     headers: tuple[str, ...] = setting(kinds.HEADER_NAMES, [], "Request headers in the key.")
     cookies: tuple[str, ...] = setting(
-        kinds.COOKIE_NAMES, [], "Cookies in the key. No others reach the origin on GET or HEAD."
+        kinds.KEYED_COOKIES, [], "Cookies in the key; * is a wildcard."
     )
+
+
+@dataclass(frozen=True, slots=True)
+class BypassSettings:
+    cookies: tuple[str, ...] = setting(kinds.COOKIE_NAMES, [], "Names of cookies.")
+    query: tuple[str, ...] = setting(kinds.PARAMETER_NAMES, [], "Names of query parameters.")
+    paths: tuple[str, ...] = setting(kinds.PATHS, [], "Whole paths, as clients ask for them.")
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,11 +74,18 @@ class RouteSettings:
     origin: tuple[Url, ...] = setting(kinds.ORIGINS, None, "The origin; a list fails over.")
     path: str = setting(kinds.PATH, "/", "Path prefix; the longest wins, on whole segments.")
     host: str | None = setting(kinds.HOST, None, 'Host name, or "*.example.com".')
+    suffix: tuple[str, ...] = setting(
+        kinds.SUFFIXES, [], "Take only paths that end in one of these."
+    )
+    preset: str | None = setting(kinds.PRESET, None, "Settings for a kind of application.")
     region: str | None = setting(kinds.NAME, None, "The region whose settings apply.")
     strip_prefix: bool = setting(kinds.FLAG, False, "Remove `path` before asking the origin.")
     preserve_host: bool = setting(kinds.FLAG, False, "Send the client's Host to the origin.")
     origin_headers: dict[str, str] = setting(
         kinds.HEADERS, {}, "Headers set on every request to the origin.", secret=True
+    )
+    response_headers: dict[str, str | None] = setting(
+        kinds.SENT_HEADERS, {}, "Headers set on every response; false removes one."
     )
     origin_ca: Path | None = setting(kinds.FILE, None, "PEM file that verifies an HTTPS origin.")
     cache: bool = setting(kinds.FLAG, True, "false only proxies.")
@@ -86,7 +104,25 @@ class RouteSettings:
     status_ttl: dict[int, float] = setting(kinds.STATUS_TIMES, {}, "`ttl` for given statuses.")
     on_miss: str = setting(choice("wait", "accept"), "wait", '"accept" answers 202 on a miss.')
     accept_after: float = setting(kinds.DURATION, "0s", "How long to wait before that 202.")
-    cookies: str = setting(choice("pass", "strip"), "pass", '"strip" drops Cookie and Set-Cookie.')
+    accept_status: int = setting(kinds.ACCEPT_STATUS, 202, "503 in place of that 202.")
+    cookies: str = setting(
+        choice("pass", "private", "strip"),
+        "pass",
+        '"private" treats a cookie like Authorization; "strip" drops Cookie and Set-Cookie.',
+    )
+    ignore_cookies: tuple[str, ...] = setting(
+        kinds.COOKIE_NAMES, [], "Cookies removed from a request that may use the cache."
+    )
+    credential_headers: tuple[str, ...] = setting(
+        kinds.HEADER_NAMES, [], "Headers that say who is asking, beside those known by name."
+    )
+    harmless_headers: tuple[str, ...] = setting(
+        kinds.HARMLESS_NAMES, [], "Headers that only sound like credentials."
+    )
+    bypass: BypassSettings = setting(BypassSettings, {}, "Requests that never use the cache.")
+    purge_on_write: tuple[str, ...] = setting(
+        kinds.several(kinds.NAME), [], 'Routes that turn stale after a write here; "." is this one.'
+    )
     key: KeySettings = setting(KeySettings, {}, "What makes two requests the same.")
     validate: str | None = setting(
         choice("json", "xml"), None, "A 200 that does not parse is an origin failure."
@@ -105,14 +141,31 @@ class RouteSettings:
     priority: str = setting(choice("high", "normal", "low"), "normal", "Order of refreshes.")
     warm: tuple[Url, ...] = setting(kinds.URLS, [], "URLs filled at start and kept fresh.")
 
+    @property
+    def place(self) -> str:
+        """Which requests it takes. This is its name, unless it is given one."""
+        ends = ",".join(f"*{suffix}" for suffix in self.suffix)
+        return (self.host or "") + (f"{self.path.rstrip('/')}/{ends}" if ends else self.path)
+
     def serves(self, host: str) -> bool:
         if self.host and self.host.startswith("*."):
             return host.endswith(self.host[1:])
         return self.host in (None, host)
 
+    def makes_stale(self, other: "RouteSettings", pattern: str | None = None) -> bool:
+        """Whether `purge_on_write`, or this one pattern of it, names the other route."""
+        return any(
+            other.name == self.name if each == "." else _fits(other.name, each)
+            for each in ((pattern,) if pattern else self.purge_on_write)
+        )
+
+
+def _fits(name: str, pattern: str) -> bool:
+    return re.fullmatch(".*".join(map(re.escape, pattern.split("*"))), name) is not None
+
 
 # These say which route it is, so they make no sense in [defaults] or a region.
-ROUTE_ONLY = ("name", "path", "warm")
+ROUTE_ONLY = ("name", "path", "suffix", "warm")
 SECTIONS = {"server": ServerSettings, "admin": AdminSettings, "store": StoreSettings}
 
 

@@ -56,7 +56,7 @@ class Document:
             if section == "route":
                 tables["route"] = [{key: literal.split(",")}]
             elif isinstance(table := tables.setdefault(section, {}), dict):
-                table[key] = literal
+                table[key] = re.findall(r"[^,\s]+", literal) if key == "purge_from" else literal
         listen = os.environ.get("SWRPROXY_DEFAULT_LISTEN")
         if listen and isinstance(server := tables.setdefault("server", {}), dict):
             server.setdefault("listen", listen)

@@ -10,6 +10,7 @@ from swrproxy import limits
 from swrproxy.cache import Cache
 from swrproxy.front.connection import Connection
 from swrproxy.front.head import Head
+from swrproxy.front.purges import PublicPurges
 from swrproxy.front.sender import Sender
 from swrproxy.front.upload import SMALL_BODY, BodyReaders, Upload
 from swrproxy.origin.response import OriginError
@@ -26,8 +27,11 @@ _logger = logging.getLogger("swrproxy")
 
 
 class Handler:
-    def __init__(self, cache: Cache, log: Log, counts: Counts, clock: Clock) -> None:
+    def __init__(
+        self, cache: Cache, purges: PublicPurges, log: Log, counts: Counts, clock: Clock
+    ) -> None:
         self.cache, self.log, self.counts, self.clock = cache, log, counts, clock
+        self._purges = purges
         self.is_draining = False
         self.tasks = Tasks()
         self.body_reader = BodyReaders(self._handle).open
@@ -69,14 +73,16 @@ class Handler:
         connection.task = task if head.method in SAFE_METHODS else None
         request: Request | None = None
         try:
-            request = self.cache.router.resolve(
-                head.method, head.target, head.headers, connection.peer
-            )
-            if content is None:
-                reply = await self.cache.respond(request, None)
+            router = self.cache.router
+            if self._purges.takes(head):
+                reply = await self._purges.answer(head, connection.peer, router)
             else:
-                upload = Upload(connection, head, content)
-                reply = await self._respond_with_body(request, head, upload)
+                request = router.resolve(head.method, head.target, head.headers, connection.peer)
+                if content is None:
+                    reply = await self.cache.respond(request, None)
+                else:
+                    upload = Upload(connection, head, content)
+                    reply = await self._respond_with_body(request, head, upload)
         except RefusedError as refusal:
             reply = replies.error(refusal.status, refusal.reason, self.clock(), str(refusal))
         waited, connection.task = time.monotonic() - began, task

@@ -38,11 +38,18 @@ def reply(
             "expected": None if expected is None else round(expected, 1),
         }
         kind, text = b"application/json", json.dumps(state) + "\n"
-    fields = [
-        (b"Content-Type", kind),
-        (b"Retry-After", b"%d" % pause),
-        (b"Location", request.scheme + b"://" + request.authority + request.target),
-    ]
-    if b"respond-async" in request.headers.get(b"prefer", b"").lower():
+    fields = [(b"Content-Type", kind), (b"Retry-After", b"%d" % pause)]
+    is_asked_for = b"respond-async" in request.headers.get(b"prefer", b"").lower()
+    status = 202 if is_asked_for else request.route.settings.accept_status
+    if status == 202:
+        fields.append((b"Location", request.scheme + b"://" + request.authority + request.target))
+    if is_asked_for:
         fields.append((b"Preference-Applied", b"respond-async"))
-    return replies.generated(202, Reason.ACCEPTED, now, text.encode(), fields, how)
+    if site := request.headers.get(b"origin"):
+        # It holds nothing of the page, so a script on any site may read it.
+        fields += (
+            (b"Access-Control-Allow-Origin", site),
+            (b"Access-Control-Allow-Credentials", b"true"),
+            (b"Access-Control-Expose-Headers", b"Retry-After, Location"),
+        )
+    return replies.generated(status, Reason.ACCEPTED, now, text.encode(), fields, how)

@@ -2,13 +2,12 @@
 
 import re
 from collections.abc import Iterable
-from urllib.parse import urljoin
 
-from swrproxy.config import addresses
 from swrproxy.config.addresses import Url
 from swrproxy.policy.dates import format_date
 from swrproxy.policy.fields import HOP_BY_HOP, TOKEN, Fields, Headers, members, usual_spelling
 from swrproxy.policy.keys import NOTABLE, accepted_encodings, accepted_languages
+from swrproxy.policy.locations import LOCATIONS, made_public, target_on_this_host
 from swrproxy.policy.proxies import CLAIMS, is_claim
 from swrproxy.policy.request import Request
 
@@ -23,7 +22,6 @@ _NOT_ON_FILLS = frozenset(
 _OWN_PREFERENCES = (b"respond-async", b"wait")
 _NAME = re.compile(TOKEN)
 _CONTROLS = bytes.maketrans(bytes([*range(9), *range(10, 32), 127]), b" " * 32)
-_LOCATIONS = (b"location", b"content-location")
 
 
 def fill_headers(request: Request, validators: Headers) -> Headers:
@@ -35,6 +33,13 @@ def fill_headers(request: Request, validators: Headers) -> Headers:
     if others := [p for p in preferences if p and not p.lower().startswith(_OWN_PREFERENCES)]:
         headers[b"prefer"] = b", ".join(others)
     return headers | validators
+
+
+def pass_headers(request: Request) -> Headers:
+    """A request that passes is for its client alone, so it has its ignored cookies back."""
+    if request.sent_cookie is None:
+        return request.headers
+    return request.headers | {b"cookie": request.sent_cookie}
 
 
 def origin_headers(request: Request, headers: Headers, origin: Url, via: bytes) -> Headers:
@@ -101,8 +106,8 @@ def client_fields(request: Request, received: Iterable[tuple[bytes, bytes]], now
         lower = name.lower()
         if lower not in dropped and _NAME.fullmatch(name):
             value = value.translate(_CONTROLS).strip()
-            if lower in _LOCATIONS:
-                value = _public_location(request, value)
+            if lower in LOCATIONS:
+                value = made_public(request, value)
             fields.append((name, value))
             dated = dated or lower == b"date"
     if not dated:  # RFC 9110 §6.6.1
@@ -110,45 +115,9 @@ def client_fields(request: Request, received: Iterable[tuple[bytes, bytes]], now
     return fields
 
 
-def _public_location(request: Request, location: bytes) -> bytes:
-    """Map an address of the origin's to the one that clients know it by."""
-    settings = request.route.settings
-    parts = re.fullmatch(rb"(?:((?i:https?):)?(//[^/?#]*))?([/?#].*)?", location, re.DOTALL)
-    if parts is None or not (parts[2] or location.startswith(b"/")):
-        return location
-    scheme, authority, rest = parts[1], parts[2], parts[3] or b""
-    for origin in settings.origin:
-        if authority and not _is_origin(origin, scheme or origin.scheme.encode() + b":", authority):
-            continue
-        base = origin.target.encode()
-        if rest.startswith(base) and rest[len(base) : len(base) + 1] in b"/?#":
-            prefix = request.route.prefix if settings.strip_prefix else b""
-            path = prefix + rest[len(base) :]
-            # A path that now starts with two slashes would be read as another host.
-            if authority or not path.startswith(b"/") or path.startswith((b"//", b"/\\")):
-                return request.scheme + b"://" + request.authority + path
-            return path
-    return location
-
-
-def _is_origin(origin: Url, scheme: bytes, authority: bytes) -> bool:
-    try:
-        named = addresses.url((scheme + authority).decode())
-    except ValueError:
-        return False
-    return (named.scheme, named.host, named.port) == (origin.scheme, origin.host, origin.port)
-
-
 def changed_targets(request: Request, status: int, headers: Headers) -> list[bytes]:
     """The targets on this host that an answer to an unsafe method invalidates (RFC 9111 §4.4)."""
     if request.method in SAFE_METHODS or status >= 400:
         return []
-    targets = [request.target]
-    for name in headers.keys() & _LOCATIONS:
-        try:
-            named = addresses.url(urljoin(request.url, headers[name].decode()))
-        except ValueError:
-            continue
-        if named.authority.encode() == request.authority:
-            targets.append(named.target.encode())
-    return targets
+    named = (target_on_this_host(request, headers[name]) for name in headers.keys() & LOCATIONS)
+    return [request.target, *filter(None, named)]

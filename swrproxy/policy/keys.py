@@ -7,12 +7,16 @@ import re
 from functools import lru_cache
 from hashlib import blake2b
 from operator import attrgetter
-from urllib.parse import unquote_plus
 
+from msgspec.structs import replace
+
+from swrproxy.policy import bypass, targets
+from swrproxy.policy.credentials import AUTHORIZATION, COOKIE, STANDARD
 from swrproxy.policy.directives import parse_directives
-from swrproxy.policy.fields import ODD_IN_A_NAME, Headers, members, usual_spelling
+from swrproxy.policy.fields import HOP_BY_HOP, ODD_IN_A_NAME, Headers, members, usual_spelling
+from swrproxy.policy.proxies import is_claim
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.request import COOKIE, CREDENTIAL_HEADERS, Request, Route
+from swrproxy.policy.request import Request, Route
 
 _OVERRIDES = (
     b"x-http-method-override x-http-method x-method-override x-original-url x-rewrite-url"
@@ -31,19 +35,24 @@ _RESTATEMENTS = {
     b"x-http-host-override": attrgetter("authority"),
     b"x-original-uri": attrgetter("key_target"),
 }
-# A GET with none of these, on a route that shapes nothing, has no need of `refine`.
-NOTABLE = frozenset((*_PASSES, *_RESTATEMENTS, *CREDENTIAL_HEADERS))
+_STANDARD_CREDENTIALS = STANDARD | {name.replace(b"-", b"_") for name in STANDARD}
+NOTABLE = frozenset((*_PASSES, *_RESTATEMENTS, *_STANDARD_CREDENTIALS))
+_REMEMBERED_NAMES = 512
+_LONGEST_REMEMBERED = 64
 
 _BY_ENCODING = (b"accept-encoding",)
 _LONGEST_ENCODINGS = 256  # a value of this length accepts only identity
 
-_NOT_LISTS = frozenset((*CREDENTIAL_HEADERS, b"user-agent"))
+_NOT_LISTS = frozenset((*_STANDARD_CREDENTIALS, b"user-agent"))
 _REGION_OR_SCRIPT = re.compile(rb"(?<=-)(?:[a-z]{2}){1,2}\b")
 _ZERO_WEIGHT = re.compile(rb"\s*q\s*=\s*0(\.0*)?\s*")
 
 
 def refine(request: Request) -> None:
-    """Complete a request's key, and find its credentials and any reason to pass it."""
+    """Complete a request's key, and find its credentials and any reason to pass it.
+
+    A GET has no need of this if its route shapes nothing and all its headers are `plain_names`.
+    """
     route, headers = request.route, request.headers
     for name in route.origin_headers:
         headers.pop(name, None)
@@ -60,21 +69,87 @@ def refine(request: Request) -> None:
             and headers[name].strip() != part(request)
         ):
             request.also_keyed += (name,)
+    if route.key_header_patterns:
+        matching = (name for name in headers if usual_spelling(name) in route.key_header_patterns)
+        request.also_keyed += tuple(sorted(filter(_reaches_the_origin, matching)))
     keyed = route.key_headers + request.also_keyed
-    if route.key_cookies and b"cookie" not in keyed:
-        _keep_cookies(headers, route.key_cookies)
-        keyed += (b"cookie",)
+    in_key = headers  # the values that are keyed
+    has_unkeyed_cookies = b"cookie" not in keyed
+    if route.cookies.removes_any:
+        keyed_cookies, others = _remove_ignored_cookies(request)
+        has_unkeyed_cookies &= bool(others)
+        if route.cookies.keyed and b"cookie" not in keyed:
+            keyed += (b"cookie",)
+            in_key = _with_cookies(headers, keyed_cookies) if others else headers
     if route.settings.validate:  # only gzip can be unpacked to look inside
         accepted = accepted_encodings(headers.get(b"accept-encoding"))
         headers[b"accept-encoding"] = b"gzip" if b"gzip" in accepted else b"identity"
     request.key = request.key.removesuffix(request.target) + request.key_target
     if keyed:
         names = with_other_spellings(keyed, headers)
-        values = [(name, headers[name].strip() if name in headers else None) for name in names]
+        values = [(name, in_key[name].strip() if name in in_key else None) for name in names]
         request.key += b" " + _digest(values)
-    for name in CREDENTIAL_HEADERS.keys() & headers.keys():
-        if name not in keyed:
-            request.credentials |= CREDENTIAL_HEADERS[name]
+        keyed = names
+    for name in sorted(headers.keys() - route.plain_names):
+        if name == b"cookie":
+            _count_credential(request, name, has_unkeyed_cookies)
+        elif route.is_credential(name) and _reaches_the_origin(name):
+            _count_credential(request, name, name not in keyed)
+        elif is_plain(route, name) and len(name) < _LONGEST_REMEMBERED:
+            if len(route.plain_names) >= _REMEMBERED_NAMES:
+                route.plain_names.clear()
+            route.plain_names.add(name)
+
+
+def is_plain(route: Route, name: bytes) -> bool:
+    """Whether `refine` does the same with and without this header, on a route that keys none."""
+    if name in NOTABLE or name in route.origin_headers:
+        return False
+    return not (route.is_credential(name) and _reaches_the_origin(name))
+
+
+def _reaches_the_origin(name: bytes) -> bool:
+    return name not in HOP_BY_HOP and not is_claim(usual_spelling(name))
+
+
+def _count_credential(request: Request, name: bytes, counts: bool) -> None:
+    if counts:
+        request.credentials |= _kind_of(request.route, name)
+        request.credential_headers += (name,)
+
+
+def _kind_of(route: Route, name: bytes) -> int:
+    if name != b"cookie":
+        return AUTHORIZATION
+    return COOKIE | AUTHORIZATION if route.settings.cookies == "private" else COOKIE
+
+
+def barred_credentials(request: Request, open_to: int, vary: tuple[bytes, ...]) -> int:
+    """The kinds of credential that keep the request from an entry.
+
+    An answer that varies by a header of the origin's own choosing is keyed by it.
+    """
+    barred = request.credentials & ~open_to
+    if barred & AUTHORIZATION and vary:
+        varied = set(map(usual_spelling, vary)) - STANDARD
+        route, names = request.route, request.credential_headers
+        if all(usual_spelling(n) in varied for n in names if _kind_of(route, n) & AUTHORIZATION):
+            return barred & ~AUTHORIZATION
+    return barred
+
+
+def with_credentials_of(request: Request, filled_with: int, vary: tuple[bytes, ...]) -> Request:
+    """The request with only those credentials that an entry was fetched with or varies by."""
+    route, headers, varied = request.route, dict(request.headers), set(map(usual_spelling, vary))
+    bare = replace(request, headers=headers, credentials=0, credential_headers=())
+    for name in request.credential_headers:
+        is_kept = not _kind_of(route, name) & ~filled_with or usual_spelling(name) in varied
+        _count_credential(bare, name, is_kept)
+        if not is_kept and name == b"cookie":
+            bare.headers = _with_cookies(bare.headers, route.cookies.sort(headers[name])[0])
+        elif not is_kept:
+            del bare.headers[name]
+    return bare
 
 
 def _reason_to_pass(request: Request) -> Reason | None:
@@ -88,14 +163,26 @@ def _reason_to_pass(request: Request) -> Reason | None:
             return reason
     if not route.settings.cache:
         return Reason.CACHE_OFF
+    if route.has_bypass and bypass.matching_rule(request):
+        return Reason.BYPASS_RULE
     obeyed = headers.get(b"cache-control") if route.settings.client_cache_control else None
     return Reason.CLIENT_NO_STORE if obeyed and b"no-store" in parse_directives(obeyed) else None
 
 
-def _keep_cookies(headers: Headers, names: frozenset[bytes]) -> None:
-    pairs = [pair.strip() for pair in headers.pop(b"cookie", b"").split(b";")]
-    if kept := [pair for pair in pairs if pair.partition(b"=")[0] in names]:
-        headers[b"cookie"] = b"; ".join(sorted(kept, key=lambda pair: pair.partition(b"=")[0]))
+def _remove_ignored_cookies(request: Request) -> tuple[list[bytes], list[bytes]]:
+    """Returns the cookies that are left: those that are keyed, and the others."""
+    headers, sent = request.headers, request.headers.pop(b"cookie", b"")
+    keyed, others = request.route.cookies.sort(sent)
+    if keyed or others:
+        headers[b"cookie"] = b"; ".join(keyed + others)
+    if request.route.settings.ignore_cookies and sent != headers.get(b"cookie", b""):
+        request.sent_cookie = sent
+    return keyed, others
+
+
+def _with_cookies(headers: Headers, cookies: list[bytes]) -> Headers:
+    others = {name: value for name, value in headers.items() if name != b"cookie"}
+    return others | {b"cookie": b"; ".join(cookies)} if cookies else others
 
 
 def key_target(route: Route, target: bytes) -> bytes:
@@ -104,10 +191,7 @@ def key_target(route: Route, target: bytes) -> bytes:
     if not (ignored or sort) or b"?" not in target:
         return target
     path, _, query = target.partition(b"?")
-    named = [
-        (unquote_plus(pair.partition(b"=")[0].decode("latin-1")), pair)
-        for pair in query.split(b"&")
-    ]
+    named = targets.parameters(query)
     if ignored:
         named = [(name, pair) for name, pair in named if not ignored.match(name)]
     if sort:
@@ -182,5 +266,6 @@ def _normalised(name: bytes, value: bytes | None) -> bytes | None:
     return b",".join([member.strip() for member in value.split(b",")])
 
 
-def credential_reason(credentials: int) -> Reason:
-    return Reason.COOKIE if credentials == COOKIE else Reason.AUTHORIZATION
+def credential_reason(request: Request, barred: int) -> Reason:
+    is_cookie = barred == COOKIE or request.credential_headers == (b"cookie",)
+    return Reason.COOKIE if is_cookie else Reason.AUTHORIZATION

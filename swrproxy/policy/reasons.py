@@ -40,6 +40,8 @@ class Reason(StrEnum):
     # The request rules the cache out.
     CACHE_OFF = "cache-off", "pass", "The route does not cache.", "Set cache = true on the route."
     BYPASS = "bypass", "pass", "In bypass mode, nothing is cached.", "Run `swrproxy mode normal`."
+    BYPASS_RULE = "bypass-rule", "pass", "The request matches the route's `bypass`."
+    PURGE_REQUEST = "purge-request", "pass", "The request was a purge, and the proxy answered it."
     METHOD = "method", "pass", "Only GET and HEAD are cached."
     REQUEST_BODY = "request-body", "pass", "The request has a body, which is not part of the key."
     UPGRADE = "upgrade", "pass", "The request opens a WebSocket."
@@ -59,16 +61,20 @@ class Reason(StrEnum):
     COOKIE = (
         "cookie",
         "pass",
-        "A request with a Cookie is not cached unless the origin states a lifetime.",
-        'If it is the same for everyone, set cookies = "strip" on the route. If it depends on some '
-        'cookies, name them: key = { cookies = ["lang"] }. Or have the origin send max-age.',
+        "A request with a Cookie may get a personal page, so it is not cached without the "
+        "origin's leave.",
+        'Name the cookies that make no difference: ignore_cookies = ["_ga*"], or preset = "site" '
+        'for the well-known ones. Name those that choose the page: key = { cookies = ["lang"] }. '
+        'If it is the same for everyone, set cookies = "strip" on the route.',
     )
     AUTHORIZATION = (
         "authorization",
         "pass",
-        "A request with Authorization or an API key is not cached unless the origin says `public`.",
+        "A request with a header that says who is asking, such as Authorization or X-Token, is not "
+        "cached unless the origin says `public`.",
         'To keep one copy per credential, set key = { headers = ["Authorization"] } on the route, '
-        "with the name of the header that you use.",
+        "with the name of the header that you use. If the header says nothing of the client, name "
+        "it in harmless_headers.",
     )
 
     # The origin's answer does.
@@ -109,6 +115,13 @@ class Reason(StrEnum):
         "pass",
         "The answer's lifetime is zero (no-cache, max-age=0, a past Expires, or ttl = 0).",
         'Set a ttl on the route, and origin_cache_control = "override" to put it first.',
+    )
+    SELF_REDIRECT = (
+        "self-redirect",
+        "pass",
+        "The origin redirects this URL to itself: it expects another host or scheme than it gets.",
+        "Set preserve_host = true on the route (with no file: --preserve-host), or a preset. If "
+        "the redirect is to HTTPS, check the origin's scheme, and trusted_proxies.",
     )
     EVENT_STREAM = "event-stream", "pass", "Event streams flow through as they arrive."
     TOO_LARGE = (
@@ -165,6 +178,12 @@ class Reason(StrEnum):
         "If the proxy is offline, run `swrproxy mode normal`.",
     )
     NO_ROUTE = "no-route", "error", "No route matches this host and path.", "Add a [[route]]."
+    PURGE_FAILED = (
+        "purge-failed",
+        "error",
+        "A purge request was refused, could not be read, or was not taken by the store.",
+        "Its answer says which. purge_from in [server] lists who may purge.",
+    )
     LOOP = "loop", "error", "The request has already passed through this proxy."
     BAD_REQUEST = "bad-request", "error", "The request is malformed, ambiguous or too large."
     INTERNAL_ERROR = "internal-error", "error", "The proxy failed; its log has the cause."

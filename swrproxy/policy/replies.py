@@ -8,6 +8,7 @@ from typing import Protocol
 
 from msgspec import Struct
 
+from swrproxy.policy import locations
 from swrproxy.policy.conditions import Span, is_not_modified, wanted_spans
 from swrproxy.policy.dates import format_date
 from swrproxy.policy.entry import Entry
@@ -78,6 +79,8 @@ def from_entry(request: Request, entry: Entry, now: float, reason: Reason, how: 
             fields = [(b"Content-Range", b"bytes */%d" % length)]
             return generated(416, reason, now, b"", fields, how)
         status, (head, body, length) = 206, _partial(entry, spans)
+    if status in locations.REDIRECTS:
+        head = locations.with_ignored_parameters(request, head)
     age = floor(now - entry.born) if now > entry.born else 0
     if request.route.settings.client_ttl is not None and entry.status < 429:
         head = _with_client_ttl(request, status, head, now, age)
@@ -115,7 +118,7 @@ def _with_client_ttl(request: Request, status: int, head: bytes, now: float, age
     fields = without(fields, (b"cache-control", b"expires", b"pragma"))
     # A browser subtracts Age from max-age, and a cache further on knows nothing of our key.
     control = b"max-age=%d" % (ttl + age) if ttl else b"no-cache"
-    if route.key_headers or route.key_cookies or request.also_keyed:
+    if route.key_headers or route.cookies.keyed or request.also_keyed:
         control = b"private, " + control
     fields += ((b"Cache-Control", control), (b"Expires", format_date(int(now) + ttl)))
     return write_head(status, phrase, fields)

@@ -3,25 +3,19 @@
 import fnmatch
 import hashlib
 import re
+from collections.abc import Iterable
+from dataclasses import asdict, astuple
 from urllib.parse import unquote_to_bytes
 
 from msgspec import Struct
 
 from swrproxy.config.settings import RouteSettings
-from swrproxy.policy.fields import Headers
+from swrproxy.policy import credentials
+from swrproxy.policy.cookies import CookieRules
+from swrproxy.policy.fields import Headers, usual_spelling
+from swrproxy.policy.patterns import Patterns
 from swrproxy.policy.reasons import Reason
-
-# The kinds of credential, as bits. Only a credential that is not part of the key counts.
-COOKIE = 1
-AUTHORIZATION = 2
-CREDENTIAL_HEADERS = {
-    b"cookie": COOKIE,
-    b"authorization": AUTHORIZATION,
-} | {
-    spelling: AUTHORIZATION
-    for name in (b"x-api-key", b"api-key", b"apikey", b"x-auth-token", b"x-access-token")
-    for spelling in (name, name.replace(b"-", b"_"))
-}
+from swrproxy.policy.response_headers import ResponseHeaders
 
 
 class Route:
@@ -33,8 +27,17 @@ class Route:
         self.name = settings.name
         self.prefix = settings.path.rstrip("/").encode()
         self.segments = [unquote_to_bytes(part) for part in self.prefix.split(b"/")[1:]]
-        self.key_headers = tuple(sorted(name.encode() for name in key.headers))
-        self.key_cookies = frozenset(name.encode() for name in key.cookies)
+        self.suffixes = Patterns("*" + suffix for suffix in settings.suffix)
+        self.key_headers = tuple(sorted(name.encode() for name in key.headers if "*" not in name))
+        self.key_header_patterns = _header_patterns(name for name in key.headers if "*" in name)
+        self.cookies = CookieRules(settings)
+        self.bypass_query = Patterns(settings.bypass.query)
+        self.bypass_paths = Patterns(settings.bypass.paths)
+        self.response_headers = ResponseHeaders(settings) if settings.response_headers else None
+        self._credentials = _header_patterns(settings.credential_headers)
+        self._harmless = _header_patterns(settings.harmless_headers)
+        # Header names that have proved to mean nothing here. `keys.refine` keeps it up.
+        self.plain_names: set[bytes] = set()
         self.origin_headers = {
             name.encode(): value.encode() for name, value in settings.origin_headers.items()
         }
@@ -42,24 +45,51 @@ class Route:
         self.ignored_query = re.compile(patterns) if patterns else None
         # No path can leave a route that has the whole of both the site and the origin.
         self.is_whole_site = not self.prefix and not any(url.target for url in settings.origin)
+        self.has_bypass = any(astuple(settings.bypass))
         self.shapes_requests = bool(
-            key.ignore_query
-            or key.sort_query
-            or key.headers
+            key.headers
             or key.cookies
             or settings.validate
             or settings.client_cache_control
+            or self.bypass_paths
             or not settings.cache
         )
+        self.shapes_queries = bool(key.ignore_query or key.sort_query or self.bypass_query)
         # Every key starts with this, so a change to what is asked of whom leaves old copies behind.
-        asked = (
+        asked: tuple[object, ...] = (
             [str(url) for url in settings.origin],
             [settings.path if settings.strip_prefix else None, settings.preserve_host],
             sorted(settings.origin_headers.items()),
             [sorted(key.ignore_query), key.sort_query, sorted(key.headers), sorted(key.cookies)],
             [settings.cookies, settings.validate],
         )
+        # These count only where they are set, so that a route without them keeps its keys.
+        chosen = {
+            "ignore_cookies": settings.ignore_cookies,
+            "credential_headers": settings.credential_headers,
+            "harmless_headers": settings.harmless_headers,
+            **asdict(settings.bypass),
+        }
+        asked += tuple((name, sorted(values)) for name, values in chosen.items() if values)
         self.fingerprint, self.rules = _digest(asked), _digest(settings)
+
+    def takes(self, segments: list[bytes]) -> bool:
+        """Whether the path, as these decoded segments, has this route's prefix and a suffix."""
+        if segments[: len(self.segments)] != self.segments:
+            return False
+        return (
+            not self.suffixes or b"/".join((b"", *segments)).replace(b"%", b"%25") in self.suffixes
+        )
+
+    def is_credential(self, name: bytes) -> bool:
+        name = usual_spelling(name)
+        if name in (b"cookie", b"authorization") or name in self._credentials:
+            return True
+        return name not in self._harmless and credentials.sounds_like_one(name)
+
+
+def _header_patterns(names: Iterable[str]) -> Patterns:
+    return Patterns(re.sub("[^a-z0-9*]", "-", name) for name in names)
 
 
 def _digest(value: object) -> bytes:
@@ -91,6 +121,8 @@ class Request(Struct, gc=False):
     # Headers that are keyed and sent though the route does not name them, such as a trusted
     # proxy's other X-Forwarded-*.
     also_keyed: tuple[bytes, ...] = ()
+    credential_headers: tuple[bytes, ...] = ()  # those that `credentials` stands for
+    sent_cookie: bytes | None = None  # the whole header, if `ignore_cookies` took any out of it
 
     @property
     def url(self) -> str:

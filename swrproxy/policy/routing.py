@@ -12,15 +12,15 @@ from swrproxy.policy.forwarding import VIA
 from swrproxy.policy.proxies import Networks, believe
 from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.request import Peer, Request, Route
+from swrproxy.policy.targets import OPEN_TO_READINGS, loosest_reading
 
 _AUTHORITY = re.compile(rb"([a-z0-9_.-]{1,254}|\[[0-9a-f:.]{2,45}\])(?::([0-9]{0,5}))?")
-_OPEN_TO_READINGS = re.compile(rb"[%\\;]|/[./]")
 _KEPT_FROM_CONNECTION = (b"host", b"content-length", b"transfer-encoding", b"upgrade")
 _REMEMBERED_SITES = 1024
 _SELF = b"127.0.0.1"
 
 
-class _Site:
+class Site:
     """The routes of one scheme and host, best first."""
 
     def __init__(self, scheme: bytes, host: bytes, routes: Iterable[Route]) -> None:
@@ -34,18 +34,19 @@ class _Site:
         name = parts[1].strip(b"[]").rstrip(b".").decode()
         self.routes = [route for route in routes if route.settings.serves(name)]
         is_one = len(self.routes) == 1 and self.routes[0].is_whole_site
+        is_one = is_one and not self.routes[0].suffixes
         self.only = self.routes[0] if is_one else None  # it needs no look at the path
 
     def match(self, target: bytes) -> Route:
         path = target.partition(b"?")[0]
         segments = path.split(b"/")[1:]
-        if not _OPEN_TO_READINGS.search(path):
+        if not OPEN_TO_READINGS.search(path):
             route = self._longest(segments)
         else:
             # Origins differ on %2F, backslashes, ;parameters, // and dot segments. The target is
             # sent unchanged, so the strictest and the loosest reading must agree on the route.
             route = self._longest([unquote_to_bytes(segment) for segment in segments])
-            loose, climbs = _loosest_reading(path)
+            loose, climbs = loosest_reading(path)
             may_leave = climbs and route and not route.is_whole_site
             if may_leave or (route and route is not self._longest(loose)):
                 raise RefusedError(400, "The path can be read as belonging to another route.")
@@ -55,27 +56,15 @@ class _Site:
 
     def _longest(self, segments: list[bytes]) -> Route | None:
         for route in self.routes:
-            if segments[: len(route.segments)] == route.segments:
+            if route.takes(segments):
                 return route
         return None
 
 
-def _loosest_reading(path: bytes) -> tuple[list[bytes], bool]:
-    segments: list[bytes] = []
-    climbs = False
-    for part in unquote_to_bytes(unquote_to_bytes(path)).replace(b"\\", b"/").split(b"/"):
-        name = part.partition(b";")[0].partition(b"\0")[0].rstrip(b" ")
-        if name == b"..":
-            climbs = True
-            del segments[-1:]
-        elif name not in (b"", b"."):
-            segments.append(name)
-    return segments, climbs
-
-
-def _precedence(route: Route) -> tuple[bool, int, int]:
+def _precedence(route: Route) -> tuple[bool, int, int, bool]:
     host = route.settings.host
-    return (not host or host.startswith("*"), -len(host or ""), -len(route.segments))
+    is_inexact = not host or host.startswith("*")
+    return is_inexact, -len(host or ""), -len(route.segments), not route.suffixes
 
 
 class Router:
@@ -85,7 +74,7 @@ class Router:
         """`via` is what this node adds to Via, by which it knows a request that has come round."""
         self.routes = sorted(map(Route, routes), key=_precedence)
         self.trusted_proxies, self._via = trusted_proxies, via
-        self._sites: dict[tuple[bytes, bytes], _Site] = {}
+        self._sites: dict[tuple[bytes, bytes], Site] = {}
 
     def resolve(self, method: bytes, target: bytes, headers: Headers, peer: Peer) -> Request:
         """Route and key a request, which takes over `headers`. Raises RefusedError."""
@@ -111,7 +100,8 @@ class Router:
             route.shapes_requests
             or vouched
             or method != b"GET"
-            or not keys.NOTABLE.isdisjoint(headers)
+            or not route.plain_names.issuperset(headers)
+            or (route.shapes_queries and b"?" in target)
         ):
             request.also_keyed = vouched
             keys.refine(request)
@@ -122,11 +112,17 @@ class Router:
         headers = {**(headers or {}), b"host": url.authority.encode()}
         return self.resolve(b"GET", url.target.encode(), headers, Peer(_SELF, url.scheme.encode()))
 
-    def route_of(self, scheme: bytes, host: bytes, target: bytes) -> Route:
-        return (self._sites.get((scheme, host)) or self._site(scheme, host)).match(target)
+    def site(self, scheme: bytes, host: bytes) -> Site:
+        """Raises RefusedError."""
+        return self._sites.get((scheme, host)) or self._site(scheme, host)
 
-    def _site(self, scheme: bytes, host: bytes) -> _Site:
+    def stale_after_write(self, route: Route) -> list[str]:
+        """The names of the routes that the route's `purge_on_write` stands for."""
+        settings = route.settings
+        return [other.name for other in self.routes if settings.makes_stale(other.settings)]
+
+    def _site(self, scheme: bytes, host: bytes) -> Site:
         if len(self._sites) >= _REMEMBERED_SITES:
             self._sites.clear()
-        site = self._sites[scheme, host] = _Site(scheme, host, self.routes)
+        site = self._sites[scheme, host] = Site(scheme, host, self.routes)
         return site

@@ -5,14 +5,15 @@ from enum import Enum, auto
 from swrproxy import limits
 from swrproxy.policy.directives import Directives, parse_directives, seconds
 from swrproxy.policy.entry import Entry, Note
-from swrproxy.policy.fields import members
-from swrproxy.policy.keys import credential_reason
+from swrproxy.policy.fields import Headers, members
+from swrproxy.policy.keys import barred_credentials, credential_reason
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.request import Request
 from swrproxy.policy.storing import is_good
 
 LONGEST_POLL_PAUSE = 30
 _POLLER_TIME = 2 * LONGEST_POLL_PAUSE
+_ACCEPTED_BY_ELEMENTS = (b"image/avif,", b"image/webp,", b"text/css,")  # as browsers begin Accept
 
 
 class Step(Enum):
@@ -39,7 +40,7 @@ def decide(
     if offline or b"only-if-cached" in client_directives(request):
         return Step.REFUSE, Reason.NOT_STORED
     if entry and not is_open(entry, request) and now < entry.usable_until:
-        return Step.PASS, credential_reason(request.credentials & ~entry.open_to)
+        return Step.PASS, credential_reason(request, request.credentials & ~entry.open_to)
     if note and says_pass(note, now):
         return Step.PASS, note.reason
     backing_off = note is not None and now < note.until
@@ -54,12 +55,12 @@ def says_pass(note: Note | None, now: float) -> bool:
 
 def is_open(entry: Entry, request: Request) -> bool:
     """Whether the request's credentials allow it this entry at all."""
-    return not request.credentials & ~entry.open_to
+    return not (request.credentials and barred_credentials(request, entry.open_to, entry.vary))
 
 
 def may_serve(entry: Entry, request: Request, now: float) -> bool:
     """Whether the entry answers the request at once, without the origin."""
-    if request.credentials & ~entry.open_to or not entry.reusable:  # `is_open`, without the call
+    if not entry.reusable or (request.credentials and not is_open(entry, request)):
         return False
     if request.route.settings.client_cache_control:
         return _satisfies(entry, client_directives(request), now)
@@ -97,13 +98,22 @@ def patience(request: Request, entry: Entry | None, now: float) -> float | None:
     # With a credential the answer may prove private. And if a recent answer is here but cannot
     # be served, the next would be no different: a poller would go on for ever.
     has_recent = entry and now < max(entry.received + _POLLER_TIME, entry.usable_until)
-    if request.credentials or has_recent:
+    if request.credentials or has_recent or not _can_poll(request.headers):
         return None
     settings, preferences = request.route.settings, parse_directives(request.headers.get(b"prefer"))
     if settings.on_miss != "accept" and b"respond-async" not in preferences:
         return None
     wait = seconds(preferences.get(b"wait"))
     return settings.accept_after if wait is None else wait
+
+
+def _can_poll(headers: Headers) -> bool:
+    """A page and a script's own request can ask again; an image, a style sheet or a font cannot."""
+    if (destination := headers.get(b"sec-fetch-dest")) is None:  # not sent over plain HTTP
+        return not headers.get(b"accept", b"").startswith(_ACCEPTED_BY_ELEMENTS)
+    if destination.strip() == b"empty":
+        return headers.get(b"sec-fetch-mode", b"").strip() != b"no-cors"
+    return destination.strip() in (b"document", b"iframe", b"frame")
 
 
 def ahead_time(entry: Entry, chance: float) -> float:

@@ -3,13 +3,15 @@
 from msgspec import Struct
 
 from swrproxy.config.settings import RouteSettings
+from swrproxy.policy import locations, tags
+from swrproxy.policy.credentials import AUTHORIZATION, COOKIE
 from swrproxy.policy.dates import parse_date
 from swrproxy.policy.directives import Directives, parse_directives, seconds, targeted_directives
 from swrproxy.policy.entry import Entry, Rule
 from swrproxy.policy.fields import Fields, Headers, combine, members, read_head, without, write_head
-from swrproxy.policy.keys import credential_reason
+from swrproxy.policy.keys import barred_credentials, credential_reason
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.request import AUTHORIZATION, COOKIE, Request
+from swrproxy.policy.request import Request
 
 HEURISTICALLY_CACHEABLE = frozenset((200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501))
 _UNDERSTOOD = HEURISTICALLY_CACHEABLE | {
@@ -75,6 +77,8 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
     vary = _vary(headers)
     if refusal := _refusal(answer, headers, directives, vary, settings):
         return refusal
+    if locations.leads_to_itself(request, answer.status, headers):
+        return Reason.SELF_REDIRECT
 
     age = _initial_age(answer, headers)
     stated = _stated_lifetime(answer, headers, directives, targeted is not None)
@@ -91,6 +95,8 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
         while_revalidate, if_error = settings.stale_while_revalidate, settings.stale_if_error
     else:
         while_revalidate, if_error = _stale_windows(directives, lifetime, settings)
+    if answer.status in (404, 410) and rule in _OWN_RULES:
+        while_revalidate = 0.0  # or the first visitor of a page that has appeared would not get it
     reusable = lifetime > 0 or while_revalidate > 0
 
     open_to = 0
@@ -98,8 +104,8 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
         open_to |= COOKIE
     if reusable and _allows_authorization(directives, stated, overridden):
         open_to |= AUTHORIZATION
-    if barred := request.credentials & ~open_to:
-        return credential_reason(barred)
+    if barred := barred_credentials(request, open_to, vary):
+        return credential_reason(request, barred)
     if chosen is None and not is_failure(answer.status):
         return Reason.STATUS
     validator = b"etag" in headers or b"last-modified" in headers
@@ -115,7 +121,7 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
         head=write_head(answer.status, answer.phrase, fields),
         etag=headers.get(b"etag", b""),
         vary=vary,
-        tags=_tags(headers),
+        tags=tags.of_answer(headers),
         route=settings.name,
         region=settings.region or "",
         requested=answer.requested,
@@ -175,11 +181,6 @@ def _vary(headers: Headers) -> tuple[bytes, ...]:
     if headers.get(b"content-encoding", b"identity").lower() != b"identity":
         names.add(b"accept-encoding")  # even if the origin forgot to say so
     return tuple(sorted(names))
-
-
-def _tags(headers: Headers) -> tuple[bytes, ...]:
-    listed = headers.get(b"surrogate-key", b"") + b"," + headers.get(b"cache-tag", b"")
-    return tuple(dict.fromkeys(listed.replace(b",", b" ").split()))
 
 
 def _initial_age(answer: Answer, headers: Headers) -> float:

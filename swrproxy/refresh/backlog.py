@@ -10,14 +10,13 @@ import random
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from msgspec.structs import replace
-
 from swrproxy import limits
 from swrproxy.entries.switches import Switches
 from swrproxy.origin.limiter import RANKS
 from swrproxy.origin.origins import Origin
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.request import CREDENTIAL_HEADERS, Request
+from swrproxy.policy.keys import with_credentials_of
+from swrproxy.policy.request import Request
 from swrproxy.policy.serving import ahead_time
 from swrproxy.refresh.flight import Cause, flight_key
 from swrproxy.refresh.flights import Flights
@@ -65,7 +64,8 @@ class Backlog:
         if is_fresh and not request.route.settings.refresh_ahead:
             entry.refresh_at = entry.fresh_until
             return
-        request = _as_first_asked(request, entry)
+        if request.credentials:
+            request = with_credentials_of(request, entry.filled_with, entry.vary)
         due = max(now, ahead_time(entry, random.random())) if is_fresh else now
         self.add(request, entry.version, Cause.AHEAD if is_fresh else Cause.STALE, due)
         entry.refresh_at = due + _ASK_AGAIN_TIME
@@ -80,7 +80,7 @@ class Backlog:
             return True
         if (asked := self._latest.get(name)) and asked.seen == seen and asked.due <= due:
             return True
-        size = 1000 + 3 * len(name) + len(request.target)
+        size = 1000 + 3 * len(name) + len(request.target) + len(request.sent_cookie or b"")
         size += sum(len(header) + len(value) + 150 for header, value in request.headers.items())
         # Those for later may use only half, so that they never crowd out those that are due.
         if self._size + size > limits.BACKLOG_BYTES // (2 if due > now else 1):
@@ -140,19 +140,3 @@ class Backlog:
     def samples(self) -> Iterator[Sample]:
         yield "refresh_backlog", (), len(self)
         yield "flights", (), len(self._flights)
-
-
-def _as_first_asked(request: Request, entry: Entry) -> Request:
-    """The request with only those credentials that the entry was fetched with or varies by."""
-    kept = entry.filled_with
-    for name in entry.vary:
-        kept |= CREDENTIAL_HEADERS.get(name, 0)
-    if not (extra := request.credentials & ~kept):
-        return request
-    keyed = request.route.key_headers
-    headers = {
-        name: value
-        for name, value in request.headers.items()
-        if name in keyed or not CREDENTIAL_HEADERS.get(name, 0) & extra
-    }
-    return replace(request, headers=headers, credentials=request.credentials & kept)

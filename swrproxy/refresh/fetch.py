@@ -161,6 +161,8 @@ class Fetch:
         if reason is Reason.BUFFERS_FULL:
             note = self._notes.failed(request, reason, 503)
             return await self._land(result or Private(reason), note)
+        if reason is Reason.SELF_REDIRECT:
+            self._ground.log.advise(request.route.name, reason, url=redacted(request.url))
         note = self._notes.uncacheable(request, reason, status)
         outdated = self._tiers.withdraw(request, self._copy)
         await self._close_to_newcomers(result or Private(reason, status, response))

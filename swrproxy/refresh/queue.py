@@ -83,7 +83,7 @@ class Queue:
         needed = with_other_spellings(needed, request.headers)
         return not (
             request.credentials
-            or (route.key_cookies and b"cookie" in request.headers)
+            or (route.cookies.keyed and b"cookie" in request.headers)
             or any(name in request.headers and name not in _JOB_HEADERS for name in needed)
             or not _reads_back(request.url)
             or redacted(request.url) != request.url

@@ -108,6 +108,7 @@ class Log(logging.Handler):
         self._access, self._events = Output(access), Output(events)
         self.context: dict[str, object] = {}  # added to every event
         self._lines: list[bytes] = []
+        self._advised: set[tuple[str, Reason]] = set()
         self._second, self._stamp = 0.0, b""
         self.set_style(style)
 
@@ -155,6 +156,14 @@ class Log(logging.Handler):
             pairs = [f"{key}={_bare(value)}" for key, value in facts.items()]
             line = " ".join((stamp, level.upper(), name, *pairs))
         self._events.write(line.encode() + b"\n")
+
+    def advise(self, route: str, reason: Reason, **facts: object) -> None:
+        """Say once for each route what a reason means, and which setting would change it."""
+        if (route, reason) not in self._advised:
+            self._advised.add((route, reason))
+            self.event(
+                reason, "warning", route=route, **facts, why=reason.words, advice=reason.advice
+            )
 
     def emit(self, record: logging.LogRecord) -> None:
         facts = {"logger": record.name, "message": record.getMessage()}

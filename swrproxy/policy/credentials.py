@@ -1,0 +1,46 @@
+"""Which request headers say who is asking.
+
+An origin that sends no cache headers gives no sign that its answer was for one client. So a header
+counts as a credential if its name sounds like one. A wrong guess costs hits, and nothing else.
+"""
+
+import re
+
+from swrproxy.policy.fields import usual_spelling
+
+# The kinds of credential, as bits. Only a credential that is not part of the key counts.
+COOKIE = 1
+AUTHORIZATION = 2
+
+# A request with one of these needs the origin's `public`, even if the answer varies by it.
+STANDARD = frozenset(
+    b"cookie authorization x-api-key api-key apikey x-auth-token x-access-token".split()
+)
+
+# Anywhere in a name, since X-AuthToken and X-SessionId reach us without their capitals.
+_STEMS = (
+    "token|secret|auth(?!or(?:ity|s)?\\b)|sess(?:ion|id)|jwt|oidc|openid|saml|bearer|passw|"
+    "passphrase|passcode|credential|user|account|tenant|customer|consumer|principal|identity|"
+    "login|logon|signature|hmac|e-?mail|subscri(?:ber|ption)|organi[sz]ation|workspace|"
+    "impersonat|ticket|nonce|licen[sc]e|cookie|[cx]srf|assertion|shib"
+)
+# These are too short for that, and must be a word or the end of one.
+_WORDS = (
+    "[a-z]*keys?(?:id)?|pass|pwd|sess|sid|uid|sso|otp|pin|sig|sub|subject|roles?|groups?|scopes?|"
+    "claims?|org(?:id)?|member(?:id)?|actor|owner|eppn|cert|certificate|client-?(?:id|dn|s-dn)|"
+    "(?:app|application|device|team|company|project)-?id|on-behalf-of|sudo"
+)
+_SOUNDS_SECRET = re.compile(rf"{_STEMS}|\b(?:{_WORDS})[0-9]*\b".encode()).search
+# What browsers, media players, CDNs and tracers add to every request.
+_IS_ROUTINE = re.compile(
+    rb".*user-?agent|sec-(?:fetch|ch|websocket)-.*|x-playback-session-id|cmcd-.*|"
+    rb"cloudfront-.*|akamai-user-country|x-appengine-user-ip|x-vercel-proxy-signature(?:-ts)?|"
+    rb"x-(?:datadog|b3|instana|newrelic|dynatrace|posthog|envoy)-.*|x-newrelic-id|"
+    rb"x-(?:ms-)?(?:correlation|request)-[a-z]*-?id|idempotency-key|x-cf-applicationid"
+).fullmatch
+
+
+def sounds_like_one(name: bytes) -> bool:
+    """`name` is in lower case."""
+    name = usual_spelling(name)
+    return bool(_SOUNDS_SECRET(name)) and not _IS_ROUTINE(name)
