@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SUITE := $(VENV)/conformance/node_modules/http-cache-tests
 
-.PHONY: demo test lint conformance fuzz bench soak
+.PHONY: demo test apps lint conformance fuzz bench soak
 
 demo: $(VENV)/.installed
 	$(BIN)/swrproxy demo $(ARGS)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 4 --dist worksteal $(ARGS)
+
+apps: $(VENV)/.installed-apps
+	$(BIN)/pytest -q -n 2 --dist loadfile --timeout 300 tests/apps $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -39,6 +42,10 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet -e '.[dev]'
 	@touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-apps: $(VENV)/.installed-dev
+	$(BIN)/pip install --quiet -e '.[apps]'
+	@touch $@
 
 $(SUITE):
 	npm install --silent --no-save --ignore-scripts --prefix $(VENV)/conformance http-cache-tests@0.4.5

@@ -186,10 +186,13 @@ class Proxy(Node):
 
 class Process(Node):
     async def start(self, text, command="serve", *flags, launcher=COMMAND, **options):
+        """With no text, the flags are the whole configuration."""
         self.config = self.folder / "config.toml"
-        self.config.write_text(text)
+        if text is not None:
+            self.config.write_text(text)
+            flags = ("-c", self.config, *flags)
         options = {"stdout": self._out, "stderr": self._err} | options
-        self.process = subprocess.Popen((*launcher, command, "-c", self.config, *flags), **options)
+        self.process = subprocess.Popen((*launcher, command, *flags), **options)
 
         def started():
             assert self.process.poll() is None, self.events

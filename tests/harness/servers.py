@@ -8,6 +8,7 @@ import socket
 import subprocess
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
@@ -49,15 +50,25 @@ def freeze(process):
 
 
 class Server:
-    def __init__(self, command, port, url):
+    def __init__(self, command, port, url, **options):
+        self._options = {"stdout": subprocess.DEVNULL} | options
         self.command, self.port, self.url = [str(part) for part in command], port, url
         self.start()
 
     def start(self):
-        self.process = subprocess.Popen(self.command, stdout=subprocess.DEVNULL)
+        self.process = subprocess.Popen(self.command, **self._options)
         wait_for_port(self.port, self.process)
 
     def stop(self):
+        with suppress(OSError):  # PHP's server has workers, which would outlive it
+            pid = self.process.pid
+            children = (
+                ""
+                if self.process.poll() is not None
+                else Path(f"/proc/{pid}/task/{pid}/children").read_text()
+            )
+            for child in children.split():
+                os.kill(int(child), signal.SIGKILL)
         self.process.kill()
         self.process.wait()
 

@@ -1,0 +1,1 @@
+"""`make apps`: real applications behind a real process, driven in Chromium."""
