@@ -7,28 +7,39 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import fields, replace
+from functools import partial
 
 from swrproxy import limits
 from swrproxy.admin.api import Admin
+from swrproxy.admin.explain import Explainer
 from swrproxy.admin.member import Member, Team
 from swrproxy.admin.purger import Purger
-from swrproxy.cache import Cache
+from swrproxy.cache.invalidation import Invalidation
+from swrproxy.cache.lookup import Cache
+from swrproxy.cache.relay import Relay
+from swrproxy.cache.waiter import Waiter
 from swrproxy.config.settings import Config, StoreSettings
 from swrproxy.entries import ledger
 from swrproxy.entries.shared import SharedEntries
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
+from swrproxy.flights.body import Budget
+from swrproxy.flights.election import Election
+from swrproxy.flights.fetch import Fetch
+from swrproxy.flights.flights import Flights
+from swrproxy.flights.notes import Notes
+from swrproxy.flights.reporter import Reporter
+from swrproxy.flights.slots import Slots
 from swrproxy.front.handler import Handler
+from swrproxy.front.lane import Lane
 from swrproxy.front.listener import Listener
 from swrproxy.front.purges import PublicPurges
 from swrproxy.origin.origins import Origins
+from swrproxy.policy.forwarding import VIA
 from swrproxy.policy.purges import By, Purge, selector
 from swrproxy.policy.routing import Router
 from swrproxy.refresh import backlog, queue, warming
-from swrproxy.refresh.flights import Flights
-from swrproxy.refresh.ground import Ground
-from swrproxy.refresh.notes import Notes
-from swrproxy.refresh.slots import Slots
+from swrproxy.refresh.sitemaps import Sitemaps
 from swrproxy.refresh.worker import QueueWorker
 from swrproxy.stores.contract import Server, Store, StoreError
 from swrproxy.stores.guard import Guard
@@ -46,11 +57,16 @@ class App:
         self,
         config: Config,
         log: Log,
+        public: socket.socket | None = None,
         *,
         clock: Clock = time.time,
         node_store: Server | None = None,
     ) -> None:
-        """`node_store` is what `memory://` means when a node has several workers."""
+        """`public` is the listening socket, which a queue worker lacks.
+
+        `node_store` is what `memory://` means when a node has several workers.
+        """
+        self._public, self._clock = public, clock
         self.config, self.log, self.counts = config, log, Counts()
         self._chores, self._routines = Tasks(), Tasks()
         servers = open_servers(config.store, node_store)
@@ -62,31 +78,57 @@ class App:
         self.switches = Switches(self._store, namespace, log)
         shared = SharedEntries(self._store, namespace, clock) if servers else None
         self.tiers = Tiers(config.store.memory, shared, self.ledger, clock)
-        self._origins = Origins(log, self.counts, clock, self._slots)
+        via = _via(public) if public else VIA
+        self.router = Router(config.routes, config.server.trusted_proxies, via)
+        self.origins = Origins(via, log, self.counts, clock, self._slots)
+        self.origins.configure(self.router.routes, config.origin_tls)
         self._queue: queue.Queue | None = None
         if config.store.url.scheme.startswith("redis"):
             from swrproxy.stores.streams import Streams
 
             streams = Streams(self.stores[0], namespace)
             self._queue = queue.Queue(streams, self.tiers, self.switches, log)
-        notes = Notes(self.tiers, self._store, self._chores, clock)
-        ground = Ground(
-            self.tiers, self.ledger, notes, self._origins, self._queue, log, self.counts, clock
+        self._notes = Notes(self.tiers, self._store, self._chores, clock)
+        self.budget = Budget()
+        self.flights = self._make_flights()
+        self.backlog = backlog.Backlog(
+            self.flights, self.tiers, self._notes, self.origins, self.switches, self.counts, clock
         )
-        self.flights = Flights(ground)
-        self.backlog = backlog.Backlog(self.flights, self.switches)
-        self._warmer = warming.Warmer(self.flights, self.backlog)
-        self.cache = Cache(self._router(config), self.flights, self.backlog, self.switches)
-        self.member = Member(self.flights, self.switches, self.samples)
+        self.member = Member(self.flights, self.ledger, clock, self.switches, self.samples)
         self._listener: Listener | None = None
         self._purges: PublicPurges | None = None
         self._admin: Admin | None = None
         self._worker: QueueWorker | None = None
 
-    def _router(self, config: Config) -> Router:
-        router = Router(config.routes, config.server.trusted_proxies, self._origins.client.via)
-        self._origins.configure(router.routes, config.origin_tls)
-        return router
+    def _make_flights(self) -> Flights:
+        tiers, notes, clock = self.tiers, self._notes, self._clock
+        fetch = partial(
+            Fetch,
+            tiers=tiers,
+            notes=notes,
+            election=Election(tiers, notes, self.ledger, self._queue, clock),
+            origins=self.origins,
+            budget=self.budget,
+            reporter=Reporter(self.log, self.counts),
+            clock=clock,
+        )
+        return Flights(tiers, fetch, clock)
+
+    def _make_cache(self) -> Cache:
+        tiers, notes, origins, clock = self.tiers, self._notes, self.origins, self._clock
+        invalidation = Invalidation(self.router, self.ledger, self.counts)
+        relay = Relay(origins, tiers, notes, invalidation, self.flights.tasks, clock)
+        waiter = partial(
+            Waiter,
+            flights=self.flights,
+            tiers=tiers,
+            notes=notes,
+            origins=origins,
+            relay=relay,
+            counts=self.counts,
+            clock=clock,
+        )
+        return Cache(tiers, notes, origins, self.switches, self.backlog, relay, waiter, clock)
 
     def _slots(self, origin: str, size: int) -> Slots | None:
         if not self.stores:
@@ -99,41 +141,41 @@ class App:
         self._routines.every(ledger.POLL_TIME, self.sync)
 
     async def serve(
-        self,
-        public: socket.socket,
-        admin: socket.socket | None,
-        *,
-        team: Team | None = None,
-        use_lane: bool = True,
+        self, admin: socket.socket | None, *, team: Team | None = None, use_lane: bool = True
     ) -> None:
-        # The same for all of a node's workers, and different on every node.
-        node = hashlib.sha256(repr((socket.gethostname(), public.getsockname())).encode())
-        self._origins.client.via += b"-" + node.hexdigest()[:10].encode()
-        self.cache.router = self._router(self.config)
+        assert self._public is not None
+        config, router, clock, team = self.config, self.router, self._clock, team or self.member
+        warmer = warming.Warmer(router, self.flights, self.backlog, self.tiers, self._notes, clock)
         await self._start()
         await self._poll_queue()
         self._routines.every(queue.POLL_TIME, self._poll_queue)
         self._routines.every(backlog.TICK_TIME, self.backlog.tick)
-        self._routines.every(warming.TICK_TIME, lambda: self._warmer.keep_warm(self.cache.router))
-        clock, team = self.flights.ground.clock, team or self.member
-        purger = Purger(self.ledger, team, self.log, self.counts)
-        self._purges = PublicPurges(purger, self.config.server.purge_from, clock)
-        handler = Handler(self.cache, self._purges, self.log, self.counts, clock)
-        held = max(self.config.store.memory, limits.FLIGHT_BYTES)
-        self._listener = Listener(handler, held, use_lane=use_lane)
-        await self._listener.start(public, self.config.listener_tls)
+        self._routines.every(warming.TICK_TIME, warmer.keep_warm)
+
+        cache, purger = self._make_cache(), Purger(self.ledger, team, self.log, self.counts)
+        self._purges = PublicPurges(purger, config.server.purge_from, clock)
+        lane = Lane(cache, self.log, self.counts, clock) if use_lane else None
+        handler = Handler(router, cache, lane, self._purges, self.log, self.counts, clock)
+        held = max(config.store.memory, limits.FLIGHT_BYTES)
+        self._listener = Listener(handler, config.listener_tls, router.trusted_proxies, held)
+        await self._listener.start(self._public)
         if admin:
             self._admin = Admin(
-                self.cache,
-                self.flights,
-                self._warmer,
+                router,
+                Explainer(
+                    self.tiers, self._notes, self.flights, self.origins, self.switches, clock
+                ),
+                warmer,
+                Sitemaps(router, self.origins),
+                self._queue,
                 self.switches,
                 self.stores,
                 team,
                 purger,
+                clock,
             )
-            self._admin.token = self.config.admin.token
-            scheme = "https" if self.config.listener_tls else "http"
+            self._admin.token = config.admin.token
+            scheme = "https" if config.listener_tls else "http"
             self._admin.public_url = f"{scheme}://{self._listener.address.decode()}"
             await self._admin.start(admin)
 
@@ -142,7 +184,15 @@ class App:
         assert self._queue is not None
         await self._start()
         self._worker = QueueWorker(
-            self._queue.streams, self.flights, self.switches, lambda: self.cache.router, jobs
+            self._queue.streams,
+            self.flights,
+            self.switches,
+            self.router,
+            self.origins,
+            self.log,
+            self.counts,
+            self._clock,
+            jobs,
         )
         await self._worker.start()
 
@@ -165,13 +215,14 @@ class App:
         uncached = {route.name for route in self.config.routes if not route.cache}
         for name in uncached & {route.name for route in config.routes if route.cache}:
             # Its old copies were not invalidated while it did not cache.
-            now = self.flights.ground.clock()
+            now = self._clock()
             self.ledger.add(Purge(By.ROUTE, selector(By.ROUTE, name.encode()), now))
         self.config = replace(config, store=self.config.store)
-        self.cache.router = self._router(config)
+        self.router.configure(config.routes, config.server.trusted_proxies)
+        self.origins.configure(self.router.routes, config.origin_tls)
         self.log.set_style(config.server.access_log)
         if self._listener:
-            self._listener.reconfigure(config.listener_tls)
+            self._listener.reconfigure(config.listener_tls, config.server.trusted_proxies)
         if self._purges:
             self._purges.allowed = config.server.purge_from
         if self._admin:
@@ -199,7 +250,7 @@ class App:
                 await part.close()
         await self._routines.cancel()
         await self.flights.tasks.cancel()
-        await self._origins.close()
+        await self.origins.close()
         with suppress(TimeoutError):
             await asyncio.wait_for(self._chores.wait(), limits.STORE_TIME / 2)
         await self._chores.cancel()
@@ -208,7 +259,7 @@ class App:
         await self._store.close()
 
     def samples(self) -> Iterator[Sample]:
-        for part in (self.counts, self.tiers, self.backlog, self._origins):
+        for part in (self.counts, self.tiers, self.backlog, self.origins):
             yield from part.samples()
         for store in self.stores:
             yield from store.samples()
@@ -217,6 +268,12 @@ class App:
         if self._queue and self._uses_queue:
             yield from self._queue.samples()
         yield "log_dropped_total", (), self.log.dropped
+
+
+def _via(public: socket.socket) -> bytes:
+    """The same for all of a node's workers, and different on every node."""
+    node = hashlib.sha256(repr((socket.gethostname(), public.getsockname())).encode())
+    return b"%b-%b" % (VIA, node.hexdigest()[:10].encode())
 
 
 def needs_restart(running: Config, wanted: Config) -> list[str]:

@@ -234,10 +234,8 @@ class TestWorkers:
         await until(port_is_closed)
 
 
-async def test_proxy_runs_without_uvloop_and_httptools(launch):
-    node = await launch(
-        popen=launcher("import sys; sys.modules.update(uvloop=None, httptools=None)")
-    )
+async def test_proxy_runs_without_uvloop(launch):
+    node = await launch(popen=launcher("import sys; sys.modules.update(uvloop=None)"))
     wire = await node.connect()
     assert [(await wire.ask()).text for _ in range(2)] == ["answer 1"] * 2
     assert (await wire.ask(method="PUT", body=bytes(1_000_000))).text == "answer 2"

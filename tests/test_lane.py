@@ -104,7 +104,7 @@ async def test_same_streams_get_the_same_bytes_with_the_lane_on_and_off(
     monkeypatch.setattr(
         Handler,
         "_exchange",
-        lambda self, *rest: handled.append(self.cache) or exchange(self, *rest),
+        lambda self, *rest: handled.append(self._router) or exchange(self, *rest),
     )
     origin.script(answer)
     routes = [
@@ -125,7 +125,7 @@ async def test_same_streams_get_the_same_bytes_with_the_lane_on_and_off(
         pieces = [stream[a:b] for a, b in zip([0, *cuts], [*cuts, len(stream)], strict=True)]
         pieces = requests if chance.random() < 0.3 else pieces
         assert await converse(on, pieces) == await converse(off, pieces), stream
-    with_lane, without = (handled.count(node.app.cache) for node in (on, off))
+    with_lane, without = (handled.count(node.app.router) for node in (on, off))
     assert with_lane < 0.9 * without
     hits = [
         [(await node.stats())["total"][name] for name in ("hit", "stale")] for node in (on, off)
@@ -133,7 +133,7 @@ async def test_same_streams_get_the_same_bytes_with_the_lane_on_and_off(
     assert hits[0] == hits[1]
 
 
-async def test_lane_answers_304s_and_gets_the_connection_back_after_aiohttp(
+async def test_lane_answers_304s_and_gets_the_connection_back_after_a_body(
     proxy, origin, monkeypatch
 ):
     origin.answers(etag='"v"')

@@ -166,7 +166,7 @@ async def test_clients_go_before_refreshes_which_go_by_priority(start, origin, c
     await pipelined(proxy, stale[1:])
     client = proxy.begin("/low/cold")
 
-    limiter = proxy.app.flights.ground.origins.of(proxy.request_for("/low").route).limiter
+    limiter = proxy.app.origins.of(proxy.request_for("/low").route).limiter
 
     @origin.script
     async def once_all_others_are_queued(exchange):

@@ -16,7 +16,7 @@ from swrproxy.config.settings import RouteSettings
 from swrproxy.config.text import ConfigError, decode
 from swrproxy.entries.ledger import PAGES
 from swrproxy.entries.records import LEASES, RECORDS, EntryRecord, _checksum
-from swrproxy.front.framing import Framing
+from swrproxy.front.body import Decoder
 from swrproxy.front.head import parse_head
 from swrproxy.policy import documents, keys, storing
 from swrproxy.policy.conditions import parse_range
@@ -324,7 +324,7 @@ def test_head_that_is_accepted_is_read_the_same_by_llhttp(middle):
     callbacks = type(
         "Callbacks", (), {"on_header": lambda _, name, value: seen.append(name.lower())}
     )
-    with suppress(httptools.HttpParserError):  # then the lane declines it
+    with suppress(httptools.HttpParserError):
         httptools.HttpRequestParser(callbacks()).feed_data(data)
         assert set(seen) == set(head.headers)
     assert head.headers[b"host"] == b"a"
@@ -335,19 +335,23 @@ def test_head_that_is_accepted_is_read_the_same_by_llhttp(middle):
     st.integers(0, 30),
 )
 def test_chunked_body_ends_where_llhttp_says_however_it_is_split(data, cut):
-    framing, ends = Framing(None), []
+    decoder, ends, content = Decoder(None), [], []
     try:
-        size = framing.feed(data[:cut]) + framing.feed(data[cut:])
+        fed = [decoder.feed(data[:cut]), decoder.feed(data[cut:])]
     except RefusedError:
         return
-    parser = httptools.HttpRequestParser(
-        type("Callbacks", (), {"on_message_complete": lambda _: ends.append(at + 1)})()
-    )
+    size = len(data) - sum(len(rest) for _, rest in fed)
+    callbacks = {
+        "on_message_complete": lambda _: ends.append(at + 1),
+        "on_body": lambda _, piece: content.append(piece),
+    }
+    parser = httptools.HttpRequestParser(type("Callbacks", (), callbacks)())
     parser.feed_data(b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n")
     with suppress(httptools.HttpParserError):
         for at in range(size):
             parser.feed_data(data[at : at + 1])
-        assert ends == ([size] if framing.is_done else [])
+        assert ends == ([size] if decoder.is_done else [])
+        assert b"".join(content) == b"".join(piece for piece, _ in fed)
 
 
 @given(made_of("/", "/", "..", ".", "%2e", "%2F", "%5c", "\\", ";", "public", "admin", "%25", "?"))

@@ -13,22 +13,24 @@ from aiohttp import web
 
 from swrproxy import __version__, limits
 from swrproxy.admin import access, messages, reports
-from swrproxy.admin.explain import explain
+from swrproxy.admin.explain import Explainer
 from swrproxy.admin.member import Team
 from swrproxy.admin.purger import Purger
 from swrproxy.admin.purging import purges_for
 from swrproxy.admin.server import Handler, Server
-from swrproxy.cache import Cache
 from swrproxy.config import addresses
 from swrproxy.entries.switches import MODES, Switches
+from swrproxy.flights.flight import Cause
 from swrproxy.policy.fields import TOKEN, combine
 from swrproxy.policy.purges import By
 from swrproxy.policy.reasons import Reason, RefusedError
-from swrproxy.refresh.flight import Cause
-from swrproxy.refresh.flights import Flights
+from swrproxy.policy.routing import Router
+from swrproxy.refresh.queue import Queue
+from swrproxy.refresh.sitemaps import Sitemaps
 from swrproxy.refresh.warming import Warmer
 from swrproxy.stores.contract import StoreError
 from swrproxy.stores.guard import Guard
+from swrproxy.tasks import Clock
 from swrproxy.telemetry import metrics
 
 _HEADER = re.compile(rb"(%b):([\t -~\x80-\xff]*)" % TOKEN)
@@ -38,20 +40,24 @@ _WARMED_AT_ONCE = 64
 class Admin:
     def __init__(
         self,
-        cache: Cache,
-        flights: Flights,
+        router: Router,
+        explainer: Explainer,
         warmer: Warmer,
+        sitemaps: Sitemaps,
+        queue: Queue | None,
         switches: Switches,
         stores: list[Guard],
         team: Team,
         purger: Purger,
+        clock: Clock,
     ) -> None:
         self.token: str | None = None
         self.public_url = ""  # completes a URL that is only a path
         self.is_draining = False
-        self._cache, self._flights, self._warmer, self._switches = cache, flights, warmer, switches
-        self._ground, self._stores, self._team = flights.ground, stores, team
-        self._purger = purger
+        self._router, self._explainer, self._purger = router, explainer, purger
+        self._warmer, self._sitemaps, self._queue = warmer, sitemaps, queue
+        self._switches, self._stores, self._team = switches, stores, team
+        self._clock = clock
         self._on_loopback = False
         self._server: Server | None = None
         self._page = files(__package__).joinpath("dashboard.html").read_text("utf-8")
@@ -134,13 +140,13 @@ class Admin:
         )
 
     async def _stats(self, _: web.Request) -> web.Response:
-        (totals, flights), queue = await self._gather(), self._ground.queue
+        (totals, flights), queue = await self._gather(), self._queue
         return web.json_response(
             {
                 "version": __version__,
                 "mode": self._switches.setting.mode,
                 "paused": self._switches.setting.paused,
-                **reports.stats(totals, self._cache.router.routes),
+                **reports.stats(totals, self._router.routes),
                 "flights": flights,
                 "queue": {"depth": queue.depth, "workers": queue.workers}
                 if queue and totals["queue_workers"]
@@ -158,15 +164,15 @@ class Admin:
         if host := headers.get(b"host"):
             url = addresses.url(f"{url.scheme}://{host.decode()}{url.target}")
         try:
-            asked = self._cache.router.request_for(url, headers)
+            asked = self._router.request_for(url, headers)
         except RefusedError as refusal:
             said = {"reason": refusal.reason, "why": str(refusal), "advice": refusal.reason.advice}
             return web.json_response({"url": str(url), "state": "refused", **said})
-        return web.json_response(await explain(asked, self._flights, self._switches))
+        return web.json_response(await self._explainer.explain(asked))
 
     async def _purge(self, request: web.Request) -> web.Response:
-        ground, asked = self._ground, await messages.read_object(request, *By, "soft")
-        purges = purges_for(asked, self._cache.router, ground.clock())
+        asked = await messages.read_object(request, *By, "soft")
+        purges = purges_for(asked, self._router, self._clock())
         by = purges[0].by
         facts = {"purged": {by: asked[by]}, "soft": purges[0].soft}
         status = messages.spread("purge", facts, *await self._purger.purge(purges, str(asked[by])))
@@ -207,7 +213,7 @@ class Admin:
                 if waits:
                     return await self._fill(url, Cause.WARM)
                 await asyncio.sleep(0)
-                if self._warmer.add(self._cache.router, url):
+                if self._warmer.add(url):
                     return {"url": str(url), "reason": Reason.ACCEPTED}
                 raise RefusedError(503, reason=Reason.OVERLOADED)
             except (ValueError, RefusedError) as error:
@@ -218,12 +224,12 @@ class Admin:
         return web.json_response({"results": [await warm(url) for url in urls]}, status=202)
 
     async def _fill(self, url: addresses.Url, cause: Cause) -> dict[str, Any]:
-        return messages.outcome(url, await self._warmer.fill(self._cache.router, url, cause))
+        return messages.outcome(url, await self._warmer.fill(url, cause))
 
     async def _sitemap(self, request: web.Request) -> web.Response:
         url = self._allowed(self._url(request.query.get("url")))
         try:
-            pages = await self._warmer.read_sitemap(self._cache.router, url)
+            pages = await self._sitemaps.pages(url)
         except ValueError as error:
             return messages.error(502, str(error))
         return web.json_response({"urls": pages})

@@ -5,99 +5,120 @@ from typing import Any
 from msgspec.structs import replace
 
 from swrproxy.entries.switches import Switches
+from swrproxy.entries.tiers import Tiers
+from swrproxy.flights.flights import Flights
+from swrproxy.flights.notes import Notes
+from swrproxy.origin.origins import Origins
 from swrproxy.policy import bypass, cookies
 from swrproxy.policy.credentials import AUTHORIZATION, COOKIE
 from swrproxy.policy.entry import Entry, Note
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.request import Request
 from swrproxy.policy.serving import Step, decide
-from swrproxy.refresh.flights import Flights
+from swrproxy.tasks import Clock
 
+_TOO_OLD = "The copy is too old to be served at once, so the next request waits for the origin."
 _NOTHING_KNOWN = (
     "Nothing is stored for this key, and no fetch of it is on record. Request the URL through the "
     "proxy, with exactly this scheme, host and port, and ask again."
 )
 
 
-async def explain(request: Request, flights: Flights, switches: Switches) -> dict[str, Any]:
-    ground, settings = flights.ground, request.route.settings
-    facts: dict[str, Any] = {
-        "url": request.url,
-        "route": settings.name,
-        "region": settings.region,
-        "origin": [str(url) for url in settings.origin],
-    }
-    if request.passes is Reason.BYPASS_RULE:
-        facts["bypassed_by"] = [bypass.matching_rule(request)]
-    if request.credentials:
-        facts["credentials"] = _credentials(request)
-    if reason := request.passes or (Reason.BYPASS if switches.is_bypassed else None):
-        return facts | {"state": "pass", **_said(reason)}
+class Explainer:
+    def __init__(
+        self,
+        tiers: Tiers,
+        notes: Notes,
+        flights: Flights,
+        origins: Origins,
+        switches: Switches,
+        clock: Clock,
+    ) -> None:
+        self._tiers, self._notes, self._flights = tiers, notes, flights
+        self._origins, self._switches, self._clock = origins, switches, clock
 
-    entry, note = await ground.tiers.load(request), await ground.notes.recall(request)
-    now, variants = ground.clock(), ground.tiers.variants(request)
-    facts["key"] = request.key.partition(b" ")[2].decode("latin-1")
-    if shared := ground.tiers.shared:
-        facts["store_key"] = shared.name(ground.tiers.key_of(request)) + ":stale"
-    if variants:
-        facts["vary"] = [name.decode("latin-1") for name in variants.vary]
-        facts["variants"] = await ground.tiers.count_variants(request)
-    facts["fetching"] = flights.find(request) is not None
-    if entry:
-        facts |= _times(entry, now)
-    if note and entry and note.at < entry.received and not request.credentials:
-        note = None
-    if last := note or entry:
-        facts["last_outcome"] = _outcome(last, now)
+    async def explain(self, request: Request) -> dict[str, Any]:
+        settings, switches = request.route.settings, self._switches
+        facts: dict[str, Any] = {
+            "url": request.url,
+            "route": settings.name,
+            "region": settings.region,
+            "origin": [str(url) for url in settings.origin],
+        }
+        if request.passes is Reason.BYPASS_RULE:
+            facts["bypassed_by"] = [bypass.matching_rule(request)]
+        if request.credentials:
+            facts["credentials"] = _credentials(request)
+        if reason := request.passes or (Reason.BYPASS if switches.is_bypassed else None):
+            return facts | {"state": "pass", **_said(reason)}
 
-    origin_down = ground.origins.of(request.route).is_down
-    step, reason = decide(
-        request, entry, note, now, offline=switches.is_offline, origin_down=origin_down
-    )
-    if step is not Step.FETCH:
-        state = "pass" if step is Step.PASS else "fresh" if reason is Reason.FRESH else "stale"
-        facts |= {"state": "missing" if step is Step.REFUSE else state, **_said(reason)}
-    elif facts["fetching"]:
-        facts |= {"state": "expired" if entry else "missing", "why": "It is being fetched now."}
-    elif note:
-        facts |= {"state": "expired" if entry else "missing", **_said(note.reason)}
-    elif entry and not entry.reusable:
-        facts |= {"state": "expired", **_said(Reason.NO_LIFETIME)}
-    elif entry:
-        why = "The copy is too old to be served at once, so the next request waits for the origin."
-        facts |= {"state": "expired", "why": why}
-    elif variants and facts["variants"]:
-        why = "Other variants are stored, but none for these request headers."
-        facts |= {"state": "missing", "why": why, "advice": "Give your client's headers with -H."}
-    else:
-        facts |= {"state": "missing", "why": _NOTHING_KNOWN}
-    if note and note.failures and facts["state"] == "stale":
-        facts["why"] += " Its last refresh failed. " + note.reason.words
-    elif not request.credentials and (others := await _with_credentials(request, entry, flights)):
-        facts["with_credentials"] = others
-    return facts
+        entry, note = await self._tiers.load(request), await self._notes.recall(request)
+        now, variants = self._clock(), self._tiers.variants(request)
+        facts["key"] = request.key.partition(b" ")[2].decode("latin-1")
+        if shared := self._tiers.shared:
+            facts["store_key"] = shared.name(self._tiers.key_of(request)) + ":stale"
+        if variants:
+            facts["vary"] = [name.decode("latin-1") for name in variants.vary]
+            facts["variants"] = await self._tiers.count_variants(request)
+        facts["fetching"] = self._flights.find(request) is not None
+        if entry:
+            facts |= _times(entry, now)
+        if note and entry and note.at < entry.received and not request.credentials:
+            note = None
+        if last := note or entry:
+            facts["last_outcome"] = _outcome(last, now)
 
+        origin_down = self._origins.of(request.route).is_down
+        step, reason = decide(
+            request, entry, note, now, offline=switches.is_offline, origin_down=origin_down
+        )
+        if step is not Step.FETCH:
+            state = "pass" if step is Step.PASS else "fresh" if reason is Reason.FRESH else "stale"
+            facts |= {"state": "missing" if step is Step.REFUSE else state, **_said(reason)}
+        elif facts["fetching"]:
+            facts |= {"state": "expired" if entry else "missing", "why": "It is being fetched now."}
+        elif note:
+            facts |= {"state": "expired" if entry else "missing", **_said(note.reason)}
+        elif entry and not entry.reusable:
+            facts |= {"state": "expired", **_said(Reason.NO_LIFETIME)}
+        elif entry:
+            why = _TOO_OLD
+            facts |= {"state": "expired", "why": why}
+        elif variants and facts["variants"]:
+            why = "Other variants are stored, but none for these request headers."
+            facts |= {
+                "state": "missing",
+                "why": why,
+                "advice": "Give your client's headers with -H.",
+            }
+        else:
+            facts |= {"state": "missing", "why": _NOTHING_KNOWN}
+        if note and note.failures and facts["state"] == "stale":
+            facts["why"] += " Its last refresh failed. " + note.reason.words
+        elif not request.credentials and (others := await self._with_credentials(request, entry)):
+            facts["with_credentials"] = others
+        return facts
 
-async def _with_credentials(
-    request: Request, entry: Entry | None, flights: Flights
-) -> list[dict[str, str]]:
-    """A browser sends cookies that the person who asks may not have thought of."""
-    reasons = []
-    sends_cookies = (
-        request.route.settings.cookies != "strip" and not request.route.cookies.removes_any
-    )
-    if (
-        entry
-        and sends_cookies
-        and not entry.open_to & COOKIE
-        and b"cookie" not in request.route.key_headers
-    ):
-        reasons.append(Reason.COOKIE)
-    for credentials in (COOKIE, AUTHORIZATION, COOKIE | AUTHORIZATION):
-        note = await flights.ground.notes.recall(replace(request, credentials=credentials))
-        if note and not note.failures:
-            reasons.append(note.reason)
-    return [_said(reason) for reason in dict.fromkeys(reasons)]
+    async def _with_credentials(
+        self, request: Request, entry: Entry | None
+    ) -> list[dict[str, str]]:
+        """A browser sends cookies that the person who asks may not have thought of."""
+        reasons = []
+        sends_cookies = (
+            request.route.settings.cookies != "strip" and not request.route.cookies.removes_any
+        )
+        if (
+            entry
+            and sends_cookies
+            and not entry.open_to & COOKIE
+            and b"cookie" not in request.route.key_headers
+        ):
+            reasons.append(Reason.COOKIE)
+        for credentials in (COOKIE, AUTHORIZATION, COOKIE | AUTHORIZATION):
+            note = await self._notes.recall(replace(request, credentials=credentials))
+            if note and not note.failures:
+                reasons.append(note.reason)
+        return [_said(reason) for reason in dict.fromkeys(reasons)]
 
 
 def _credentials(request: Request) -> list[str]:

@@ -8,10 +8,12 @@ from typing import Any, Protocol
 
 import msgspec
 
+from swrproxy.entries.ledger import Ledger
 from swrproxy.entries.switches import Setting, Switches
+from swrproxy.flights.flights import Flights
 from swrproxy.policy.purges import Purge
-from swrproxy.refresh.flights import Flights
 from swrproxy.stores.contract import StoreError
+from swrproxy.tasks import Clock
 from swrproxy.telemetry.log import redacted
 from swrproxy.telemetry.metrics import Sample
 
@@ -27,23 +29,28 @@ class Member:
     """Also the whole team, where there is one worker. Arguments and answers are plain data."""
 
     def __init__(
-        self, flights: Flights, switches: Switches, samples: Callable[[], Iterable[Sample]]
+        self,
+        flights: Flights,
+        ledger: Ledger,
+        clock: Clock,
+        switches: Switches,
+        samples: Callable[[], Iterable[Sample]],
     ) -> None:
         self._flights, self._switches, self._samples = flights, switches, samples
-        self._ledger = flights.ground.ledger
+        self._ledger, self._clock = ledger, clock
 
     async def ask_all(self, question: str, *arguments: object) -> list[Any]:
         return [await getattr(self, question)(*arguments)]
 
     async def report(self) -> dict[str, Any]:
-        now = self._flights.ground.clock()
+        now = self._clock()
         flights = [
             {
                 "url": redacted(flight.request.url),
                 "route": flight.request.route.name,
                 "cause": flight.cause.value,
                 "seconds": round(now - flight.started, 1),
-                "waiters": len(flight.waiters),
+                "waiters": flight.waiters,
             }
             for flight in islice(self._flights, _FLIGHTS_SHOWN)
         ]

@@ -9,8 +9,8 @@ from aiohttp.http import HttpProcessingError
 
 from swrproxy import limits
 from swrproxy.config import addresses
+from swrproxy.flights.results import Failed, LookAgain, Result, Shared
 from swrproxy.policy.reasons import Outcome, Reason, RefusedError
-from swrproxy.refresh.flight import Failed, LookAgain, Result, Shared
 
 
 async def read_object(request: web.Request, *known: str) -> dict[str, Any]:

@@ -42,8 +42,8 @@ async def run(once: bool) -> None:
     text = _CONFIG.format(origin=_url(origin_socket), ttl=_TTL)
     with open(os.devnull, "wb") as nowhere:
         log = Log("off", events=nowhere.fileno())
-        app = App(build(Document("demo", ".", text, {})), log)
-        await app.serve(public, admin)
+        app = App(build(Document("demo", ".", text, {})), log, public)
+        await app.serve(admin)
         showing = asyncio.create_task(_show(_url(origin_socket), _url(public), _url(admin), once))
         showing.add_done_callback(lambda task: signals.stop.set() if once else None)
         await signals.stop.wait()

@@ -33,6 +33,11 @@ class Tiers:
         self._memory: Bounded[bytes, Entry | Variants | Note] = Bounded(memory)
         self._ledger, self._purges, self._clock = ledger, ledger.index, clock
 
+    @property
+    def purge_position(self) -> int:
+        """Where the ledger of purges stands now. No purge so far applies to a later fetch."""
+        return self._purges.position
+
     def largest_body(self, request: Request) -> int:
         largest = request.route.settings.max_object_size
         return largest if self.shared else min(largest, self._memory.capacity // 2)

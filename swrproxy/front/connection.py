@@ -1,75 +1,141 @@
 """One client connection. It finds where each request begins and ends, and keeps them in order.
 
-A request goes to the hit lane if the lane will have it, and otherwise to the handler, by way of
-aiohttp if it has a body. The next is not looked at until the client has taken this one's answer, so
-the lane never overtakes the handler and a client that does not read cannot make answers pile up.
+What must stay true:
+
+- One request is answered at a time. The next is not looked at until this one has finished and the
+  client has taken most of its answer. So a hit never overtakes a miss, and a client that does not
+  read cannot make answers pile up.
+- Bytes are part of exactly one request. After anything that cannot be read, or a body that was not
+  read to its end, the connection closes.
+- An answer that was cut ends in a reset, so that it never looks whole.
+- It holds a bounded amount of unread input, and every wait has a deadline (`check_time`).
+- Once it is closing, it starts no request and sends nothing new.
 """
 
 import asyncio
-from typing import TYPE_CHECKING, cast
+import socket
+import struct
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Protocol, cast
 
 from swrproxy import limits
-from swrproxy.front.framing import Framing, framing_head
+from swrproxy.front.body import Upload
 from swrproxy.front.head import END, Head, check_unfinished, parse_head
-from swrproxy.front.tls import stop_waiting_for_close
 from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.replies import Pieces
 from swrproxy.policy.request import Peer
-
-if TYPE_CHECKING:
-    from swrproxy.front.listener import Listener
 
 _LINGER_TIME = 2.0
 _READ_AHEAD = 64 * limits.KIB
 _SMALL_HEAD = 4 * limits.KIB
 
 
-class Connection(asyncio.Protocol):
-    transport: asyncio.Transport
-    peer: Peer
+class Owner(Protocol):
+    """The listener, as its connections see it."""
 
-    def __init__(self, listener: "Listener") -> None:
-        self.head: Head | None = None  # of the request that the handler has
-        self.task: asyncio.Task[object] | None = None  # to cancel if the client goes
-        self.sending: Pieces = ()  # the last body, until `check_time` finds that it has gone out
-        self.has_replied = False
-        self.is_endless = False  # a tunnel or an event stream, which no drain can wait for
-        self.is_closing = False
-        self.since = listener.now  # when the present wait began
-        self._listener, self._lane = listener, listener.lane
-        self._aiohttp: asyncio.Protocol | None = None
-        self._framing: Framing | None = None
+    now: float  # coarse, and so free to read
+    address: bytes
+    is_draining: bool
+
+    def admit(self, connection: "Connection") -> None: ...
+
+    def forget(self, connection: "Connection") -> None: ...
+
+    def count_unread(self, more: int) -> int:
+        """Add to the bytes that all connections hold, and return the sum."""
+
+
+class Service(Protocol):
+    """The handler, as a connection sees it."""
+
+    def take(self, connection: "Connection", head: Head, upload: Upload | None) -> bool:
+        """True if it has answered already. Otherwise it will, and then calls `finish`."""
+
+    def refusal(self, connection: "Connection", refusal: RefusedError) -> Pieces: ...
+
+
+class State(Enum):
+    WAITING = auto()  # for a request's head
+    ANSWERING = auto()  # the handler has a request, and nothing of its answer has been sent
+    SENDING = auto()  # the answer has begun, so it is too late to refuse
+    ENDLESS = auto()  # the answer is an event stream or a tunnel, which no drain can wait for
+    CLOSING = auto()
+
+
+@dataclass(slots=True)
+class _Current:
+    """The request that the handler has."""
+
+    head: Head
+    upload: Upload | None
+    awaits_invitation: bool
+    task: asyncio.Task[object] | None = None  # to cancel if the client goes
+
+
+class Connection(asyncio.Protocol):
+    _transport: asyncio.Transport
+    peer: Peer  # the listener sets it, and again after a reload
+
+    def __init__(self, owner: Owner, service: Service) -> None:
+        self._owner, self._service = owner, service
+        self._state = State.WAITING
+        self._current: _Current | None = None
+        self._since = owner.now
+        self._last_body: Pieces = ()
         self._buffer = bytearray()
-        self._searched = self._charged = self._unsent = 0
-        self._is_clear = True  # between requests, with nothing buffered either way
+        self._searched = self._counted = self._unsent = 0
+        self._is_clear = True  # waiting, with nothing buffered either way
         self._is_reading = True
         self._writable: asyncio.Event | None = None  # only while the client is behind
         self._arrival: asyncio.Event | None = None  # only in a tunnel
 
+    # What the transport tells it
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = cast(asyncio.Transport, transport)
-        self.transport.set_write_buffer_limits(64 * limits.KIB)
-        self._listener.admit(self)
+        self._transport = cast(asyncio.Transport, transport)
+        self._transport.set_write_buffer_limits(64 * limits.KIB)
+        self._owner.admit(self)
 
     def data_received(self, data: bytes) -> None:
-        if self._is_clear:
-            if self._lane and self._lane(self, data):
-                self.since = self._listener.now
-                return
-            if data.strip(b"\r\n"):  # a head's time starts; blank lines leave a connection idle
-                self.since = self._listener.now
         try:
-            data = self._pass_body(data)
-            if not self.is_closing:
-                self._buffer += data
-                self._advance(lane_declined=self._is_clear)
+            if self._is_clear:
+                if data.find(END) == len(data) - len(END) > 0 and data[0] > 32:  # exactly one head
+                    return None if self._begin(data) else self._settle()
+                if data.strip(b"\r\n"):  # a head's time starts; blank lines leave a connection idle
+                    self._since = self._owner.now
+            if self._state is not State.CLOSING:
+                upload = self._current and self._current.upload
+                self._buffer += upload.feed(data) if upload else data
+                self._advance()
         except RefusedError as refusal:
             self.refuse(refusal)
+        return None
 
-    def _advance(self, lane_declined: bool = False) -> None:
+    def pause_writing(self) -> None:
+        self._writable, self._is_clear = asyncio.Event(), False
+        self._since = self._owner.now
+
+    def resume_writing(self) -> None:
+        if writable := self._writable:
+            self._writable, self._since = None, self._owner.now
+            writable.set()
+            asyncio.get_running_loop().call_soon(self._resume)
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._stop_reading()
+        self._owner.forget(self)
+        if self._writable:
+            self._writable.set()
+        self._cancel_task()
+
+    # Reading requests
+
+    def _advance(self) -> None:
         """Take requests from the buffer while they can be answered. Raises RefusedError."""
         buffer = self._buffer
-        while buffer and not (self.head or self._writable or self.is_closing):
+        while buffer and self._state is State.WAITING and not self._writable:
             while buffer.startswith(b"\r\n"):  # RFC 9112 §2.2
                 del buffer[:2]
             end = buffer.find(END, max(0, self._searched - 3)) + len(END)
@@ -80,70 +146,75 @@ class Connection(asyncio.Protocol):
                 break
             data = bytes(buffer[:end])
             del buffer[:end]
-            self._searched, self.since = 0, self._listener.now
-            is_same_bytes, lane_declined = lane_declined and not buffer, False
-            if is_same_bytes or not (self._lane and self._lane(self, data)):
-                self._hand_over(data)
+            self._searched = 0
+            self._begin(data)
         self._settle()
 
-    def _hand_over(self, data: bytes) -> None:
-        self.has_replied = self.is_endless = False
-        self.sending = ()
-        self.head = head = parse_head(data, self._listener.address)
-        if head.length == 0:
-            return self._listener.handler.begin(self)
-        if self._aiohttp is None:
-            self._aiohttp = self._listener.handler.body_reader(self)
-            self._aiohttp.connection_made(self.transport)
-        self._aiohttp.data_received(framing_head(head.length))
-        self._framing = Framing(head.length)
-        self._buffer[:] = self._pass_body(bytes(self._buffer))
+    def _begin(self, data: bytes) -> bool:
+        """Whether the request with this head is answered already. Raises RefusedError."""
+        self._since, self._last_body = self._owner.now, ()
+        head, upload = parse_head(data, self._owner.address), None
+        if head.length != 0:
+            upload = Upload(head.length, self._invite)
+            self._buffer[:] = upload.feed(bytes(self._buffer))
+        if self._service.take(self, head, upload):
+            return True
+        expects = head.headers.get(b"expect", b"").lower() == b"100-continue" and not head.is_http10
+        self._state, self._current = State.ANSWERING, _Current(head, upload, expects)
+        return False
 
-    def _pass_body(self, data: bytes) -> bytes:
-        """Give aiohttp what belongs to the current body, and return the rest."""
-        if self._framing and self._aiohttp and data:
-            size = self._framing.feed(data)
-            if self._framing.is_done:
-                self._framing = None
-            self._aiohttp.data_received(data[:size])
-            return data[size:]
-        return data
+    def _invite(self) -> None:
+        """The handler wants more of the body."""
+        if self._current and self._current.awaits_invitation and self._state is State.ANSWERING:
+            self._current.awaits_invitation = False
+            self._transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        self._resume()
 
     def _settle(self) -> None:
-        held, listener = len(self._buffer), self._listener
-        listener.buffered += held - self._charged
-        self._charged = held
-        is_waiting = bool(self.head or self._writable)
-        self._is_clear = not (held or is_waiting or self.is_closing)
+        """Count what is held, and read on only while there is room. Raises RefusedError."""
+        held = len(self._buffer)
+        total, self._counted = self._owner.count_unread(held - self._counted), held
+        is_busy = bool(self._current or self._writable)
+        self._is_clear = not (held or is_busy) and self._state is State.WAITING
         if self._arrival:
             self._arrival.set()
-        elif held > _SMALL_HEAD and listener.buffered > limits.UNFINISHED_HEAD_BYTES:
+        elif held > _SMALL_HEAD and total > limits.UNFINISHED_HEAD_BYTES:
             raise RefusedError(503, "Too many requests are arriving slowly.", Reason.OVERLOADED)
-        if is_waiting and held > _READ_AHEAD:
+        upload = self._current and self._current.upload
+        if (is_busy and held > _READ_AHEAD) or (upload and upload.is_full):
             self._is_reading = False
-            self.transport.pause_reading()
+            self._transport.pause_reading()
         elif not self._is_reading:
             self._is_reading = True
-            self.transport.resume_reading()
+            self._transport.resume_reading()
 
     def _resume(self) -> None:
-        if not self.is_closing:
+        if self._state is not State.CLOSING:
             try:
                 self._advance()
             except RefusedError as refusal:
                 self.refuse(refusal)
 
-    # What the handler does with it
+    # What the lane and the handler do with it
 
-    @property
-    def has_whole_request(self) -> bool:
-        return self._framing is None
+    def send_at_once(self, head: bytes, body: Pieces) -> None:
+        """The whole answer to a request that `Service.take` has just been given."""
+        self._transport.writelines((head, b"\r\n", *body))
+        self._last_body = body
+
+    def cancel_if_lost(self, task: asyncio.Task[object] | None) -> None:
+        if self._current:
+            self._current.task = task
+
+    def will_send(self, body: Pieces, *, is_endless: bool) -> None:
+        """`body` is what the answer keeps in memory until the client has taken it."""
+        if self._state is State.ANSWERING:
+            self._state, self._last_body = State.ENDLESS if is_endless else State.SENDING, body
 
     async def send(self, *pieces: bytes | memoryview) -> None:
-        if self.is_closing or self.transport.is_closing():
+        if self._state is State.CLOSING or self._transport.is_closing():
             raise ConnectionResetError
-        self.has_replied = True
-        self.transport.writelines(pieces)
+        self._transport.writelines(pieces)
         if self._writable:
             await self._writable.wait()
 
@@ -160,107 +231,121 @@ class Connection(asyncio.Protocol):
 
     def finish(self, *, keep_alive: bool) -> None:
         """The current request has been answered."""
-        self.head = self.task = None
-        self.since = self._listener.now
-        if not keep_alive or self._listener.is_draining:
+        if not keep_alive or self._owner.is_draining:
             self.close()
-        elif self._buffer:
-            asyncio.get_running_loop().call_soon(self._resume)
-        else:
-            self._resume()
+        self._current, self._since = None, self._owner.now
+        if self._state is not State.CLOSING:
+            self._state = State.WAITING
+            if self._buffer:
+                asyncio.get_running_loop().call_soon(self._resume)
+            else:
+                self._resume()
+
+    # Ending it
 
     def refuse(self, refusal: RefusedError) -> None:
-        if self.head and self.has_replied:
+        if self._state in (State.SENDING, State.ENDLESS):
             return self.abort()
-        if not self.is_closing:
-            self.transport.writelines(self._listener.handler.refusal(self, refusal))
-        self.head = None
-        if self.task:
-            self.task.cancel()
+        if self._state is not State.CLOSING:
+            self._transport.writelines(self._service.refusal(self, refusal))
+        self._cancel_task()
         return self.close(linger=True)
 
     def close(self, *, linger: bool = False) -> None:
         """Closing with input unread would reset the connection and lose the answer, so linger."""
-        if self.is_closing:
+        if self._state is State.CLOSING:
             return
-        linger = linger or bool(self._framing or self._buffer)
+        linger = linger or bool(self._buffer) or self.owed_body is not None
         self._stop_reading()
-        if not linger or self.transport.is_closing():
+        if not linger or self._transport.is_closing():
             self.hang_up()
             return
-        self.transport.resume_reading()
-        if self.transport.can_write_eof():
-            self.transport.write_eof()
+        self._transport.resume_reading()
+        if self._transport.can_write_eof():
+            self._transport.write_eof()
         asyncio.get_running_loop().call_later(_LINGER_TIME, self.hang_up)
 
     def hang_up(self) -> None:
         """Close once all is sent. It may be called again."""
-        transport = self.transport
-        if not transport.is_closing():
-            transport.close()
-        if self._listener.has_tls:
-            stop_waiting_for_close(transport)
+        if not self._transport.is_closing():
+            self._transport.close()
 
     def abort(self) -> None:
+        """End it so that the client sees an error, even if it expects no length."""
         self._stop_reading()
-        self._listener.reset(self)
+        self._owner.forget(self)
+        with suppress(OSError, AttributeError, ValueError):
+            raw = self._transport.get_extra_info("socket")
+            raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self._transport.abort()
 
     def _stop_reading(self) -> None:
-        self.is_closing, self._is_clear, self._framing = True, False, None
-        self._listener.buffered -= self._charged
+        if upload := self.owed_body:
+            upload.cut()
+        self._state, self._is_clear = State.CLOSING, False
+        self._owner.count_unread(-self._counted)
         self._buffer.clear()
-        self._charged, self.since = 0, self._listener.now
+        self._counted, self._since = 0, self._owner.now
 
-    # What the transport and the listener tell it
+    def _cancel_task(self) -> None:
+        if self._current and self._current.task:
+            self._current.task.cancel()
 
-    def pause_writing(self) -> None:
-        self._writable, self._is_clear = asyncio.Event(), False
-        self.since = self._listener.now
+    # What the listener asks of it
 
-    def resume_writing(self) -> None:
-        if writable := self._writable:
-            self._writable, self.since = None, self._listener.now
-            writable.set()
-            asyncio.get_running_loop().call_soon(self._resume)
+    @property
+    def state(self) -> State:
+        return self._state
 
-    def connection_lost(self, error: Exception | None) -> None:
-        self._stop_reading()
-        self._listener.forget(self)
-        if self._writable:
-            self._writable.set()
-        if self.task:
-            self.task.cancel()
-        if self._aiohttp:
-            self._aiohttp.connection_lost(error)
-            self._aiohttp = None
+    @property
+    def address(self) -> bytes:
+        name: str = (self._transport.get_extra_info("peername") or ("unknown",))[0]
+        return name.removeprefix("::ffff:").partition("%")[0].encode()
+
+    @property
+    def since(self) -> float:
+        """When its present wait began."""
+        return self._since
+
+    @property
+    def last_body(self) -> Pieces:
+        """The stored body that it keeps in memory, until `check_time` finds it sent."""
+        return self._last_body
+
+    @property
+    def held_copies(self) -> int:
+        """Bytes of its own that it holds for a client that does not read, beyond a small buffer."""
+        return 0
+
+    @property
+    def owed_body(self) -> Upload | None:
+        """The request's body, if the client has more of it to send."""
+        upload = self._current.upload if self._current else None
+        return upload if upload and not upload.has_arrived else None
 
     @property
     def is_idle(self) -> bool:
         """Whether closing it would cost its client no answer."""
-        return self.head is None and self._writable is None
+        return self._current is None and self._writable is None
 
-    @property
-    def is_stalled(self) -> bool:
-        """Whether its client has taken nothing of an answer for a while."""
-        is_behind = self._writable or (self.is_closing and self._unsent)
-        return bool(is_behind) and self._listener.now - self.since > limits.TLS_STALL_TIME
-
-    def leave_lane(self) -> None:
-        self._lane = None
+    def is_stalled_for(self, seconds: float) -> bool:
+        """Whether its client has taken nothing of an answer for that long."""
+        is_behind = self._writable or (self._state is State.CLOSING and self._unsent)
+        return bool(is_behind) and self._owner.now - self._since > seconds
 
     def check_time(self) -> None:
-        now = self._listener.now
-        if self.sending and self.is_idle and not self.transport.get_write_buffer_size():
-            self.sending = ()
-        if self.transport.is_closing():
+        now, transport = self._owner.now, self._transport
+        if self._last_body and self.is_idle and not transport.get_write_buffer_size():
+            self._last_body = ()
+        if transport.is_closing():
             self.hang_up()
-        if self._writable or self.is_closing:
-            if (unsent := self.transport.get_write_buffer_size()) != self._unsent:
-                self._unsent, self.since = unsent, now
-            elif now - self.since > limits.STALL_TIME:
+        if self._writable or self._state is State.CLOSING:
+            if (unsent := transport.get_write_buffer_size()) != self._unsent:
+                self._unsent, self._since = unsent, now
+            elif now - self._since > limits.STALL_TIME:
                 self.abort()
         elif self._is_clear:
-            if now - self.since > limits.IDLE_TIME:
+            if now - self._since > limits.IDLE_TIME:
                 self.close()
-        elif self.head is None and now - self.since > limits.HEAD_TIME:
+        elif self._state is State.WAITING and now - self._since > limits.HEAD_TIME:
             self.refuse(RefusedError(408, f"The request's head took over {limits.HEAD_TIME:g} s."))

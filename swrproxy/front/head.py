@@ -10,13 +10,34 @@ from swrproxy.policy.reasons import RefusedError
 
 END = b"\r\n\r\n"
 TARGET = rb"[!\"$-~\x80-\xff]+"  # no space, control or fragment
-FIELD = rb"(%b):[ \t]*+([\t -~\x80-\xff]*+)\r\n" % TOKEN
+FIELD = rb"(%b):[ \t]*+([\t -~\x80-\xff]*+)" % TOKEN
 
-_REQUEST_LINE = re.compile(rb"([A-Z][A-Z_-]{0,31}) (%b) HTTP/([0-9]\.[0-9])\r\n" % TARGET)
-_FIELD = re.compile(rb"(?<=\r\n)" + FIELD)
+_REQUEST_LINE = re.compile(rb"([A-Z][A-Z_-]{0,31}) (%b) HTTP/([0-9]\.[0-9])" % TARGET)
+_FIELD = re.compile(FIELD)
 _ABSOLUTE = re.compile(rb"(?i:https?)://([^/?]*)(.*)")
 _BARE_LINE_FEED = re.compile(rb"(?<!\r)\n")
 _METHOD_START = re.compile(rb"[A-Z\r]")
+_FRAMING = (b"content-length", b"transfer-encoding", b"upgrade")
+_STAYS_OPEN = (b"keep-alive", None)
+_USUAL_NAMES = (b"host", b"connection", b"user-agent", b"accept", b"sec-", b"upgrade-", b"priority")
+_REMEMBERED_LINES, _LONGEST_REMEMBERED = 2048, 256
+
+
+class _Fields(dict[bytes, tuple[bytes, bytes]]):
+    """From a header's line to its name and value. It remembers lines that many clients send."""
+
+    def __missing__(self, line: bytes) -> tuple[bytes, bytes]:
+        if (parts := _FIELD.fullmatch(line)) is None:
+            raise RefusedError(400, "A header is malformed, folded or holds a control character.")
+        field = parts[1].lower(), parts[2].rstrip()
+        if field[0].startswith(_USUAL_NAMES) and len(line) < _LONGEST_REMEMBERED:
+            if len(self) >= _REMEMBERED_LINES:
+                self.clear()
+            self[line] = field
+        return field
+
+
+_read_field = _Fields().__getitem__
 
 
 class Head(Struct):
@@ -46,21 +67,20 @@ def _check_size(head: bytes | bytearray) -> None:
 
 def parse_head(head: bytes, own_address: bytes) -> Head:
     """`own_address` stands in for Host, which HTTP/1.0 may leave out. Raises RefusedError."""
-    _check_size(head)
-    line = _REQUEST_LINE.match(head)
+    if len(head) > limits.REQUEST_LINE:
+        _check_size(head)
+    first, *lines = head[: -len(END)].split(b"\r\n")
+    line = _REQUEST_LINE.fullmatch(first)
     if line is None:
         raise RefusedError(400, "The request line is malformed.")
     method, target, version = line.groups()
     if version not in (b"1.1", b"1.0"):
         raise RefusedError(505, "Only HTTP/1.1 and HTTP/1.0 are spoken here.")
-    if (lines := head.count(b"\n") - 2) > limits.HEADER_COUNT:
+    if len(lines) > limits.HEADER_COUNT:
         raise RefusedError(431, f"The request has more than {limits.HEADER_COUNT} headers.")
-    fields = _FIELD.findall(head, line.end() - 2)
-    if len(fields) != lines:
-        raise RefusedError(400, "A header is malformed, folded or holds a control character.")
-    headers = {name.lower(): value.rstrip() for name, value in fields}
-    if len(headers) < lines:
-        headers = combine([(name, value.rstrip()) for name, value in fields])
+    headers = dict(map(_read_field, lines))
+    if len(headers) < len(lines):
+        headers = combine(map(_read_field, lines))
 
     is_http10 = version == b"1.0"
     if b"host" not in headers and not is_http10:
@@ -69,6 +89,9 @@ def parse_head(head: bytes, own_address: bytes) -> Head:
         raise RefusedError(400, "The request has more than one Host.")
     if not target.startswith(b"/") or method == b"CONNECT":
         target = _origin_form(method, target, headers)
+    if headers.keys().isdisjoint(_FRAMING) and headers.get(b"connection") in _STAYS_OPEN:
+        keeps_alive = not is_http10 or b"connection" in headers
+        return Head(method, target, headers, is_http10, keeps_alive, 0)
     connection = members(headers.get(b"connection", b""))
     length = _body_length(headers, is_http10)
     wants_websocket = (

@@ -1,7 +1,4 @@
-"""Frames one reply for its client, and writes it no faster than the client reads.
-
-It writes bytes itself: an aiohttp response would add headers, and drop bytes that are not UTF-8.
-"""
+"""Frames one reply for its client, and writes it no faster than the client reads."""
 
 import asyncio
 from contextlib import suppress
@@ -26,11 +23,11 @@ class Sender:
 
     async def send(self) -> None:
         reply, send = self._reply, self._connection.send
-        if isinstance(reply.stream, OriginResponse):
-            self._connection.is_endless = reply.stream.is_endless
-            if reply.stream.tunnel:
-                await send(reply.head, b"\r\n")
-                return await self._tunnel(reply.stream)
+        response = reply.stream if isinstance(reply.stream, OriginResponse) else None
+        self._connection.will_send(reply.body, is_endless=bool(response and response.is_endless))
+        if response and response.tunnel:
+            await send(reply.head, b"\r\n")
+            return await self._tunnel(response)
         ending = b"Transfer-Encoding: chunked\r\n\r\n" if self._is_chunked else b"\r\n"
         if not self.keep_alive:
             ending = b"Connection: close\r\n" + ending
@@ -41,7 +38,6 @@ class Sender:
         if reply.stream:
             await send(reply.head, ending)
             return await self._stream(reply.stream)
-        self._connection.sending = reply.body
         if (reply.length or 0) <= _PIECE:
             self.sent = reply.length or 0
             return await send(reply.head, ending, *reply.body)

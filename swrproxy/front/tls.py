@@ -1,4 +1,4 @@
-"""Accepts TLS connections, and bounds the handshakes that are under way.
+"""Accepts TLS connections, and bounds what they hold: handshakes, and buffers while idle.
 
 An event loop's own TLS server shows a connection only once its handshake is over, so clients that
 never finish one could take every descriptor without being counted.
@@ -7,14 +7,55 @@ never finish one could take every descriptor without being counted.
 import asyncio
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from swrproxy import limits
+from swrproxy.front.body import SMALL_BODY
+from swrproxy.front.connection import Connection
 from swrproxy.tasks import Tasks
 
 _ACCEPTED_AT_ONCE = 16
 _RETRY_TIME = 0.1
+_ENCRYPTED_COPIES = 512 * limits.KIB  # the two pieces that wait in a connection's buffers
+
+
+class TlsConnection(Connection):
+    def hang_up(self) -> None:
+        """A closed transport waits for its client's close_notify, which a pool never sends.
+
+        An end of input makes it go on. That would lose what it has not yet handed to the socket's
+        own transport, so it waits for a later call until it has.
+        """
+        super().hang_up()
+        transport = self._transport
+        if (raw := transport.get_extra_info("socket")) and not transport.get_write_buffer_size():
+            with suppress(OSError), raw.dup() as same:
+                same.shutdown(socket.SHUT_RD)
+
+    @property
+    def held_copies(self) -> int:
+        return _ENCRYPTED_COPIES if self.is_stalled_for(limits.TLS_STALL_TIME) else 0
+
+
+def most_handshakes() -> int:
+    return min(limits.HANDSHAKES, limits.descriptors() // 8)
+
+
+def bound_idle_connections(connections: Collection[Connection], now: float) -> None:
+    """Each holds buffers even while it is idle."""
+    if len(connections) > limits.IDLE_TLS_CONNECTIONS:
+        idle = [each for each in connections if each.is_idle or _owes_small_body(each)]
+        idle.sort(key=lambda connection: -connection.since)
+        for connection in idle[limits.IDLE_TLS_CONNECTIONS :]:
+            if now - connection.since >= limits.IDLE_TLS_GRACE_TIME:
+                connection.abort()
+
+
+def _owes_small_body(connection: Connection) -> bool:
+    """Larger uploads have a bound of their own."""
+    upload = connection.owed_body
+    return upload is not None and upload.length is not None and upload.length <= SMALL_BODY
 
 
 class TlsServer:
@@ -23,12 +64,11 @@ class TlsServer:
         bound: socket.socket,
         context: ssl.SSLContext,
         connection: Callable[[], asyncio.Protocol],
-        most_handshakes: int,
         tasks: Tasks,
     ) -> None:
         self.context = context  # for the handshakes to come
         self._bound, self._connection, self._tasks = bound, connection, tasks
-        self._most = most_handshakes
+        self._most = most_handshakes()
         self._handshakes: dict[socket.socket, None] = {}  # oldest first
         self._loop = asyncio.get_running_loop()
         bound.setblocking(False)
@@ -81,14 +121,3 @@ class TlsServer:
                 )
         finally:
             self._handshakes.pop(client, None)
-
-
-def stop_waiting_for_close(transport: asyncio.Transport) -> None:
-    """A closed transport waits for its client's close_notify, which a pool of them never sends.
-
-    An end of input makes it go on. That would lose what it has not yet handed to the socket's own
-    transport, so until it has, this does nothing.
-    """
-    if (raw := transport.get_extra_info("socket")) and not transport.get_write_buffer_size():
-        with suppress(OSError), raw.dup() as same:
-            same.shutdown(socket.SHUT_RD)

@@ -22,12 +22,18 @@ from swrproxy.policy.request import Request
 class Upload(Protocol):
     """A request body that is still arriving."""
 
-    def pieces(self, progress: Callable[[], None]) -> AsyncIterator[bytes]: ...
+    async def read(self) -> bytes: ...
+
+
+async def _pieces(upload: Upload, progress: Callable[[], None]) -> AsyncIterator[bytes]:
+    while piece := await upload.read():
+        progress()
+        yield piece
 
 
 class Client:
-    def __init__(self) -> None:
-        self.via = forwarding.VIA
+    def __init__(self, via: bytes) -> None:
+        self.via = via
         self.tls: dict[Path | None, SSLContext] = {}  # by `origin_ca`
         self._session = internals.session(
             connector=aiohttp.TCPConnector(
@@ -69,7 +75,9 @@ class Client:
                     method.decode(),
                     url,
                     headers=_as_text(forwarding.origin_headers(request, headers, origin, self.via)),
-                    data=body if body is None or isinstance(body, bytes) else body.pieces(progress),
+                    data=body
+                    if body is None or isinstance(body, bytes)
+                    else _pieces(body, progress),
                     allow_redirects=False,
                     ssl=self.tls[settings.origin_ca] if origin.scheme == "https" else True,
                 )

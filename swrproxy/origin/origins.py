@@ -49,12 +49,13 @@ class Origin:
 class Origins:
     def __init__(
         self,
+        via: bytes,
         log: Log,
         counts: Counts,
         clock: Clock,
         slots: Callable[[str, int], SharedSlots | None],
     ) -> None:
-        self.client = Client()
+        self.client = Client(via)
         self._log, self._counts, self._clock, self._slots = log, counts, clock, slots
         self._tasks = Tasks()
         self._by_route: dict[str, Origin] = {}

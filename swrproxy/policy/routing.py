@@ -68,12 +68,18 @@ def _precedence(route: Route) -> tuple[bool, int, int, bool]:
 
 
 class Router:
+    """The routes in force. A reload gives it new ones; requests under way keep their own."""
+
     def __init__(
         self, routes: Iterable[RouteSettings], trusted_proxies: Networks = (), via: bytes = VIA
     ) -> None:
         """`via` is what this node adds to Via, by which it knows a request that has come round."""
+        self._via = via
+        self.configure(routes, trusted_proxies)
+
+    def configure(self, routes: Iterable[RouteSettings], trusted_proxies: Networks) -> None:
         self.routes = sorted(map(Route, routes), key=_precedence)
-        self.trusted_proxies, self._via = trusted_proxies, via
+        self.trusted_proxies = trusted_proxies
         self._sites: dict[tuple[bytes, bytes], Site] = {}
 
     def resolve(self, method: bytes, target: bytes, headers: Headers, peer: Peer) -> Request:

@@ -51,12 +51,12 @@ class _Child:
             config, store=store, listener_tls=config.listener_tls if tls_files else None
         )
         self._log.set_style(config.server.access_log)
-        app = App(config, self._log, node_store=SupervisorStore(self._channel))
+        public, *admin = self._listeners
+        app = App(config, self._log, public, node_store=SupervisorStore(self._channel))
         self._methods |= {
             name: getattr(app.member, name) for name in ("report", "learn_purges", "switch")
         }
-        public, *admin = self._listeners
-        await app.serve(public, admin[0] if admin else None, team=self)
+        await app.serve(admin[0] if admin else None, team=self)
         self._app = app
         runtime.settle_in()
         return True

@@ -12,8 +12,8 @@ from swrproxy.telemetry.log import Log
 async def serve(
     source: Source, config: Config, public: socket.socket, admin: socket.socket | None, log: Log
 ) -> None:
-    signals, app = Signals(), App(config, log)
-    await app.serve(public, admin)
+    signals, app = Signals(), App(config, log, public)
+    await app.serve(admin)
     announce(log, config, public, admin)
     await _run(app, source, signals)
 

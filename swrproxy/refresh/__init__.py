@@ -1,1 +1,1 @@
-"""Filling the cache: flights, leases, the backlog of refreshes, warming and the queue."""
+"""Fetches that no client has asked for: the backlog of refreshes, warming, and the queue."""

@@ -12,15 +12,18 @@ from dataclasses import dataclass, field
 
 from swrproxy import limits
 from swrproxy.entries.switches import Switches
+from swrproxy.entries.tiers import Tiers
+from swrproxy.flights.flight import Cause, flight_key
+from swrproxy.flights.flights import Flights
+from swrproxy.flights.notes import Notes
 from swrproxy.origin.limiter import RANKS
-from swrproxy.origin.origins import Origin
+from swrproxy.origin.origins import Origin, Origins
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.keys import with_credentials_of
 from swrproxy.policy.request import Request
 from swrproxy.policy.serving import ahead_time
-from swrproxy.refresh.flight import Cause, flight_key
-from swrproxy.refresh.flights import Flights
-from swrproxy.telemetry.metrics import Sample
+from swrproxy.tasks import Clock
+from swrproxy.telemetry.metrics import Counts, Sample
 
 TICK_TIME = 0.05
 _ASK_AGAIN_TIME = 0.5
@@ -45,8 +48,18 @@ class _Line:
 
 
 class Backlog:
-    def __init__(self, flights: Flights, switches: Switches) -> None:
-        self._flights, self._switches, self._ground = flights, switches, flights.ground
+    def __init__(
+        self,
+        flights: Flights,
+        tiers: Tiers,
+        notes: Notes,
+        origins: Origins,
+        switches: Switches,
+        counts: Counts,
+        clock: Clock,
+    ) -> None:
+        self._flights, self._tiers, self._notes, self._origins = flights, tiers, notes, origins
+        self._switches, self._counts, self._clock = switches, counts, clock
         self._latest: dict[bytes, _Refresh] = {}
         self._later: list[tuple[float, int, _Refresh]] = []
         self._lines: dict[Origin, _Line] = {}
@@ -74,9 +87,8 @@ class Backlog:
         self, request: Request, seen: tuple[float, float] | None, cause: Cause, due: float
     ) -> bool:
         """False if there is no room."""
-        ground = self._ground
-        now, name = ground.clock(), flight_key(ground.tiers.key_of(request), request)
-        if (note := ground.notes.get(request)) and note.failures and now < note.until:
+        now, name = self._clock(), flight_key(self._tiers.key_of(request), request)
+        if (note := self._notes.get(request)) and note.failures and now < note.until:
             return True
         if (asked := self._latest.get(name)) and asked.seen == seen and asked.due <= due:
             return True
@@ -84,7 +96,7 @@ class Backlog:
         size += sum(len(header) + len(value) + 150 for header, value in request.headers.items())
         # Those for later may use only half, so that they never crowd out those that are due.
         if self._size + size > limits.BACKLOG_BYTES // (2 if due > now else 1):
-            ground.counts.add("refreshes_total", request.route.name, "dropped")
+            self._counts.add("refreshes_total", request.route.name, "dropped")
             return False
         self._size += size
         refresh = self._latest[name] = _Refresh(name, request, seen, cause, due, size)
@@ -95,7 +107,7 @@ class Backlog:
         return True
 
     async def tick(self) -> None:
-        now = self._ground.clock()
+        now = self._clock()
         while self._later and self._later[0][0] <= now:
             self._line_up(heapq.heappop(self._later)[2])
         for origin in list(self._lines):
@@ -106,7 +118,7 @@ class Backlog:
 
     def _line_up(self, refresh: _Refresh) -> Origin:
         route = refresh.request.route
-        origin = self._ground.origins.of(route)
+        origin = self._origins.of(route)
         place = (RANKS[route.settings.priority], next(self._order), refresh)
         heapq.heappush(self._lines.setdefault(origin, _Line()).waiting, place)
         return origin
@@ -114,7 +126,7 @@ class Backlog:
     def _run(self, origin: Origin) -> None:
         line = self._lines[origin]
         is_held = self._is_closed or self._switches.holds_refreshes
-        allowance = 0 if is_held else origin.allowance(self._ground.clock())
+        allowance = 0 if is_held else origin.allowance(self._clock())
         while line.waiting and line.running < allowance:
             refresh = heapq.heappop(line.waiting)[2]
             self._size -= refresh.size
@@ -126,12 +138,12 @@ class Backlog:
 
     def _begin(self, refresh: _Refresh, origin: Origin) -> None:
         request = refresh.request
-        entry = self._ground.tiers.peek(request)
+        entry = self._tiers.peek(request)
         if self._flights.find(request) or (entry and entry.version != refresh.seen):
             return
         self._lines[origin].running += 1
-        flight = self._flights.start(request, refresh.seen, refresh.cause)
-        self._flights.when_over(flight).add_done_callback(lambda _: self._ended(origin))
+        flight = self._flights.start_refresh(request, refresh.seen, refresh.cause)
+        self._flights.when_over(flight, lambda: self._ended(origin))
 
     def _ended(self, origin: Origin) -> None:
         self._lines[origin].running -= 1

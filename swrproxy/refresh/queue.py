@@ -10,9 +10,9 @@ from swrproxy.config import addresses
 from swrproxy.entries.records import store_name
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
+from swrproxy.flights.flight import Cause, Flight
 from swrproxy.policy.keys import with_other_spellings
 from swrproxy.policy.request import Request
-from swrproxy.refresh.flight import Cause, Flight
 from swrproxy.stores.contract import StoreError
 from swrproxy.telemetry.log import Log, redacted
 from swrproxy.telemetry.metrics import Sample

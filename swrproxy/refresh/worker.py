@@ -6,7 +6,6 @@ import os
 import secrets
 import socket
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -14,14 +13,17 @@ import msgspec
 
 from swrproxy.config import addresses
 from swrproxy.entries.switches import Switches
+from swrproxy.flights.flight import Cause
+from swrproxy.flights.flights import Flights
+from swrproxy.origin.origins import Origins
 from swrproxy.policy.reasons import RefusedError
 from swrproxy.policy.request import Request
 from swrproxy.policy.routing import Router
-from swrproxy.refresh.flight import Cause
-from swrproxy.refresh.flights import Flights
 from swrproxy.refresh.queue import Job
 from swrproxy.stores.contract import StoreError
-from swrproxy.tasks import Tasks
+from swrproxy.tasks import Clock, Tasks
+from swrproxy.telemetry.log import Log
+from swrproxy.telemetry.metrics import Counts
 
 if TYPE_CHECKING:
     from swrproxy.stores.streams import Streams, Taken
@@ -37,12 +39,17 @@ class QueueWorker:
         streams: "Streams",
         flights: Flights,
         switches: Switches,
-        router: Callable[[], Router],
+        router: Router,
+        origins: Origins,
+        log: Log,
+        counts: Counts,
+        clock: Clock,
         jobs: int,
     ) -> None:
         self.name = f"{socket.gethostname()}-{os.getpid()}-{secrets.token_hex(2)}"
         self._streams, self._flights, self._switches = streams, flights, switches
-        self._router, self._size = router, jobs
+        self._router, self._origins, self._size = router, origins, jobs
+        self._log, self._counts, self._clock = log, counts, clock
         self._current: dict[Taken, str] = {}
         self._is_stopping = False
         self._taking = asyncio.Lock()
@@ -66,7 +73,7 @@ class QueueWorker:
 
     async def _beat(self) -> None:
         done: Counter[str] = Counter()
-        for name, labels, count in self._flights.ground.counts.samples():
+        for name, labels, count in self._counts.samples():
             if name == "refreshes_total":
                 done[labels[1]] += int(count)
         report = json.dumps(
@@ -93,13 +100,13 @@ class QueueWorker:
                 job = msgspec.json.decode(taken.job, type=Job)
                 request = self._request(job)
             except (ValueError, msgspec.DecodeError, RefusedError) as error:
-                self._flights.ground.log.event("job-dropped", "error", cause=error)
+                self._log.event("job-dropped", "error", cause=error)
             else:
                 self._current[taken] = job.url
                 if job.cause is Cause.MISS or self._may_refresh(request):
                     await self._flights.fill(request, job.seen, job.cause)
                 else:  # the entry's next hit asks again
-                    self._flights.ground.counts.add("refreshes_total", job.route, "dropped")
+                    self._counts.add("refreshes_total", job.route, "dropped")
             with suppress(StoreError):
                 await self._streams.finish(taken)
         finally:
@@ -108,14 +115,13 @@ class QueueWorker:
 
     def _may_refresh(self, request: Request) -> bool:
         """While its breaker is open, an origin gets one refresh now and then."""
-        ground = self._flights.ground
-        origin = ground.origins.of(request.route)
-        running = (ground.origins.of(flight.request.route) is origin for flight in self._flights)
-        return not origin.is_down or sum(running) < origin.allowance(ground.clock())
+        origin = self._origins.of(request.route)
+        running = (self._origins.of(flight.request.route) is origin for flight in self._flights)
+        return not origin.is_down or sum(running) < origin.allowance(self._clock())
 
     def _request(self, job: Job) -> Request:
         headers = {name.encode(): value.encode("latin-1") for name, value in job.headers.items()}
-        request = self._router().request_for(addresses.url(job.url), headers)
+        request = self._router.request_for(addresses.url(job.url), headers)
         if request.passes or request.route.name != job.route:
             raise ValueError(f"this worker's configuration has no caching route {job.route!r}")
         return request

@@ -37,7 +37,7 @@ async def test_published_page_shows_at_once_and_the_editors_bar_to_nobody_else(
 
     await editor.page.goto(await editor.page.locator("a[href$='/edit/']").evaluate("a => a.href"))
     await editor.page.fill("#id_title", "Breaking news")
-    await editor.page.locator("footer").get_by_label("More actions").click()
+    await editor.page.locator(".w-dropdown-button [data-w-dropdown-target=toggle]").click()
     await editor.page.click("[name=action-publish]")
     await expect(editor.page.get_by_text("has been published")).to_be_visible()
     assert "Breaking news" in await reader.source("/news/")

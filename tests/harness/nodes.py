@@ -148,21 +148,21 @@ class Proxy(Node):
     async def start(self, text, clock, use_lane=True):
         config = config_of(text)
         self.log = Log(config.server.access_log, self._out.fileno(), self._err.fileno())
-        self.app = App(config, self.log, clock=clock)
         public, admin = (
             bind(config.server.listen),
             bind(config.admin.listen or Address("127.0.0.1", 0)),
         )
         self.port, self.admin_port = public.getsockname()[1], admin.getsockname()[1]
-        await self.app.serve(public, admin, use_lane=use_lane)
+        self.app = App(config, self.log, public, clock=clock)
+        await self.app.serve(admin, use_lane=use_lane)
         return self
 
     @property
     def waiters(self):
-        return sum(len(flight.waiters) for flight in self.app.flights)
+        return sum(flight.waiters for flight in self.app.flights)
 
     def request_for(self, target):
-        return self.app.cache.router.request_for(url(f"http://site.test{target}"))
+        return self.app.router.request_for(url(f"http://site.test{target}"))
 
     async def has_waiters(self, count):
         await until(lambda: self.waiters >= count)

@@ -1,28 +1,41 @@
-"""One request: look up, decide, act."""
+"""One request: look it up, have the policy decide, and act on that.
 
+There are four ways to act: serve a copy, refuse, pass the request on (relay.py), or wait for a
+fetch (waiter.py). A wait may end with nothing for this request, which then looks again.
+"""
+
+from collections.abc import Callable
+
+from swrproxy.cache.relay import Body, Relay
+from swrproxy.cache.waiter import Waiter
 from swrproxy.entries.switches import Switches
+from swrproxy.entries.tiers import Tiers
+from swrproxy.flights.notes import Notes
+from swrproxy.origin.origins import Origins
 from swrproxy.policy import replies
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.replies import Reply
 from swrproxy.policy.request import Request
-from swrproxy.policy.routing import Router
 from swrproxy.policy.serving import Step, decide, may_serve, says_pass
 from swrproxy.refresh.backlog import Backlog
-from swrproxy.refresh.flights import Flights
-from swrproxy.relay import Body, Relay
-from swrproxy.waiter import Waiter
+from swrproxy.tasks import Clock
 
 
 class Cache:
     def __init__(
-        self, router: Router, flights: Flights, backlog: Backlog, switches: Switches
+        self,
+        tiers: Tiers,
+        notes: Notes,
+        origins: Origins,
+        switches: Switches,
+        backlog: Backlog,
+        relay: Relay,
+        waiter: Callable[[Request], Waiter],
+        clock: Clock,
     ) -> None:
-        ground = flights.ground
-        self.router = router
-        self._flights, self._backlog, self._switches = flights, backlog, switches
-        self._tiers, self._notes, self._origins = ground.tiers, ground.notes, ground.origins
-        self._clock, self._relay = ground.clock, Relay(ground, lambda: self.router, flights.tasks)
+        self._tiers, self._notes, self._origins, self._switches = tiers, notes, origins, switches
+        self._backlog, self._relay, self._waiter, self._clock = backlog, relay, waiter, clock
 
     def hit(self, request: Request, now: float) -> Reply | None:
         """The reply, if the memory tier has it. This is all that the hit lane calls."""
@@ -66,7 +79,7 @@ class Cache:
                     how = self._forwarded_because(request, entry, now)
                     return await self._relay.forward(request, reason, how, is_noted=is_noted)
                 case Step.FETCH:
-                    waiter = waiter or Waiter(request, self._flights, self._relay)
+                    waiter = waiter or self._waiter(request)
                     how = self._forwarded_because(request, entry, now)
                     if reply := await waiter.wait(entry, how):
                         return reply

@@ -1,29 +1,35 @@
 """Requests that go to the origin for one client, and answers that stream back unstored."""
 
-from collections.abc import Callable
-from contextlib import suppress
-
+from swrproxy.cache.invalidation import Invalidation
+from swrproxy.entries.tiers import Tiers
+from swrproxy.flights.notes import Notes
 from swrproxy.origin.client import Upload
+from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginError, OriginResponse
 from swrproxy.policy import replies, storing
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.forwarding import changed_targets, pass_headers
-from swrproxy.policy.keys import key_target
-from swrproxy.policy.purges import By, Purge, selector
-from swrproxy.policy.reasons import Reason, RefusedError
+from swrproxy.policy.forwarding import pass_headers
+from swrproxy.policy.reasons import Reason
 from swrproxy.policy.replies import Reply
 from swrproxy.policy.request import Request
-from swrproxy.policy.routing import Router
 from swrproxy.policy.serving import may_serve_on_error
-from swrproxy.refresh.ground import Ground
-from swrproxy.tasks import Tasks
+from swrproxy.tasks import Clock, Tasks
 
 Body = bytes | Upload | None
 
 
 class Relay:
-    def __init__(self, ground: Ground, router: Callable[[], Router], tasks: Tasks) -> None:
-        self._ground, self._router, self._tasks = ground, router, tasks
+    def __init__(
+        self,
+        origins: Origins,
+        tiers: Tiers,
+        notes: Notes,
+        invalidation: Invalidation,
+        tasks: Tasks,
+        clock: Clock,
+    ) -> None:
+        self._origins, self._tiers, self._notes = origins, tiers, notes
+        self._invalidation, self._tasks, self._clock = invalidation, tasks, clock
 
     async def forward(
         self,
@@ -35,17 +41,15 @@ class Relay:
         is_noted: bool = False,
     ) -> Reply:
         """`is_noted` if the request passes because the key's last answer could not be stored."""
-        origins = self._ground.origins
         try:
-            response = await origins.send(
+            response = await self._origins.send(
                 request, request.method, request.target, pass_headers(request), body
             )
         except OriginError as error:
             stale = self.fall_back(request, None, how) if is_noted else None
-            return stale or replies.error(error.status, error.reason, self._ground.clock(), how=how)
+            return stale or replies.error(error.status, error.reason, self._clock(), how=how)
         answer = response.answer
-        if changed := changed_targets(request, answer.status, answer.headers):
-            self._invalidate(request, changed)
+        self._invalidation.after(request, answer)
         if is_noted:
             reason = self._review(request, answer, reason)
             said = how + b"; fwd-status=%d" % answer.status
@@ -56,7 +60,7 @@ class Relay:
 
     def fall_back(self, request: Request, loaded: Entry | None, how: bytes) -> Reply | None:
         """The origin has failed: the stale copy, if there is one that this request may have."""
-        copy, now = self._ground.tiers.best(request, loaded), self._ground.clock()
+        copy, now = self._tiers.best(request, loaded), self._clock()
         if copy and may_serve_on_error(copy, request, now):
             return replies.stale(request, copy, now, Reason.STALE_IF_ERROR, how)
         return None
@@ -76,27 +80,13 @@ class Relay:
             reply.body, reply.stream = (whole,), None
         return reply
 
-    def _invalidate(self, request: Request, targets: list[bytes]) -> None:
-        router, now, purges = self._router(), self._ground.clock(), []
-        for target in targets:
-            with suppress(RefusedError):
-                route = router.site(request.scheme, request.authority).match(target)
-                if route.settings.cache:
-                    url = request.authority + key_target(route, target)
-                    purges.append(Purge(By.URL, selector(By.URL, url), now))
-        for name in router.stale_after_write(request.route):
-            purges.append(Purge(By.ROUTE, selector(By.ROUTE, name.encode()), now, soft=True))
-        for purge in purges:
-            self._ground.ledger.add(purge)
-            self._ground.counts.add("purges_total", "unsafe-method")
-
     def _review(self, request: Request, answer: storing.Answer, noted: Reason) -> Reason:
         """Keep the note for as long as it is true. Returns the reason as it is now."""
         if storing.is_failure(answer.status):
             return Reason.ORIGIN_STATUS
         if answer.status in (206, 304, 412, 416, *storing.BLAMES_THE_REQUEST):
             return noted
-        notes, tiers = self._ground.notes, self._ground.tiers
+        notes, tiers = self._notes, self._tiers
         verdict = storing.assess(request, answer)
         if request.sent_cookie and (noted is Reason.SET_COOKIE or isinstance(verdict, Reason)):
             return noted  # a fill, which lacks those cookies, may be answered otherwise

@@ -8,12 +8,12 @@ from contextlib import suppress
 
 from swrproxy import limits
 from swrproxy.entries.tiers import Tiers
+from swrproxy.flights.flight import flight_key
+from swrproxy.flights.lease import Lease
 from swrproxy.policy.entry import Note
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.request import Request
 from swrproxy.policy.serving import backoff
-from swrproxy.refresh.flight import flight_key
-from swrproxy.refresh.lease import Lease
 from swrproxy.stores.contract import Store, StoreError
 from swrproxy.tasks import Clock, Tasks
 

@@ -3,6 +3,14 @@
 import asyncio
 from functools import partial
 
+from swrproxy.cache.relay import Relay
+from swrproxy.entries.tiers import Tiers
+from swrproxy.flights.body import Reader
+from swrproxy.flights.flight import Flight
+from swrproxy.flights.flights import Flights
+from swrproxy.flights.notes import Notes, is_recent
+from swrproxy.flights.results import Failed, LookAgain, Private, Result, Shared
+from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginError, OriginResponse
 from swrproxy.policy import accepted, cookies, locations, replies
 from swrproxy.policy.entry import Entry
@@ -12,29 +20,35 @@ from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.replies import Reply
 from swrproxy.policy.request import Request
 from swrproxy.policy.serving import (
-    client_directives,
     is_open,
     may_serve,
     patience,
 )
 from swrproxy.policy.storing import Answer
-from swrproxy.refresh.body import Reader
-from swrproxy.refresh.flight import Cause, Failed, Flight, LookAgain, Private, Result, Shared
-from swrproxy.refresh.flights import Flights
-from swrproxy.refresh.notes import is_recent
-from swrproxy.relay import Relay
+from swrproxy.tasks import Clock
+from swrproxy.telemetry.metrics import Counts
 
 _ROUNDS = 8  # of other requests' flights, before a request has one to itself
 
 
 class Waiter:
-    def __init__(self, request: Request, flights: Flights, relay: Relay) -> None:
-        self._request, self._flights, self._relay = request, flights, relay
-        self._ground = ground = flights.ground
-        self._tiers, self._clock = ground.tiers, ground.clock
+    def __init__(
+        self,
+        request: Request,
+        *,
+        flights: Flights,
+        tiers: Tiers,
+        notes: Notes,
+        origins: Origins,
+        relay: Relay,
+        counts: Counts,
+        clock: Clock,
+    ) -> None:
+        self._request, self._flights, self._tiers, self._notes = request, flights, tiers, notes
+        self._origins, self._relay, self._counts, self._clock = origins, relay, counts, clock
         self._rounds_left = _ROUNDS
         self._refused: Flight | None = None  # its answer was not for this request
-        self._leads = False
+        self._leads = False  # it started the flight, so the fetch was made with its headers
         self._arrived = 0  # the position in the ledger of purges
         self._how = b""
 
@@ -43,7 +57,7 @@ class Waiter:
         request, self._how = self._request, how
         self._rounds_left -= 1
         if (seconds := patience(request, copy, self._clock())) is not None:
-            note, now = await self._ground.notes.recall(request), self._clock()
+            note, now = await self._notes.recall(request), self._clock()
             if (entry := self._tiers.peek(request)) and may_serve(entry, request, now):
                 return None
             if note and is_recent(note, now) and not (copy and copy.received > note.at):
@@ -54,15 +68,16 @@ class Waiter:
 
         flight = self._join(copy)
         if flight is self._refused:
-            await flight.landed.wait()
+            await flight.wait_until_finished()
             return None
-        flight.may_queue &= seconds is not None
+        if seconds is None:
+            flight.keep_off_the_queue()
         try:
             async with asyncio.timeout(seconds):
                 result = await flight.wait()
         except TimeoutError:
             now = self._clock()
-            expected = self._ground.counts.routes[request.route.name].fetch_seconds
+            expected = self._counts.routes[request.route.name].fetch_seconds
             return accepted.reply(request, now - flight.started, expected, now, how)
         return await self._take(flight, result, copy)
 
@@ -70,12 +85,9 @@ class Waiter:
         request = self._request
         solo = self._rounds_left < 0 or bool(copy and not (copy.reusable or copy.stale_if_error))
         flight = None if solo else self._flights.find(request)
-        self._leads, self._arrived = flight is None, self._ground.ledger.index.position
-        if flight is None:
-            seen = copy.version if copy else None
-            flight = self._flights.start(request, seen, Cause.MISS, solo=solo)
-            flight.copy, flight.is_forced = copy, bool(copy and client_directives(request))
-        flight.hurry()
+        self._leads, self._arrived = flight is None, self._tiers.purge_position
+        flight = flight or self._flights.start_for_client(request, copy, solo=solo)
+        flight.put_before_refreshes()
         return flight
 
     async def _take(self, flight: Flight, result: Result, copy: Entry | None) -> Reply | None:
@@ -92,8 +104,8 @@ class Waiter:
             case Failed():
                 return replies.error(result.status, result.reason, self._clock(), how=how)
             case Private():
-                if self._leads and result.response and self._suits(result.response.answer):
-                    response, result.response = result.response, None
+                suits = self._leads and result.response and self._suits(result.response.answer)
+                if suits and (response := result.take_response()):
                     reply = self._relay.reply(request, response, result.reason, how)
                     if reply.status in locations.REDIRECTS:
                         reply.head = locations.with_ignored_parameters(request, reply.head)
@@ -132,7 +144,7 @@ class Waiter:
     async def _share(self, flight: Flight, result: Shared, how: bytes) -> Reply:
         request, entry = self._request, result.entry
         if result.body and b"range" in request.headers and entry.status == 200:
-            await flight.landed.wait()
+            await flight.wait_until_finished()
             if result.body:  # it never became whole
                 return await self._relay.forward(request, (flight.failure or result).reason, how)
         reason = result.reason
@@ -154,7 +166,7 @@ class Waiter:
         """The body once more, for a reader that its flight has left behind."""
         request = self._request
         headers = fill_headers(request, {})
-        response = await self._ground.origins.send(request, b"GET", request.key_target, headers)
+        response = await self._origins.send(request, b"GET", request.key_target, headers)
         answer, expected = response.answer, (entry.status, length, entry.etag)
         if (answer.status, answer.length, answer.headers.get(b"etag", b"")) != expected:
             response.close()

@@ -1,6 +1,8 @@
 """One flight from start to end: win the lease, ask the origin, tell the waiters, store the answer.
 
-Every fill takes this path: a client's miss, a refresh, warming, and a queue worker's job.
+Every fill takes this path: a client's miss, a refresh, warming, and a queue worker's job. However
+it ends, cancellation included, the flight gets a result, the lease is let go, and the origin's
+response is closed or handed to the one client whose it is.
 """
 
 import asyncio
@@ -8,6 +10,14 @@ import time
 from contextlib import suppress
 
 from swrproxy import limits
+from swrproxy.entries.tiers import Tiers
+from swrproxy.flights.body import Budget, SharedBody
+from swrproxy.flights.election import Election
+from swrproxy.flights.flight import Flight, Stage
+from swrproxy.flights.notes import Notes
+from swrproxy.flights.reporter import Reporter
+from swrproxy.flights.results import Failed, Private, Result, Shared
+from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginError, OriginResponse
 from swrproxy.policy import documents, storing
 from swrproxy.policy.directives import retry_after
@@ -16,47 +26,53 @@ from swrproxy.policy.forwarding import fill_headers
 from swrproxy.policy.keys import variant_key
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.serving import is_open, may_serve_on_error
-from swrproxy.refresh.body import SharedBody
-from swrproxy.refresh.claim import Claim
-from swrproxy.refresh.flight import Cause, Failed, Flight, Private, Result, Shared
-from swrproxy.refresh.ground import Ground
-from swrproxy.telemetry.log import redacted
+from swrproxy.tasks import Clock
 
 
 class Fetch:
-    def __init__(self, flight: Flight, ground: Ground) -> None:
-        self._flight, self._request, self._ground = flight, flight.request, ground
-        self._tiers, self._notes, self._clock = ground.tiers, ground.notes, ground.clock
-        self._lease = None if flight.is_solo else ground.notes.lease(flight.key, flight.request)
+    def __init__(
+        self,
+        flight: Flight,
+        *,
+        tiers: Tiers,
+        notes: Notes,
+        election: Election,
+        origins: Origins,
+        budget: Budget,
+        reporter: Reporter,
+        clock: Clock,
+    ) -> None:
+        self._flight, self._request = flight, flight.request
+        self._tiers, self._notes, self._election, self._origins = tiers, notes, election, origins
+        self._budget, self._reporter, self._clock = budget, reporter, clock
+        self._lease = None if flight.is_solo else notes.lease(flight.key, flight.request)
         self._began = 0.0
-        self._position = 0
-        self._copy: Entry | None = None  # what is stored, whether or not this request may see it
+        self._position = 0  # in the ledger of purges, when the origin was asked
         self._response: OriginResponse | None = None
         self._body: SharedBody | None = None
 
     async def run(self) -> None:
         try:
-            claim = Claim(self._flight, self._lease, self._ground) if self._lease else None
-            if claim and (result := await claim.settle()):
-                await self._land(result)
+            if self._lease and (result := await self._election.run(self._flight, self._lease)):
+                await self._finish(result)
             else:
                 await self._fetch()
         except OriginError as error:
             await self._fail(error)
         finally:
             self._cut()
-            await self._land(Failed(Reason.INTERNAL_ERROR, 500))
+            await self._finish(Failed(Reason.INTERNAL_ERROR, 500))
 
     async def _fetch(self) -> None:
-        request, ground = self._request, self._ground
-        self._position = ground.ledger.index.position
-        self._copy = self._tiers.best(request, self._flight.copy)
+        request, flight = self._request, self._flight
+        self._position = self._tiers.purge_position
+        flight.record_copy(copy := self._tiers.best(request, flight.copy))
         self._began = time.monotonic()
-        self._report("started")
-        previous = self._copy if self._copy and is_open(self._copy, request) else None
+        self._reporter.refresh(flight, "started")
+        previous = copy if copy and is_open(copy, request) else None
         validators = storing.validators(previous)
         headers = fill_headers(request, validators)
-        response = self._response = await ground.origins.send(
+        response = self._response = await self._origins.send(
             request, b"GET", request.key_target, headers, asker=self._flight
         )
         answer = response.answer
@@ -66,7 +82,7 @@ class Fetch:
         if answer.status in storing.BLAMES_THE_REQUEST and self._has_fallback():
             self._report("failed", reason=Reason.STATUS, status=answer.status)
             note = self._notes.failed(request, Reason.STATUS, answer.status)
-            return await self._land(Private(Reason.STATUS, answer.status, response), note)
+            return await self._finish(Private(Reason.STATUS, answer.status, response), note)
         verdict = storing.assess(request, answer)
         if (answer.length or 0) > self._tiers.largest_body(request) and isinstance(verdict, Entry):
             verdict = Reason.TOO_LARGE
@@ -89,9 +105,9 @@ class Fetch:
         request, flight = self._request, self._flight
         result = self._shared(entry, Reason.STORED, entry.status)
         self._tiers.learn_vary(request, entry.vary)
-        self._ground.board.list_also(flight, result.key)
+        flight.open_to(result.key)
         checks = request.route.settings.validate if entry.status == 200 else None
-        body = result.body = self._body = SharedBody(self._ground.budget, response.answer.length)
+        body = result.body = self._body = SharedBody(self._budget, response.answer.length)
         if (whole := response.take_whole()) is not None:
             body.append(whole)
             body.finish(is_whole=True)
@@ -119,7 +135,7 @@ class Fetch:
                 return None
             body.append(piece)
             # Small bodies are stored whatever the large ones hold.
-            if body.end > 256 * limits.KIB and self._ground.budget.is_spent:
+            if body.end > 256 * limits.KIB and self._budget.is_spent:
                 return Reason.BUFFERS_FULL
             if time.monotonic() > deadline:
                 if self._flight.result is None:
@@ -135,18 +151,18 @@ class Fetch:
         if not tiers.keeps(entry, request):
             result.reason = Reason.PURGED
             self._report("failed", reason=result.reason)
-            return await self._land(result)
+            return await self._finish(result)
         if not tiers.remember(request, entry):
             result.reason = Reason.TOO_LARGE
             return await self._refuse(result.reason, entry.status, result=result)
         self._notes.set(request, None)
         if result.status != 304:
-            self._ground.counts.routes[request.route.name].fetched(entry.received - entry.requested)
+            self._reporter.fetched(entry)
         self._report("succeeded", reason=result.reason, status=result.status)
-        await self._close_to_newcomers(result)
+        await self._close(result)
         if self._lease is None or await self._lease.confirm():
             await tiers.share(request, entry, same_body=result.status == 304)
-        return await self._land(result)
+        return await self._finish(result)
 
     async def _refuse(
         self,
@@ -160,21 +176,20 @@ class Fetch:
         self._report("failed", reason=reason, status=status)
         if reason is Reason.BUFFERS_FULL:
             note = self._notes.failed(request, reason, 503)
-            return await self._land(result or Private(reason), note)
-        if reason is Reason.SELF_REDIRECT:
-            self._ground.log.advise(request.route.name, reason, url=redacted(request.url))
+            return await self._finish(result or Private(reason), note)
+        self._reporter.not_stored(self._flight, reason)
         note = self._notes.uncacheable(request, reason, status)
-        outdated = self._tiers.withdraw(request, self._copy)
-        await self._close_to_newcomers(result or Private(reason, status, response))
+        outdated = self._tiers.withdraw(request, self._flight.copy)
+        await self._close(result or Private(reason, status, response))
         if outdated:
             await self._tiers.unshare(request, outdated)
-        return await self._land(Private(reason), note)
+        return await self._finish(Private(reason), note)
 
     def _may_store_failure(self, verdict: Entry | Reason) -> bool:
         """An error with a lifetime of its own is cached, but never in place of a good copy."""
         if not isinstance(verdict, Entry) or not verdict.reusable:
             return False
-        copy, variants = self._copy, self._tiers.variants(self._request)
+        copy, variants = self._flight.copy, self._tiers.variants(self._request)
         if variants and variants.vary != verdict.vary:
             return False
         return not (copy and storing.outranks(copy, verdict, self._clock()))
@@ -186,60 +201,56 @@ class Fetch:
         self._report("failed", reason=reason, status=status)
         await self._look_for_fallback()
         if isinstance(verdict, Reason):
-            return await self._land(Private(reason, status, response), note)
+            return await self._finish(Private(reason, status, response), note)
         result = self._shared(verdict, reason, status)
-        body = result.body = self._body = SharedBody(self._ground.budget, response.answer.length)
-        await self._land(result, note)
+        body = result.body = self._body = SharedBody(self._budget, response.answer.length)
+        await self._finish(result, note)
         with suppress(OriginError):
             await body.pour(response)
         return None
 
     async def _fail(self, error: OriginError) -> None:
         self._cut()
-        if self._flight.landed.is_set():
+        if self._flight.stage is Stage.FINISHED:
             return
         self._report("failed", reason=error.reason, error=error)
         note = self._notes.failed(self._request, error.reason, error.status)
-        if self._flight.cause is Cause.MISS and note.failures == 1:
-            url = redacted(self._request.url)
-            self._ground.log.event(
-                "fetch-failed", "warning", key=url, reason=error.reason, error=error
-            )
-        self._flight.failure = Failed(error.reason, error.status, str(error))
+        if note.failures == 1:
+            self._reporter.first_failure(self._flight, error)
+        self._flight.record_failure(failure := Failed(error.reason, error.status, str(error)))
         await self._look_for_fallback()
-        await self._land(self._flight.failure, note)
+        await self._finish(failure, note)
 
     async def _look_for_fallback(self) -> None:
         """The store may have a copy by now, or have been unreachable when the waiters looked."""
         if self._flight.waiters and not self._has_fallback():
-            self._flight.copy = await self._tiers.load(self._request)
+            self._flight.record_copy(await self._tiers.load(self._request))
 
     def _has_fallback(self) -> bool:
-        return bool(self._copy and may_serve_on_error(self._copy, self._request, self._clock()))
+        copy = self._flight.copy
+        return bool(copy and may_serve_on_error(copy, self._request, self._clock()))
 
     def _shared(self, entry: Entry, reason: Reason, status: int) -> Shared:
         entry.position = self._position
         return Shared(entry, variant_key(self._request, entry.vary), reason, status)
 
-    async def _close_to_newcomers(self, result: Result) -> None:
-        self._ground.board.unlist(self._flight)
-        offered = result.response if isinstance(result, Private) else None
-        await self._flight.announce(result)
-        if offered and isinstance(result, Private):
+    async def _close(self, result: Result) -> None:
+        is_offered = isinstance(result, Private) and result.response is not None
+        await self._flight.close(result)
+        if is_offered and isinstance(result, Private):
             self._response = None
-            if result.response:  # the client who asked has gone
-                result.response = None
-                offered.close()
+            if unclaimed := result.take_response():  # the client who asked has gone
+                unclaimed.close()
 
-    async def _land(self, result: Result, note: Note | None = None) -> None:
+    async def _finish(self, result: Result, note: Note | None = None) -> None:
         """Announce the result if none has been, and let go of the key."""
         try:
-            await self._close_to_newcomers(result)
+            await self._close(result)
             if self._lease:
                 left = note.until - self._clock() + limits.NOTE_TIME if note else 0
                 await self._lease.release(note, left)
         finally:
-            self._flight.landed.set()
+            self._flight.finish()
 
     def _cut(self) -> None:
         if self._body:
@@ -248,17 +259,5 @@ class Fetch:
             self._response.close()
 
     def _report(self, event: str, **facts: object) -> None:
-        flight, route = self._flight, self._request.route.name
-        if flight.cause is Cause.MISS:
-            return
-        if event != "started":
-            facts["seconds"] = round(time.monotonic() - self._began, 3) if self._began else 0
-        self._ground.counts.add("refreshes_total", route, event)
-        self._ground.log.event(
-            f"refresh-{event}",
-            "warning" if event == "failed" else "info",
-            route=route,
-            key=redacted(self._request.url),
-            cause=flight.cause,
-            **facts,
-        )
+        seconds = round(time.monotonic() - self._began, 3) if self._began else 0
+        self._reporter.refresh(self._flight, event, **facts, seconds=seconds)

@@ -10,8 +10,8 @@ import secrets
 from contextlib import suppress
 
 from swrproxy.entries.records import store_name
+from swrproxy.flights.lease import Lease
 from swrproxy.origin.limiter import Release
-from swrproxy.refresh.lease import Lease
 from swrproxy.stores.contract import Store, StoreError
 from swrproxy.tasks import Tasks
 

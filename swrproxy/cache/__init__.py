@@ -1,0 +1,1 @@
+"""What happens to one request: it is looked up, and then served, made to wait, or relayed."""

@@ -1,0 +1,33 @@
+"""What an unsafe request purges when it succeeds (RFC 9111 §4.4, and `purge_on_write`)."""
+
+from contextlib import suppress
+
+from swrproxy.entries.ledger import Ledger
+from swrproxy.policy.forwarding import changed_targets
+from swrproxy.policy.keys import key_target
+from swrproxy.policy.purges import By, Purge, selector
+from swrproxy.policy.reasons import RefusedError
+from swrproxy.policy.request import Request
+from swrproxy.policy.routing import Router
+from swrproxy.policy.storing import Answer
+from swrproxy.telemetry.metrics import Counts
+
+
+class Invalidation:
+    def __init__(self, router: Router, ledger: Ledger, counts: Counts) -> None:
+        self._router, self._ledger, self._counts = router, ledger, counts
+
+    def after(self, request: Request, answer: Answer) -> None:
+        if not (targets := changed_targets(request, answer.status, answer.headers)):
+            return
+        for target in targets:
+            with suppress(RefusedError):
+                route = self._router.site(request.scheme, request.authority).match(target)
+                if route.settings.cache:
+                    self._add(By.URL, request.authority + key_target(route, target), answer)
+        for name in self._router.stale_after_write(request.route):
+            self._add(By.ROUTE, name.encode(), answer, soft=True)
+
+    def _add(self, by: By, value: bytes, answer: Answer, *, soft: bool = False) -> None:
+        self._ledger.add(Purge(by, selector(by, value), answer.received, soft))
+        self._counts.add("purges_total", "unsafe-method")

@@ -1,0 +1,117 @@
+"""Of all the workers and nodes that want a key, decides which one asks the origin.
+
+The one that takes the key's lease does. The others poll the store until its answer is there, or a
+note that says why there is none. Without the store, or after a very long wait, each fetches.
+"""
+
+import asyncio
+import random
+import time
+from typing import Protocol
+
+from swrproxy import limits
+from swrproxy.entries.ledger import Ledger
+from swrproxy.entries.tiers import Tiers
+from swrproxy.flights.flight import Cause, Flight
+from swrproxy.flights.lease import Lease
+from swrproxy.flights.notes import Notes, applies
+from swrproxy.flights.results import Failed, LookAgain, Private, Result, Shared
+from swrproxy.policy.entry import Entry, Note
+from swrproxy.policy.keys import variant_key
+from swrproxy.policy.reasons import Outcome, Reason
+from swrproxy.policy.serving import is_open, may_serve_on_error
+from swrproxy.stores.contract import StoreError
+from swrproxy.tasks import Clock
+
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.005, 0.1
+_CLOCK_SKEW = 2.0
+
+
+class JobQueue(Protocol):
+    async def offer(self, flight: Flight) -> bool:
+        """Whether a queue worker will do the flight's fetch."""
+
+    async def still_has(self, flight: Flight) -> bool: ...
+
+
+class Election:
+    def __init__(
+        self, tiers: Tiers, notes: Notes, ledger: Ledger, queue: JobQueue | None, clock: Clock
+    ) -> None:
+        self._tiers, self._notes, self._ledger = tiers, notes, ledger
+        self._queue, self._clock = queue, clock
+
+    async def run(self, flight: Flight, lease: Lease) -> Result | None:
+        """The flight's result if it need not ask the origin, and None if it must."""
+        try:
+            return await self._run(flight, lease)
+        except StoreError:
+            return None
+
+    async def _run(self, flight: Flight, lease: Lease) -> Result | None:
+        pause, has_waited, has_offered = _SHORTEST_PAUSE, False, False
+        # The holder may take origin_timeout for each of a slot, the head and the body.
+        patience = 3 * flight.request.route.settings.origin_timeout + 2 * limits.LEASE_TIME
+        deadline = time.monotonic() + patience
+        while time.monotonic() < deadline:
+            state = await lease.look()
+            if state.owner is None:
+                # A client's own look in the store was only a moment ago.
+                has_looked = flight.cause is Cause.MISS and not has_waited
+                if not has_looked and (result := await self._look_in_store(flight, has_waited)):
+                    return result
+                if state.note and (result := self._heed(flight, state.note, has_waited)):
+                    return result
+                is_queued = False
+                if self._queue and flight.may_queue:
+                    ask = self._queue.still_has if has_offered else self._queue.offer
+                    is_queued, has_offered = await ask(flight), True
+                if not is_queued:
+                    if not await lease.take():
+                        continue
+                    await self._ledger.sync()
+                    return await self._look_in_store(flight, has_waited)
+            if not flight.is_worth_watching:
+                return LookAgain()  # the key's next request will find what the other has stored
+            has_waited = True
+            await asyncio.sleep(pause * random.uniform(0.8, 1))
+            pause = min(1.5 * pause, _LONGEST_PAUSE)
+        return None
+
+    async def _look_in_store(self, flight: Flight, has_waited: bool) -> Result | None:
+        request = flight.request
+        flight.record_copy(entry := await self._tiers.load(request))
+        if entry and self._will_do(flight, entry, has_waited):
+            self._notes.set(request, None)
+            return Shared(entry, variant_key(request, entry.vary), Reason.COLLAPSED, 0)
+        if self._tiers.key_of(request) != flight.key:
+            return LookAgain()
+        return None
+
+    def _will_do(self, flight: Flight, entry: Entry, has_waited: bool) -> bool:
+        if entry.version == flight.seen or not (entry.reusable and is_open(entry, flight.request)):
+            return False
+        if flight.is_forced:
+            return entry.requested >= flight.started
+        just_came = has_waited and entry.received >= flight.started - _CLOCK_SKEW
+        return just_came or self._clock() < entry.fresh_until
+
+    def _heed(self, flight: Flight, note: Note, has_waited: bool) -> Result | None:
+        """What follows from the note that the lease's last holder left."""
+        request, now = flight.request, self._clock()
+        self._notes.adopt(request, note)
+        copy = self._tiers.best(request, flight.copy)
+        if not flight.heeds_notes or not applies(note, request):
+            return None
+        if not note.failures:
+            if now >= note.until or (copy and copy.received > note.at):
+                return None
+            self._tiers.withdraw(request, copy)
+            return Private(note.reason)
+        can_wait = flight.is_background or (copy and may_serve_on_error(copy, request, now))
+        is_our_failure = (
+            has_waited and note.at > flight.started and note.reason.outcome is Outcome.ERROR
+        )
+        if is_our_failure or (can_wait and now < note.until):
+            return Failed(note.reason, note.status)
+        return None
