@@ -24,7 +24,7 @@ conformance: $(VENV)/.installed-dev $(SUITE)
 	$(BIN)/python -m tests.conformance $(SUITE)
 
 fuzz: $(VENV)/.installed-dev
-	HYPOTHESIS_PROFILE=fuzz $(BIN)/pytest -q -n 2 --timeout 0 tests/test_parsers.py tests/test_lane.py $(ARGS)
+	HYPOTHESIS_PROFILE=fuzz $(BIN)/pytest -q -n 2 --timeout 0 tests/policy tests/front/test_lane.py $(ARGS)
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m bench $(ARGS)

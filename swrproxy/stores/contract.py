@@ -1,4 +1,4 @@
-"""What every store does. tests/test_stores.py runs on all of them.
+"""What every store does. tests/stores runs on all of them.
 
 Keys are at most 250 printable ASCII characters; keys with the same `{tag}` live on one server.
 Values are at most `LARGEST_VALUE` bytes. A value lasts at least its time, which is in seconds,

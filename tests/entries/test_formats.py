@@ -11,7 +11,7 @@ from swrproxy.entries.records import RECORDS
 from swrproxy.refresh.queue import Job
 from tests.harness import on_stores
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 # The origin is part of every key. Nothing listens there, and offline mode never asks.
 SITE = {"origin": "http://127.0.0.1:1", "store": {"namespace": "sample"}}
 

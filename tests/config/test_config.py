@@ -20,7 +20,7 @@ def problems(text):
 
 
 def test_example_loads():
-    config = build(Source(Path(__file__).parents[1] / "config.example.toml").read())
+    config = build(Source(Path(__file__).parents[2] / "config.example.toml").read())
     assert [(route.name, route.ttl) for route in config.routes][:3] == [
         ("site", 60),
         ("reports", 900),
