@@ -117,7 +117,7 @@ class App:
     def _make_cache(self) -> Cache:
         tiers, notes, origins, clock = self.tiers, self._notes, self.origins, self._clock
         invalidation = Invalidation(self.router, self.ledger, self.counts)
-        relay = Relay(origins, tiers, notes, invalidation, self.flights.tasks, clock)
+        relay = Relay(origins, tiers, notes, invalidation, self.flights.tasks, self.log, clock)
         waiter = partial(
             Waiter,
             flights=self.flights,

@@ -159,5 +159,6 @@ def _outcome(last: Note | Entry, now: float) -> dict[str, Any]:
     return {
         "reason": reason.value,
         "status": last.status if has_answered else None,
+        **({"fault": last.cause} if isinstance(last, Note) and last.cause else {}),
         "seconds_ago": round(max(0.0, now - at), 1),
     }

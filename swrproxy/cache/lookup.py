@@ -6,7 +6,8 @@ fetch (waiter.py). A wait may end with nothing for this request, which then look
 
 from collections.abc import Callable
 
-from swrproxy.cache.relay import Body, Relay
+from swrproxy.cache.caller import Caller
+from swrproxy.cache.relay import Relay
 from swrproxy.cache.waiter import Waiter
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
@@ -31,7 +32,7 @@ class Cache:
         switches: Switches,
         backlog: Backlog,
         relay: Relay,
-        waiter: Callable[[Request], Waiter],
+        waiter: Callable[[Request, Caller], Waiter],
         clock: Clock,
     ) -> None:
         self._tiers, self._notes, self._origins, self._switches = tiers, notes, origins, switches
@@ -47,17 +48,17 @@ class Cache:
         reply = self._serve(request, entry, now)
         return _finished(request, reply) if request.route.response_headers else reply
 
-    async def respond(self, request: Request, body: Body) -> Reply:
+    async def respond(self, request: Request, caller: Caller) -> Reply:
         if reply := self.hit(request, self._clock()):
             return reply
-        return _finished(request, await self._respond(request, body))
+        return _finished(request, await self._respond(request, caller))
 
-    async def _respond(self, request: Request, body: Body) -> Reply:
+    async def _respond(self, request: Request, caller: Caller) -> Reply:
         if reason := request.passes or (Reason.BYPASS if self._switches.is_bypassed else None):
             if self._switches.is_offline:
                 return replies.error(504, Reason.NOT_STORED, self._clock())
             how = b"fwd=method" if reason is Reason.METHOD else b"fwd=bypass"
-            return await self._relay.forward(request, reason, how, body)
+            return await self._relay.forward(request, caller, reason, how)
 
         waiter = None
         while True:
@@ -77,9 +78,11 @@ class Cache:
                     return replies.error(504, reason, now)
                 case Step.PASS:
                     how = self._forwarded_because(request, entry, now)
-                    return await self._relay.forward(request, reason, how, is_noted=is_noted)
+                    return await self._relay.forward(
+                        request, caller, reason, how, is_noted=is_noted
+                    )
                 case Step.FETCH:
-                    waiter = waiter or self._waiter(request)
+                    waiter = waiter or self._waiter(request, caller)
                     how = self._forwarded_because(request, entry, now)
                     if reply := await waiter.wait(entry, how):
                         return reply

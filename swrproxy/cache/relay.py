@@ -1,11 +1,13 @@
 """Requests that go to the origin for one client, and answers that stream back unstored."""
 
+from swrproxy.cache.caller import Caller
 from swrproxy.cache.invalidation import Invalidation
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.notes import Notes
-from swrproxy.origin.client import Upload
+from swrproxy.origin.errors import OriginError
+from swrproxy.origin.exchange import Question
 from swrproxy.origin.origins import Origins
-from swrproxy.origin.response import OriginError, OriginResponse
+from swrproxy.origin.response import OriginResponse
 from swrproxy.policy import replies, storing
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.forwarding import pass_headers
@@ -14,8 +16,9 @@ from swrproxy.policy.replies import Reply
 from swrproxy.policy.request import Request
 from swrproxy.policy.serving import may_serve_on_error
 from swrproxy.tasks import Clock, Tasks
+from swrproxy.telemetry.log import Log, redacted
 
-Body = bytes | Upload | None
+_LOG_PAUSE = 60.0  # between lines about one fault on one route
 
 
 class Relay:
@@ -26,26 +29,36 @@ class Relay:
         notes: Notes,
         invalidation: Invalidation,
         tasks: Tasks,
+        log: Log,
         clock: Clock,
     ) -> None:
         self._origins, self._tiers, self._notes = origins, tiers, notes
-        self._invalidation, self._tasks, self._clock = invalidation, tasks, clock
+        self._invalidation, self._tasks, self._log, self._clock = invalidation, tasks, log, clock
 
     async def forward(
         self,
         request: Request,
+        caller: Caller,
         reason: Reason,
         how: bytes,
-        body: Body = None,
         *,
         is_noted: bool = False,
     ) -> Reply:
         """`is_noted` if the request passes because the key's last answer could not be stored."""
+        question = Question(
+            request.method,
+            request.target,
+            pass_headers(request),
+            caller.upload,
+            caller.inform,
+            caller.tie,
+        )
         try:
-            response = await self._origins.send(
-                request, request.method, request.target, pass_headers(request), body
-            )
+            response = await self._origins.send(request, question)
         except OriginError as error:
+            if self._log.is_news((request.route.name, error.cause), _LOG_PAUSE):
+                url = redacted(request.url)
+                self._log.event("pass-failed", "warning", key=url, reason=error.reason, error=error)
             stale = self.fall_back(request, None, how) if is_noted else None
             return stale or replies.error(error.status, error.reason, self._clock(), how=how)
         answer = response.answer

@@ -2,7 +2,10 @@
 
 import asyncio
 from functools import partial
+from itertools import pairwise
 
+from swrproxy.cache.caller import Caller
+from swrproxy.cache.ranges import RangeStream
 from swrproxy.cache.relay import Relay
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.body import Reader
@@ -10,11 +13,13 @@ from swrproxy.flights.flight import Flight
 from swrproxy.flights.flights import Flights
 from swrproxy.flights.notes import Notes, is_recent
 from swrproxy.flights.results import Failed, LookAgain, Private, Result, Shared
+from swrproxy.origin.errors import OriginError
+from swrproxy.origin.exchange import Question
 from swrproxy.origin.origins import Origins
-from swrproxy.origin.response import OriginError, OriginResponse
+from swrproxy.origin.response import OriginResponse
 from swrproxy.policy import accepted, cookies, locations, replies
+from swrproxy.policy.conditions import Span, is_not_modified, wanted_spans
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.forwarding import fill_headers
 from swrproxy.policy.keys import variant_key
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.replies import Reply
@@ -35,6 +40,7 @@ class Waiter:
     def __init__(
         self,
         request: Request,
+        caller: Caller,
         *,
         flights: Flights,
         tiers: Tiers,
@@ -46,6 +52,7 @@ class Waiter:
     ) -> None:
         self._request, self._flights, self._tiers, self._notes = request, flights, tiers, notes
         self._origins, self._relay, self._counts, self._clock = origins, relay, counts, clock
+        self._caller = caller
         self._rounds_left = _ROUNDS
         self._refused: Flight | None = None  # its answer was not for this request
         self._leads = False  # it started the flight, so the fetch was made with its headers
@@ -86,7 +93,9 @@ class Waiter:
         solo = self._rounds_left < 0 or bool(copy and not (copy.reusable or copy.stale_if_error))
         flight = None if solo else self._flights.find(request)
         self._leads, self._arrived = flight is None, self._tiers.purge_position
-        flight = flight or self._flights.start_for_client(request, copy, solo=solo)
+        flight = flight or self._flights.start_for_client(
+            request, copy, self._caller.inform, solo=solo
+        )
         flight.put_before_refreshes()
         return flight
 
@@ -110,7 +119,9 @@ class Waiter:
                     if reply.status in locations.REDIRECTS:
                         reply.head = locations.with_ignored_parameters(request, reply.head)
                     return reply
-                return await self._relay.forward(request, result.reason, self._how, is_noted=True)
+                return await self._relay.forward(
+                    request, self._caller, result.reason, self._how, is_noted=True
+                )
             case Shared():
                 is_for_all = result.entry.reusable or result.reason is Reason.ORIGIN_STATUS
                 if not (self._leads or is_for_all):
@@ -143,10 +154,14 @@ class Waiter:
 
     async def _share(self, flight: Flight, result: Shared, how: bytes) -> Reply:
         request, entry = self._request, result.entry
+        spans = None
         if result.body and b"range" in request.headers and entry.status == 200:
-            await flight.wait_until_finished()
-            if result.body:  # it never became whole
-                return await self._relay.forward(request, (flight.failure or result).reason, how)
+            spans, can_stream = self._spans(entry, result.body.length)
+            if not can_stream:
+                await flight.wait_until_finished()
+                if result.body:  # it never became whole
+                    reason = (flight.failure or result).reason
+                    return await self._relay.forward(request, self._caller, reason, how)
         reason = result.reason
         if reason is Reason.REVALIDATED:
             how += b"; fwd-status=304"
@@ -156,17 +171,31 @@ class Waiter:
             how += b"; stored"
         else:
             how, reason = how + b"; collapsed", Reason.COLLAPSED
-        reply = replies.from_entry(request, entry, self._clock(), reason, how)
-        if (body := result.body) is None or reply.status == 304:
+        now, body = self._clock(), result.body
+        reply = replies.from_entry(request, entry, now, reason, how)
+        if body is None or reply.status == 304:
             return reply
         reader = Reader(body, partial(self._fetch_again, entry, body.length))
-        return replies.streamed(request, reply, body.length, reader)
+        if spans is None or body.length is None:
+            return replies.streamed(request, reply, body.length, reader)
+        reply, parts = replies.partial(request, entry, spans, body.length, now, reason, how)
+        reply.body, reply.stream = (), RangeStream(reader, parts)
+        return reply
+
+    def _spans(self, entry: Entry, length: int | None) -> tuple[list[Span] | None, bool]:
+        """The spans that the request wants, and whether they can be sent as the body arrives."""
+        asked, now = self._request.headers, self._clock()
+        if self._request.method == b"HEAD" or is_not_modified(asked, entry, now):
+            return None, True
+        if length is None:
+            return None, False
+        spans = wanted_spans(asked, entry, length, now)
+        return spans, all(one[1] <= two[0] for one, two in pairwise(spans or ()))
 
     async def _fetch_again(self, entry: Entry, length: int | None) -> OriginResponse:
         """The body once more, for a reader that its flight has left behind."""
         request = self._request
-        headers = fill_headers(request, {})
-        response = await self._origins.send(request, b"GET", request.key_target, headers)
+        response = await self._origins.send(request, Question.fill(request, {}))
         answer, expected = response.answer, (entry.status, length, entry.etag)
         if (answer.status, answer.length, answer.headers.get(b"etag", b"")) != expected:
             response.close()

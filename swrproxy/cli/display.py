@@ -52,6 +52,8 @@ def _explanation(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if last := facts.get("last_outcome"):
         status = f", status {last['status']}" if last["status"] else ""
         yield ("Last fetch", f"{last['reason']}{status}, {last['seconds_ago']:g} s ago")
+        if "fault" in last:
+            yield "Fault", last["fault"]
     for label, name in (("Key", "key"), ("Store key", "store_key")):
         if name in facts:
             yield label, facts[name]

@@ -3,13 +3,14 @@
 import ipaddress
 import re
 import unicodedata
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from urllib.parse import SplitResult, quote, urlsplit
 
 DEFAULT_PORTS = {"http": 80, "https": 443}
 _HOST_NAME = re.compile(r"[a-z0-9_]([a-z0-9_.-]{0,251}[a-z0-9_])?")
 _PRINTABLE = "".join(map(chr, range(0x21, 0x7F)))
 _STORE_PORTS = {"memcached": 11211, "redis": 6379, "rediss": 6379}
+_LONGEST_SOCKET_PATH = 103
 _REDIS_OPTIONS = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
 
 
@@ -40,8 +41,15 @@ class Url:
     host: str
     port: int
     target: str
+    socket: str = ""  # the path of a Unix socket, which stands in for host and port
+
+    @property
+    def server(self) -> str:
+        return f"unix://{self.socket}" if self.socket else f"{self.scheme}://{self.authority}"
 
     def __str__(self) -> str:
+        if self.socket:
+            return self.server + (self.target and f":{self.target}")
         return f"{self.scheme}://{self.authority}{self.target}"
 
     @property
@@ -110,6 +118,14 @@ def url(text: str) -> Url:
 
 def origin(text: str) -> Url:
     """An origin's URL. Its `target` is the base path: empty, or without a trailing slash."""
+    if text.strip().lower().startswith("unix:"):
+        parts = re.fullmatch(r"(?i:unix)://(/[^:]*[^:/])(?::(/.*))?", text.strip())
+        if parts is None or len(parts[1].encode()) > _LONGEST_SOCKET_PATH:
+            raise ValueError(
+                f"a Unix socket needs an absolute path of up to {_LONGEST_SOCKET_PATH} bytes, "
+                'like "unix:///run/app.sock"'
+            )
+        return replace(origin(f"http://localhost{parts[2] or ''}"), socket=parts[1])
     parsed = url(text)
     if "?" in parsed.target:
         raise ValueError("an origin cannot have a query")

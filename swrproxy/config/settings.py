@@ -71,7 +71,10 @@ class BypassSettings:
 @dataclass(frozen=True, slots=True)
 class RouteSettings:
     name: str = setting(kinds.NAME, None, "Name in logs, metrics and purges.")
-    origin: tuple[Url, ...] = setting(kinds.ORIGINS, None, "The origin; a list fails over.")
+    origin: tuple[Url, ...] = setting(kinds.ORIGINS, None, "The origin, or a list of its servers.")
+    balance: str = setting(
+        choice("failover", "least-busy"), "failover", "How a list of origins is used."
+    )
     path: str = setting(kinds.PATH, "/", "Path prefix; the longest wins, on whole segments.")
     host: str | None = setting(kinds.HOST, None, 'Host name, or "*.example.com".')
     suffix: tuple[str, ...] = setting(

@@ -62,8 +62,13 @@ class SharedEntries:
         finally:
             del self._reading[keys[0]]
 
-    async def write(self, key: bytes, variant_key: bytes, entry: Entry, same_body: bool) -> bool:
-        """False if a copy from a later fetch is there; that one stays."""
+    async def write(
+        self, key: bytes, variant_key: bytes, entry: Entry, same_body: bool, in_use: list[bytes]
+    ) -> bool:
+        """False if a copy from a later fetch is there; that one stays.
+
+        If the key has too many variants, the oldest goes that is not `in_use`.
+        """
         name, now, body = self.name(variant_key), self._clock(), entry.body
         expires = max(entry.usable_until, max(entry.fresh_until, now) + _LEAST_STALE_TIME)
         digest = await asyncio.to_thread(_digest, body) if len(body) > BODY_CHUNK else _digest(body)
@@ -80,7 +85,9 @@ class SharedEntries:
         if not await self._replace(name, record, entry.requested, expires - now):
             return False
         if entry.vary:
-            await self._list_variant(self.name(key), name, entry.vary, expires)
+            await self._list_variant(
+                self.name(key), name, entry.vary, expires, {*map(self.name, in_use)}
+            )
         return True
 
     async def remove(self, key: bytes, requested: float) -> None:
@@ -105,7 +112,7 @@ class SharedEntries:
         raise StoreError("too many writers of one key")
 
     async def _list_variant(
-        self, base: str, name: str, vary: tuple[bytes, ...], expires: float
+        self, base: str, name: str, vary: tuple[bytes, ...], expires: float, in_use: set[str]
     ) -> None:
         key, variant = base + ":stale", name.removeprefix(base)
         for _ in range(_ATTEMPTS * 4):
@@ -113,6 +120,7 @@ class SharedEntries:
             old, now = RECORDS.load(key, stored), self._clock()
             listed = old.variants if isinstance(old, VariantsRecord) else ()
             others = [item for item in listed if item[0] != variant and item[1] > now]
+            others.sort(key=lambda item: base + item[0] in in_use)
             same_vary = isinstance(old, VariantsRecord) and old.vary == vary
             kept = [*(others if same_vary else ()), (variant, expires)][-limits.VARIANTS :]
             record = RECORDS.dump(key, VariantsRecord(vary, tuple(kept)))

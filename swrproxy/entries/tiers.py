@@ -135,7 +135,11 @@ class Tiers:
         if self.shared and self._ledger.is_known:
             with suppress(StoreError):
                 key = variant_key(request, entry.vary)
-                if not await self.shared.write(request.key, key, entry, same_body):
+                known = self.variants(request)
+                in_use = [
+                    other for other in (known.keys if known else ()) if self._memory.uses(other) > 0
+                ]
+                if not await self.shared.write(request.key, key, entry, same_body, in_use):
                     await self.load(request)
 
     def withdraw(self, request: Request, copy: Entry | None) -> Entry | None:
@@ -167,7 +171,11 @@ class Tiers:
         kept: tuple[bytes, ...] = ()
         if entry.vary:
             others = listed if known and known.vary == entry.vary else ()
-            kept = (*(other for other in others if other != key), key)[-limits.VARIANTS :]
+            others = tuple(other for other in others if other != key)
+            if len(others) >= limits.VARIANTS:
+                least_used = min(others, key=self._memory.uses)
+                others = tuple(other for other in others if other != least_used)
+            kept = (*others, key)
             self._put_variants(request.key, Variants(entry.vary, kept))
         for dropped in set(listed).difference(kept):
             self._memory.delete(dropped)

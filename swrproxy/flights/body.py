@@ -10,7 +10,8 @@ from collections.abc import Awaitable, Callable
 from zlib import crc32
 
 from swrproxy import limits
-from swrproxy.origin.response import OriginError, OriginResponse
+from swrproxy.origin.errors import OriginError
+from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.reasons import Reason
 
 _PIECE = 256 * limits.KIB

@@ -17,12 +17,14 @@ from swrproxy.flights.flight import Flight, Stage
 from swrproxy.flights.notes import Notes
 from swrproxy.flights.reporter import Reporter
 from swrproxy.flights.results import Failed, Private, Result, Shared
+from swrproxy.origin.errors import OriginError
+from swrproxy.origin.exchange import Inform, Question
 from swrproxy.origin.origins import Origins
-from swrproxy.origin.response import OriginError, OriginResponse
-from swrproxy.policy import documents, storing
+from swrproxy.origin.response import OriginResponse
+from swrproxy.policy import documents, revalidation, storing
 from swrproxy.policy.directives import retry_after
 from swrproxy.policy.entry import Entry, Note
-from swrproxy.policy.forwarding import fill_headers
+from swrproxy.policy.fields import Headers
 from swrproxy.policy.keys import variant_key
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.serving import is_open, may_serve_on_error
@@ -51,34 +53,35 @@ class Fetch:
         self._response: OriginResponse | None = None
         self._body: SharedBody | None = None
 
-    async def run(self) -> None:
+    async def run(self, inform: Inform | None) -> None:
         try:
             if self._lease and (result := await self._election.run(self._flight, self._lease)):
                 await self._finish(result)
             else:
-                await self._fetch()
+                await self._fetch(inform)
         except OriginError as error:
             await self._fail(error)
         finally:
             self._cut()
             await self._finish(Failed(Reason.INTERNAL_ERROR, 500))
 
-    async def _fetch(self) -> None:
+    async def _fetch(self, inform: Inform | None) -> None:
         request, flight = self._request, self._flight
         self._position = self._tiers.purge_position
         flight.record_copy(copy := self._tiers.best(request, flight.copy))
         self._began = time.monotonic()
         self._reporter.refresh(flight, "started")
         previous = copy if copy and is_open(copy, request) else None
-        validators = storing.validators(previous)
-        headers = fill_headers(request, validators)
-        response = self._response = await self._origins.send(
-            request, b"GET", request.key_target, headers, asker=self._flight
-        )
-        answer = response.answer
-        if answer.status == 304 and previous and validators:
+        validators = revalidation.validators(previous, self._clock())
+        response = await self._ask(validators, inform)
+        if response.answer.status == 304 and previous and validators:
             response.close()
-            return await self._confirmed(previous, storing.freshened(previous, answer))
+            if revalidation.confirms(response.answer, previous):
+                return await self._confirmed(
+                    previous, revalidation.freshened(previous, response.answer)
+                )
+            response = await self._ask({}, inform)
+        answer = response.answer
         if answer.status in storing.BLAMES_THE_REQUEST and self._has_fallback():
             self._report("failed", reason=Reason.STATUS, status=answer.status)
             note = self._notes.failed(request, Reason.STATUS, answer.status)
@@ -92,12 +95,18 @@ class Fetch:
             return await self._refuse(verdict, answer.status, response)
         return await self._receive(verdict, response)
 
+    async def _ask(self, validators: Headers, inform: Inform | None) -> OriginResponse:
+        question = Question.fill(self._request, validators, inform)
+        self._response = await self._origins.send(self._request, question, self._flight)
+        return self._response
+
     async def _confirmed(self, previous: Entry, answer: storing.Answer) -> None:
         verdict = storing.assess(self._request, answer)
         if isinstance(verdict, Reason):
             return await self._refuse(verdict, answer.status)
         if not self._tiers.keeps(previous, self._request):
             verdict.tags = previous.tags  # the purge holds even if the 304 has dropped its tag
+        verdict.body_received = revalidation.body_time(previous)
         result = self._shared(verdict, Reason.REVALIDATED, 304)
         return await self._store(result, previous.body)
 
@@ -111,17 +120,19 @@ class Fetch:
         if (whole := response.take_whole()) is not None:
             body.append(whole)
             body.finish(is_whole=True)
-        elif not checks and not self._has_fallback():
-            await flight.announce(result)  # else it waits, in case the rest is bad
+        elif not checks and (
+            storing.must_flow(response.answer.headers) or not self._has_fallback()
+        ):
+            await flight.announce(result)  # otherwise they wait, in case the rest is bad
         if reason := await self._collect(body, response):
             result.reason = reason
             await self._refuse(reason, entry.status, result=result)
             return await body.pour(response)
         contents = body.contents()
         if checks:
-            encoding = response.answer.headers.get(b"content-encoding", b"")
+            headers = response.answer.headers
             largest = request.route.settings.max_object_size
-            if not await asyncio.to_thread(documents.is_valid, checks, contents, encoding, largest):
+            if not await asyncio.to_thread(documents.is_valid, checks, contents, headers, largest):
                 raise OriginError(Reason.INVALID_BODY)
         body.finish(is_whole=True)
         return await self._store(result, contents)
@@ -214,7 +225,7 @@ class Fetch:
         if self._flight.stage is Stage.FINISHED:
             return
         self._report("failed", reason=error.reason, error=error)
-        note = self._notes.failed(self._request, error.reason, error.status)
+        note = self._notes.failed(self._request, error.reason, error.status, cause=error.cause)
         if note.failures == 1:
             self._reporter.first_failure(self._flight, error)
         self._flight.record_failure(failure := Failed(error.reason, error.status, str(error)))

@@ -7,6 +7,7 @@ from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.fetch import Fetch
 from swrproxy.flights.flight import Cause, Flight, flight_key
 from swrproxy.flights.results import LookAgain, Result
+from swrproxy.origin.exchange import Inform
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.request import Request
 from swrproxy.policy.serving import client_directives
@@ -31,10 +32,12 @@ class Flights:
     def find(self, request: Request) -> Flight | None:
         return self._open.get(flight_key(self._tiers.key_of(request), request))
 
-    def start_for_client(self, request: Request, copy: Entry | None, *, solo: bool) -> Flight:
-        """`copy` is what was stored and would not do."""
+    def start_for_client(
+        self, request: Request, copy: Entry | None, inform: Inform | None, *, solo: bool
+    ) -> Flight:
+        """`copy` is what was stored and would not do. Only this client is sent 1xx answers."""
         seen, is_forced = copy.version if copy else None, bool(copy and client_directives(request))
-        return self._start(request, Cause.MISS, seen, copy, is_forced, solo)
+        return self._start(request, Cause.MISS, seen, copy, is_forced, solo, inform)
 
     def start_refresh(
         self, request: Request, seen: tuple[float, float] | None, cause: Cause
@@ -49,6 +52,7 @@ class Flights:
         copy: Entry | None,
         is_forced: bool,
         solo: bool,
+        inform: Inform | None = None,
     ) -> Flight:
         key, now = self._tiers.key_of(request), self._clock()
         flight = Flight(
@@ -62,7 +66,7 @@ class Flights:
             is_forced=is_forced,
             is_solo=solo,
         )
-        self._running[flight] = self.tasks.spawn(self._fetch(flight).run())
+        self._running[flight] = self.tasks.spawn(self._fetch(flight).run(inform))
         self._running[flight].add_done_callback(lambda _: self._running.pop(flight))
         return flight
 

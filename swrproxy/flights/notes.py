@@ -59,11 +59,13 @@ class Notes:
         self.set(request, note)
         return note
 
-    def failed(self, request: Request, reason: Reason, status: int, retry_after: float = 0) -> Note:
+    def failed(
+        self, request: Request, reason: Reason, status: int, retry_after: float = 0, cause: str = ""
+    ) -> Note:
         now, last = self._clock(), self.get(request)
         failures = 1 + (last.failures if last and is_recent(last, now) else 0)
         until = now + backoff(failures, retry_after, random.random())
-        self.set(request, note := Note(reason, now, until, status, failures))
+        self.set(request, note := Note(reason, now, until, status, failures, cause=cause))
         return note
 
     def _key(self, request: Request) -> bytes:

@@ -1,7 +1,7 @@
 """What flights write to the log and the metrics. A miss is in the access log, so it adds little."""
 
 from swrproxy.flights.flight import Cause, Flight
-from swrproxy.origin.response import OriginError
+from swrproxy.origin.errors import OriginError
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.reasons import Reason
 from swrproxy.telemetry.log import Log, redacted

@@ -23,9 +23,12 @@ from typing import Protocol, cast
 from swrproxy import limits
 from swrproxy.front.body import Upload
 from swrproxy.front.head import END, Head, check_unfinished, parse_head
+from swrproxy.front.ties import Ties
+from swrproxy.origin.pool import Tie
+from swrproxy.policy.credentials import signs_in_connection
 from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.replies import Pieces
-from swrproxy.policy.request import Peer
+from swrproxy.policy.request import Peer, Request
 
 _LINGER_TIME = 2.0
 _READ_AHEAD = 64 * limits.KIB
@@ -81,6 +84,7 @@ class Connection(asyncio.Protocol):
     def __init__(self, owner: Owner, service: Service) -> None:
         self._owner, self._service = owner, service
         self._state = State.WAITING
+        self._ties: Ties | None = None
         self._current: _Current | None = None
         self._since = owner.now
         self._last_body: Pieces = ()
@@ -113,6 +117,12 @@ class Connection(asyncio.Protocol):
             self.refuse(refusal)
         return None
 
+    def eof_received(self) -> bool:
+        """A client that closes its sending half has gone, unless its request is to be the last."""
+        current = self._current
+        is_last = current is not None and not current.head.keeps_alive and not self.owed_body
+        return is_last and self._state in (State.ANSWERING, State.SENDING)
+
     def pause_writing(self) -> None:
         self._writable, self._is_clear = asyncio.Event(), False
         self._since = self._owner.now
@@ -129,6 +139,8 @@ class Connection(asyncio.Protocol):
         if self._writable:
             self._writable.set()
         self._cancel_task()
+        if self._ties:
+            self._ties.end()
 
     # Reading requests
 
@@ -201,6 +213,22 @@ class Connection(asyncio.Protocol):
         """The whole answer to a request that `Service.take` has just been given."""
         self._transport.writelines((head, b"\r\n", *body))
         self._last_body = body
+
+    def tie_for(self, request: Request) -> Tie | None:
+        """Its own way to the origin, if this request or an earlier one has signed it in."""
+        if self._ties is None:
+            if not signs_in_connection(request.headers):
+                return None
+            self._ties = Ties()
+        return self._ties.of(request)
+
+    def inform(self, asked: Head, interim: bytes) -> None:
+        """Send a 1xx answer, if the client still waits for that request and is reading."""
+        is_waiting = (
+            self._current and self._current.head is asked and self._state is State.ANSWERING
+        )
+        if is_waiting and not (self._writable or self._transport.is_closing()):
+            self._transport.write(interim)
 
     def cancel_if_lost(self, task: asyncio.Task[object] | None) -> None:
         if self._current:

@@ -3,8 +3,10 @@
 import asyncio
 import logging
 import time
+from functools import partial
 
 from swrproxy import limits
+from swrproxy.cache.caller import Caller
 from swrproxy.cache.lookup import Cache
 from swrproxy.front.body import SMALL_BODY, Upload
 from swrproxy.front.connection import Connection, State
@@ -12,7 +14,7 @@ from swrproxy.front.head import Head
 from swrproxy.front.lane import Lane
 from swrproxy.front.purges import PublicPurges
 from swrproxy.front.sender import Sender
-from swrproxy.origin.response import OriginError
+from swrproxy.origin.errors import OriginError
 from swrproxy.policy import replies
 from swrproxy.policy.forwarding import SAFE_METHODS
 from swrproxy.policy.reasons import Reason, RefusedError
@@ -48,6 +50,7 @@ class Handler:
 
     def take(self, connection: Connection, head: Head, upload: Upload | None) -> bool:
         routed: _Routed = None
+        tie = None
         if head.method == b"GET" or not self._purges.takes(head):
             try:
                 routed = self._router.resolve(
@@ -56,10 +59,13 @@ class Handler:
             except RefusedError as refusal:
                 routed = refusal
             else:
+                if tie := connection.tie_for(routed):
+                    routed.passes = routed.passes or Reason.SIGNED_IN_CONNECTION
                 is_plain = head.keeps_alive and not (head.is_http10 or upload)
                 if is_plain and self._lane and self._lane.answer(connection, routed):
                     return True
-        self._tasks.spawn(self._handle(connection, head, routed, upload))
+        caller = Caller(None, None if head.is_http10 else partial(connection.inform, head), tie)
+        self._tasks.spawn(self._handle(connection, head, routed, caller, upload))
         return False
 
     def refusal(self, connection: Connection, refusal: RefusedError) -> replies.Pieces:
@@ -77,12 +83,17 @@ class Handler:
         await self._tasks.cancel()
 
     async def _handle(
-        self, connection: Connection, head: Head, routed: _Routed, upload: Upload | None
+        self,
+        connection: Connection,
+        head: Head,
+        routed: _Routed,
+        caller: Caller,
+        upload: Upload | None,
     ) -> None:
         keep_alive = False
         try:
             if connection.state is not State.CLOSING:
-                keep_alive = await self._exchange(connection, head, routed, upload)
+                keep_alive = await self._exchange(connection, head, routed, caller, upload)
         except (ConnectionError, OriginError):
             connection.abort()  # a cut body must never look whole
         except asyncio.CancelledError:
@@ -95,7 +106,12 @@ class Handler:
         connection.finish(keep_alive=keep_alive)
 
     async def _exchange(
-        self, connection: Connection, head: Head, routed: _Routed, upload: Upload | None
+        self,
+        connection: Connection,
+        head: Head,
+        routed: _Routed,
+        caller: Caller,
+        upload: Upload | None,
     ) -> bool:
         began, task = time.monotonic(), asyncio.current_task()
         # An unsafe request is seen through even if its client goes, so that it still invalidates.
@@ -106,9 +122,9 @@ class Handler:
             if routed is None:
                 reply = await self._purges.answer(head, connection.peer, self._router)
             elif upload is None:
-                reply = await self._cache.respond(routed, None)
+                reply = await self._cache.respond(routed, caller)
             else:
-                reply = await self._respond_with_body(routed, upload)
+                reply = await self._respond_with_body(routed, caller, upload)
         except RefusedError as refusal:
             reply = replies.error(refusal.status, refusal.reason, self._clock(), str(refusal))
         waited = time.monotonic() - began
@@ -127,14 +143,16 @@ class Handler:
                 self._record(unrouted, reply, sender.sent, waited)
         return sender.keep_alive
 
-    async def _respond_with_body(self, request: Request, upload: Upload) -> Reply:
+    async def _respond_with_body(self, request: Request, caller: Caller, upload: Upload) -> Reply:
         if upload.length is not None and upload.length <= SMALL_BODY:
-            return await self._cache.respond(request, await upload.whole(SMALL_BODY))
+            caller.upload = await upload.whole(SMALL_BODY)
+            return await self._cache.respond(request, caller)
         if self._uploads >= limits.STREAMED_UPLOADS:
             raise RefusedError(503, "Too many uploads are under way.", Reason.OVERLOADED)
         self._uploads += 1
         try:
-            reply = await self._cache.respond(request, upload)
+            caller.upload = upload
+            reply = await self._cache.respond(request, caller)
         finally:
             self._uploads -= 1
         if upload.failure and not reply.stream:

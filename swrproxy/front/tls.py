@@ -21,6 +21,9 @@ _ENCRYPTED_COPIES = 512 * limits.KIB  # the two pieces that wait in a connection
 
 
 class TlsConnection(Connection):
+    def eof_received(self) -> bool:
+        return False  # TLS has no half-closed state here
+
     def hang_up(self) -> None:
         """A closed transport waits for its client's close_notify, which a pool never sends.
 

@@ -19,10 +19,14 @@ class Health:
     def __init__(self, name: str, log: Log) -> None:
         self.name = name
         self.is_down = False
+        self.in_flight = 0
         self._log = log
         self._failed: set[object] = set()  # since the last success
         self._failing_since = self._retry_at = self._pause = 0.0
         self._allowance = limits.BACKGROUND_REFRESHES
+
+    def one_fewer(self) -> None:
+        self.in_flight -= 1
 
     def allowance(self, now: float) -> int:
         """How many requests that nobody waits for may be in flight."""

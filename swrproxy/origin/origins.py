@@ -7,21 +7,20 @@ from ssl import SSLContext
 
 from swrproxy import limits
 from swrproxy.config.settings import RouteSettings
-from swrproxy.origin import internals
-from swrproxy.origin.client import Client, Upload
+from swrproxy.origin.errors import OriginError
+from swrproxy.origin.exchange import Exchanges, Question
 from swrproxy.origin.health import Health
 from swrproxy.origin.limiter import CLIENT, Limiter, OverloadedError, Ranked, SharedSlots
-from swrproxy.origin.response import OriginError, OriginResponse
-from swrproxy.policy import forwarding
-from swrproxy.policy.fields import Headers, combine
+from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.request import Request, Route
-from swrproxy.policy.storing import Answer, is_failure
+from swrproxy.policy.storing import is_failure
 from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry.log import Log
 from swrproxy.telemetry.metrics import Counts, Sample
 
 _SERVER_IS_DOWN = (502, 503, 504)
+_SWEEP_TIME = 0.5
 
 
 class _ForClient:
@@ -36,6 +35,16 @@ class Origin:
 
     def __init__(self, servers: list[Health], limiter: Limiter) -> None:
         self.servers, self.limiter = servers, limiter
+        self._turn = 0
+
+    def order(self, balance: str, now: float) -> list[int]:
+        """The servers' numbers, in the order to try them. Those that are down come last."""
+        numbers = list(range(len(self.servers)))
+        if balance == "least-busy":
+            self._turn = (self._turn + 1) % len(numbers)  # equals take turns
+            numbers = numbers[self._turn :] + numbers[: self._turn]
+            numbers.sort(key=lambda number: self.servers[number].in_flight)
+        return sorted(numbers, key=lambda number: not self.servers[number].claim_trial(now))
 
     @property
     def is_down(self) -> bool:
@@ -55,15 +64,16 @@ class Origins:
         clock: Clock,
         slots: Callable[[str, int], SharedSlots | None],
     ) -> None:
-        self.client = Client(via)
+        self._exchanges = Exchanges(via, clock)
         self._log, self._counts, self._clock, self._slots = log, counts, clock, slots
         self._tasks = Tasks()
+        self._tasks.every(_SWEEP_TIME, self._exchanges.pool.sweep)
         self._by_route: dict[str, Origin] = {}
         self._origins: dict[tuple[str, int | None], Origin] = {}
 
     def configure(self, routes: list[Route], tls: dict[Path | None, SSLContext]) -> None:
         """An origin that stays keeps its health and its count of requests in flight."""
-        self.client.tls |= tls
+        self._exchanges.tls |= tls
         self._by_route = {route.name: self._origin(route.settings) for route in routes}
         in_use = set(self._by_route.values())
         self._origins = {key: origin for key, origin in self._origins.items() if origin in in_use}
@@ -75,7 +85,7 @@ class Origins:
         return origin
 
     def _origin(self, settings: RouteSettings) -> Origin:
-        names = [f"{url.scheme}://{url.authority}" for url in settings.origin]
+        names = [url.server for url in settings.origin]
         name, size = key = " ".join(names), settings.max_concurrency
         if key not in self._origins:
             shared = self._slots(name, size) if size else None
@@ -84,13 +94,7 @@ class Origins:
         return self._origins[key]
 
     async def send(
-        self,
-        request: Request,
-        method: bytes,
-        target: bytes,
-        headers: Headers,
-        body: bytes | Upload | None = None,
-        asker: Ranked = _FOR_CLIENT,
+        self, request: Request, question: Question, asker: Ranked = _FOR_CLIENT
     ) -> OriginResponse:
         """Raises OriginError. The caller must close the response or read it to its end."""
         origin, timeout = self.of(request.route), request.route.settings.origin_timeout
@@ -99,53 +103,44 @@ class Origins:
         except OverloadedError:
             raise OriginError(Reason.OVERLOADED) from None
         try:
-            response, requested = await self._ask_in_turn(
-                origin, request, method, target, headers, body
-            )
-            answer = self._answer(request, response, requested)
-            return OriginResponse(answer, response, timeout, release)
+            response = await self._ask_in_turn(origin, request, question)
         except BaseException:
             release()
             raise
+        response.hold(release)
+        return response
 
     async def _ask_in_turn(
-        self,
-        origin: Origin,
-        request: Request,
-        method: bytes,
-        target: bytes,
-        headers: Headers,
-        body: bytes | Upload | None,
-    ) -> tuple[internals.Response, float]:
-        route, order = request.route, self._order(origin)
-        repeatable = method in forwarding.SAFE_METHODS and body is None
+        self, origin: Origin, request: Request, question: Question
+    ) -> OriginResponse:
+        route, urls = request.route, request.route.settings.origin
+        order = origin.order(route.settings.balance, self._clock()) if len(urls) > 1 else [0]
+        if tie := question.tie:
+            order.sort(key=lambda number: urls[number] != tie.server)
         while True:
             number = order.pop(0)
-            url, health = route.settings.origin[number], origin.servers[number]
-            requested, began = self._clock(), time.monotonic()
+            health, began = origin.servers[number], time.monotonic()
+            health.in_flight += 1
             try:
-                response = await self.client.send(request, url, method, target, headers, body)
-            except OriginError as error:
+                response = await self._exchanges.ask(request, question, urls[number])
+            except BaseException as error:
+                health.one_fewer()
+                if not isinstance(error, OriginError):
+                    raise
                 unsent = error.reason is Reason.ORIGIN_UNREACHABLE
-                if unsent or body is None or isinstance(body, bytes):  # else maybe the client's
-                    health.failed(None if unsent else target, str(error), self._clock())
+                # With an upload, the fault may be the client's.
+                if unsent or question.body is None or isinstance(question.body, bytes):
+                    health.failed(None if unsent else question.target, str(error), self._clock())
                     self._counts.add("origin_failures_total", route.name, error.reason)
-                if not (order and (unsent or repeatable)):
+                if not (order and (unsent or question.is_repeatable)):
                     raise
             else:
+                response.hold(health.one_fewer)
                 self._counts.routes[route.name].origin_seconds.observe(time.monotonic() - began)
-                works = self._record(route, health, target, response.status)
-                if works or not (order and repeatable):
-                    return response, requested
+                works = self._record(route, health, question.target, response.answer.status)
+                if works or not (order and question.is_repeatable):
+                    return response
                 response.close()
-
-    def _order(self, origin: Origin) -> list[int]:
-        if len(origin.servers) == 1:
-            return [0]
-        now = self._clock()
-        return sorted(
-            range(len(origin.servers)), key=lambda n: not origin.servers[n].claim_trial(now)
-        )
 
     def _record(self, route: Route, health: Health, target: bytes, status: int) -> bool:
         """Count an answer, and say whether its server seems to work."""
@@ -157,15 +152,6 @@ class Origins:
         health.succeeded()
         return True
 
-    def _answer(self, request: Request, response: internals.Response, requested: float) -> Answer:
-        now, headers = self._clock(), response.headers
-        fields = forwarding.client_fields(request, response.raw_headers, now)
-        phrase = forwarding.printable((response.reason or "").encode("utf-8", "surrogateescape"))
-        digits = None if "Transfer-Encoding" in headers else headers.get("Content-Length")
-        # The parser has checked its value, but int() refuses thousands of leading zeros.
-        length = None if digits is None else int(digits.strip().lstrip("0") or 0)
-        return Answer(response.status, phrase, fields, combine(fields), length, requested, now)
-
     def samples(self) -> Iterator[Sample]:
         for origin in self._origins.values():
             yield "origin_requests", ("in-flight",), origin.limiter.in_flight
@@ -175,4 +161,4 @@ class Origins:
 
     async def close(self) -> None:
         await self._tasks.cancel()
-        await self.client.close()
+        await self._exchanges.close()

@@ -28,13 +28,13 @@ def is_not_modified(asked: Headers, entry: Entry, now: float) -> bool:
     return since is not None and modified is not None and modified <= since
 
 
-def wanted_spans(asked: Headers, entry: Entry, now: float) -> list[Span] | None:
+def wanted_spans(asked: Headers, entry: Entry, length: int, now: float) -> list[Span] | None:
     """The parts of the body to send: None for the whole, no spans if none can be satisfied."""
     if entry.status != 200 or b"range" not in asked:
         return None
     if b"if-range" in asked and not _is_same(asked[b"if-range"].strip(), entry, now):
         return None
-    return parse_range(asked[b"range"], len(entry.body))
+    return parse_range(asked[b"range"], length)
 
 
 def parse_range(value: bytes, length: int) -> list[Span] | None:

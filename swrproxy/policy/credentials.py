@@ -6,7 +6,7 @@ counts as a credential if its name sounds like one. A wrong guess costs hits, an
 
 import re
 
-from swrproxy.policy.fields import usual_spelling
+from swrproxy.policy.fields import Headers, usual_spelling
 
 # The kinds of credential, as bits. Only a credential that is not part of the key counts.
 COOKIE = 1
@@ -38,9 +38,15 @@ _IS_ROUTINE = re.compile(
     rb"x-(?:datadog|b3|instana|newrelic|dynatrace|posthog|envoy)-.*|x-newrelic-id|"
     rb"x-(?:ms-)?(?:correlation|request)-[a-z]*-?id|idempotency-key|x-cf-applicationid"
 ).fullmatch
+_CONNECTION_SCHEME = re.compile(rb"(?i)(?:^|,)\s*(?:ntlm|negotiate|kerberos|nego2)\b").search
 
 
 def sounds_like_one(name: bytes) -> bool:
     """`name` is in lower case."""
     name = usual_spelling(name)
     return bool(_SOUNDS_SECRET(name)) and not _IS_ROUTINE(name)
+
+
+def signs_in_connection(headers: Headers) -> bool:
+    """NTLM and Negotiate (RFC 4559): later requests on the connection carry no sign of it."""
+    return b"authorization" in headers and bool(_CONNECTION_SCHEME(headers[b"authorization"]))

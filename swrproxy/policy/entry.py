@@ -33,6 +33,7 @@ class Entry(Struct, gc=False, kw_only=True):
 
     requested: float  # when its fetch began
     received: float
+    body_received: float = 0.0  # if that was earlier, and a 304 has confirmed the body since
     born: float  # when its Age was zero
     fresh_until: float
     stale_while_revalidate: float
@@ -74,3 +75,4 @@ class Note(Struct, gc=False, frozen=True):
     status: int = 0
     failures: int = 0  # in a row; zero if the answer was merely uncacheable
     rules: bytes = b""  # stands for the route's settings, without which it may not be true
+    cause: str = ""  # what the origin did wrong

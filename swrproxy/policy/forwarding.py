@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from swrproxy.config.addresses import Url
 from swrproxy.policy.dates import format_date
-from swrproxy.policy.fields import HOP_BY_HOP, TOKEN, Fields, Headers, members, usual_spelling
+from swrproxy.policy.fields import HOP_BY_HOP, Fields, Headers, members, usual_spelling
 from swrproxy.policy.keys import NOTABLE, accepted_encodings, accepted_languages
 from swrproxy.policy.locations import LOCATIONS, made_public, target_on_this_host
 from swrproxy.policy.proxies import CLAIMS, is_claim
@@ -20,8 +20,9 @@ _NOT_ON_FILLS = frozenset(
     b"range if-range if-none-match if-modified-since cache-control pragma".split()
 )
 _OWN_PREFERENCES = (b"respond-async", b"wait")
-_NAME = re.compile(TOKEN)
-_CONTROLS = bytes.maketrans(bytes([*range(9), *range(10, 32), 127]), b" " * 32)
+_NOT_FOR_CLIENTS = HOP_BY_HOP | {b"content-length"}
+# Naming these in Connection must not make a private answer look public.
+_NEVER_HOP_BY_HOP = frozenset((b"cache-control", b"cdn-cache-control", b"vary", b"set-cookie"))
 
 
 def fill_headers(request: Request, validators: Headers) -> Headers:
@@ -88,27 +89,18 @@ def origin_target(request: Request, target: bytes, origin: Url) -> bytes:
     return origin.target.encode() + target
 
 
-def printable(value: bytes) -> bytes:
-    return value.translate(_CONTROLS)
-
-
 def client_fields(request: Request, received: Iterable[tuple[bytes, bytes]], now: float) -> Fields:
     """An origin's fields as a client may see them. Content-Length is left to whoever frames it."""
-    hop = [value for name, value in received if name.lower() == b"connection"]
-    dropped = {*HOP_BY_HOP, b"content-length", *members(b",".join(hop))}
-    # Naming these in Connection must not make a private answer look public.
-    dropped -= {b"cache-control", b"cdn-cache-control", b"vary", b"set-cookie"}
+    named = [(name.lower(), name, value) for name, value in received]
+    dropped = _NOT_FOR_CLIENTS
+    if hop := [value for lower, _, value in named if lower == b"connection"]:
+        dropped |= {*members(b",".join(hop))} - _NEVER_HOP_BY_HOP
     if request.route.settings.cookies == "strip":
-        dropped.add(b"set-cookie")
+        dropped |= {b"set-cookie"}
     fields, dated = [], False
-    for name, value in received:
-        name = name.strip()
-        lower = name.lower()
-        if lower not in dropped and _NAME.fullmatch(name):
-            value = value.translate(_CONTROLS).strip()
-            if lower in LOCATIONS:
-                value = made_public(request, value)
-            fields.append((name, value))
+    for lower, name, value in named:
+        if lower not in dropped:
+            fields.append((name, made_public(request, value) if lower in LOCATIONS else value))
             dated = dated or lower == b"date"
     if not dated:  # RFC 9110 §6.6.1
         fields.append((b"Date", format_date(int(now))))

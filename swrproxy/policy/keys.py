@@ -11,7 +11,7 @@ from operator import attrgetter
 from msgspec.structs import replace
 
 from swrproxy.policy import bypass, targets
-from swrproxy.policy.credentials import AUTHORIZATION, COOKIE, STANDARD
+from swrproxy.policy.credentials import AUTHORIZATION, COOKIE, STANDARD, signs_in_connection
 from swrproxy.policy.directives import parse_directives
 from swrproxy.policy.fields import HOP_BY_HOP, ODD_IN_A_NAME, Headers, members, usual_spelling
 from swrproxy.policy.proxies import is_claim
@@ -163,6 +163,8 @@ def _reason_to_pass(request: Request) -> Reason | None:
             return reason
     if not route.settings.cache:
         return Reason.CACHE_OFF
+    if signs_in_connection(headers):
+        return Reason.SIGNED_IN_CONNECTION
     if route.has_bypass and bypass.matching_rule(request):
         return Reason.BYPASS_RULE
     obeyed = headers.get(b"cache-control") if route.settings.client_cache_control else None

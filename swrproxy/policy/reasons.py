@@ -76,6 +76,11 @@ class Reason(StrEnum):
         "with the name of the header that you use. If the header says nothing of the client, name "
         "it in harmless_headers.",
     )
+    SIGNED_IN_CONNECTION = (
+        "signed-in-connection",
+        "pass",
+        "The client has signed in its connection (NTLM, Negotiate), so its answers are its own.",
+    )
 
     # The origin's answer does.
     NO_STORE = (
@@ -158,7 +163,7 @@ class Reason(StrEnum):
         "The origin did not answer in time.",
         "Raise origin_timeout on the route.",
     )
-    ORIGIN_BROKEN = "origin-broken", "error", "The origin's answer was cut short or was not HTTP."
+    ORIGIN_BROKEN = "origin-broken", "error", "The origin's answer was cut short or unreadable."
     INVALID_BODY = (
         "invalid-body",
         "error",

@@ -74,28 +74,43 @@ def from_entry(request: Request, entry: Entry, now: float, reason: Reason, how: 
         status, head, body, length = 304, entry.not_modified, (), 0
     elif request.method == b"HEAD":
         body, length = (), 0
-    elif b"range" in asked and (spans := wanted_spans(asked, entry, now)) is not None:
-        if not spans:
-            fields = [(b"Content-Range", b"bytes */%d" % length)]
-            return generated(416, reason, now, b"", fields, how)
-        status, (head, body, length) = 206, _partial(entry, spans)
+    elif b"range" in asked and (spans := wanted_spans(asked, entry, length, now)) is not None:
+        reply, parts = partial(request, entry, spans, length, now, reason, how)
+        whole = memoryview(entry.body)
+        reply.body = [part if isinstance(part, bytes) else whole[slice(*part)] for part in parts]
+        return reply
+    return Reply(status, _aged(request, entry, status, head, now, how), body, length, reason)
+
+
+def _aged(
+    request: Request, entry: Entry, status: int, head: bytes, now: float, how: bytes
+) -> bytes:
     if status in locations.REDIRECTS:
         head = locations.with_ignored_parameters(request, head)
     age = floor(now - entry.born) if now > entry.born else 0
     if request.route.settings.client_ttl is not None and entry.status < 429:
         head = _with_client_ttl(request, status, head, now, age)
-    head = b"%bAge: %d\r\nCache-Status: swrproxy; %b\r\n" % (head, age, how)
-    return Reply(status, head, body, length, reason)
+    return b"%bAge: %d\r\nCache-Status: swrproxy; %b\r\n" % (head, age, how)
 
 
-def _partial(entry: Entry, spans: list[Span]) -> tuple[bytes, Pieces, int]:
+def partial(
+    request: Request,
+    entry: Entry,
+    spans: list[Span],
+    size: int,
+    now: float,
+    reason: Reason,
+    how: bytes,
+) -> tuple[Reply, list[bytes | Span]]:
+    """A 206 or 416 without its body, and what that is made of. `size` is the whole body's."""
+    if not spans:
+        return generated(416, reason, now, b"", [(b"Content-Range", b"bytes */%d" % size)], how), []
     fields = without(read_head(entry.head)[1], (b"content-length", b"content-range"))
-    whole = memoryview(entry.body)
-    ranges = [b"bytes %d-%d/%d" % (start, end - 1, len(whole)) for start, end in spans]
-    body: list[bytes | memoryview] = []
+    ranges = [b"bytes %d-%d/%d" % (start, end - 1, size) for start, end in spans]
+    parts: list[bytes | Span] = []
     if len(spans) == 1:
         fields.append((b"Content-Range", ranges[0]))
-        body.append(whole[slice(*spans[0])])
+        parts.append(spans[0])
     else:
         seed = entry.head + repr(entry.received).encode()
         boundary = blake2b(seed, digest_size=16).hexdigest().encode()
@@ -104,11 +119,12 @@ def _partial(entry: Entry, spans: list[Span]) -> tuple[bytes, Pieces, int]:
         fields.append((b"Content-Type", b"multipart/byteranges; boundary=" + boundary))
         for span, text in zip(spans, ranges, strict=True):
             opening = b"--%b\r\nContent-Type: %b\r\nContent-Range: %b\r\n\r\n"
-            body += (opening % (boundary, kind, text), whole[slice(*span)], b"\r\n")
-        body.append(b"--%b--\r\n" % boundary)
-    length = sum(map(len, body))
+            parts += (opening % (boundary, kind, text), span, b"\r\n")
+        parts.append(b"--%b--\r\n" % boundary)
+    length = sum(len(part) if isinstance(part, bytes) else part[1] - part[0] for part in parts)
     fields.append((b"Content-Length", b"%d" % length))
-    return write_head(206, b"Partial Content", fields), body, length
+    head = _aged(request, entry, 206, write_head(206, b"Partial Content", fields), now, how)
+    return Reply(206, head, (), length, reason), parts
 
 
 def _with_client_ttl(request: Request, status: int, head: bytes, now: float, age: int) -> bytes:

@@ -1,5 +1,7 @@
 """May this answer be stored, for how long, and for whom? (RFC 9111 §3 and §4.2, RFC 5861)"""
 
+import re
+
 from msgspec import Struct
 
 from swrproxy.config.settings import RouteSettings
@@ -8,7 +10,7 @@ from swrproxy.policy.credentials import AUTHORIZATION, COOKIE
 from swrproxy.policy.dates import parse_date
 from swrproxy.policy.directives import Directives, parse_directives, seconds, targeted_directives
 from swrproxy.policy.entry import Entry, Rule
-from swrproxy.policy.fields import Fields, Headers, combine, members, read_head, without, write_head
+from swrproxy.policy.fields import Fields, Headers, members, without, write_head
 from swrproxy.policy.keys import barred_credentials, credential_reason
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.request import Request
@@ -27,9 +29,9 @@ _FORBID_STALE = (b"must-revalidate", b"proxy-revalidate", b"s-maxage", b"no-cach
 _ALLOW_AUTHORIZATION = (b"public", b"s-maxage", b"must-revalidate")
 _UNMATCHABLE = frozenset((b"*", b"forwarded", b"x-forwarded-for", b"x-real-ip"))
 _OWN_RULES = (Rule.TTL, Rule.STATUS_TTL, Rule.HEURISTIC)
-# These describe the stored bytes, which a 304 does not change (§3.2).
-_BOUND_TO_BODY = frozenset(
-    b"content-encoding content-range content-md5 content-digest etag".split()
+_ENDLESS_TYPES = (b"text/event-stream", b"multipart/x-mixed-replace")
+_RECORD_TYPES = re.compile(
+    rb"application/(?:x-)?(?:nd-?json|jsonl|json-?lines|json-seq|stream\+json)"
 )
 _LONGEST_HEURISTIC = 86400.0
 
@@ -61,7 +63,13 @@ def outranks(copy: Entry, new: Entry, now: float) -> bool:
 
 
 def is_event_stream(headers: Headers) -> bool:
-    return headers.get(b"content-type", b"").lower().startswith(b"text/event-stream")
+    return headers.get(b"content-type", b"").lower().startswith(_ENDLESS_TYPES)
+
+
+def must_flow(headers: Headers) -> bool:
+    """Whether a client uses each piece as it comes, so that none may be held back."""
+    is_unbuffered = headers.get(b"x-accel-buffering", b"").lower() == b"no"
+    return is_unbuffered or bool(_RECORD_TYPES.match(headers.get(b"content-type", b"").lower()))
 
 
 def assess(request: Request, answer: Answer) -> Entry | Reason:
@@ -184,13 +192,12 @@ def _vary(headers: Headers) -> tuple[bytes, ...]:
 
 
 def _initial_age(answer: Answer, headers: Headers) -> float:
-    """§4.2.3. The time an origin takes to make an answer does not age it; a cache's delay does."""
-    date = parse_date(headers.get(b"date"), answer.received)
-    apparent = max(0.0, int(answer.received) - date) if date else 0.0
+    """§4.2.3, by Age alone: an old Date more often means a slow clock than a silent cache.
+
+    The time that an origin takes to make an answer does not age it; a cache's delay does.
+    """
     stated = seconds(headers.get(b"age", b"").partition(b",")[0].strip())
-    if stated is None:
-        return apparent
-    return max(apparent, stated + answer.received - answer.requested)
+    return 0.0 if stated is None else stated + answer.received - answer.requested
 
 
 def _stated_lifetime(
@@ -252,21 +259,3 @@ def complete(entry: Entry, body: bytes, now: float) -> None:
     if entry.rule in _OWN_RULES:
         entry.fresh_until += now - entry.received
     entry.received = now
-
-
-def validators(entry: Entry | None) -> Headers:
-    """The headers that make a request conditional on this entry (§4.3.1)."""
-    if entry is None or entry.status != 200:
-        return {}
-    stored = combine(read_head(entry.head)[1])
-    pairs = ((b"if-none-match", b"etag"), (b"if-modified-since", b"last-modified"))
-    return {asked: stored[name] for asked, name in pairs if name in stored}
-
-
-def freshened(entry: Entry, not_modified: Answer) -> Answer:
-    """The stored answer with the fields of the 304 that confirmed it (§4.3.4)."""
-    phrase, stored = read_head(entry.head)
-    updates = without(not_modified.fields, _BOUND_TO_BODY)
-    fields = without(stored, {b"content-length", *combine(updates)}) + updates
-    times = not_modified.requested, not_modified.received
-    return Answer(entry.status, phrase, fields, combine(fields), len(entry.body), *times)

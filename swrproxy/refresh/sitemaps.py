@@ -1,15 +1,19 @@
 """Fetches a sitemap, and those that it lists, from the routes' origins and nowhere else."""
 
 import asyncio
+from urllib.parse import urljoin
 
 from swrproxy import limits
 from swrproxy.config import addresses
 from swrproxy.config.addresses import Url
+from swrproxy.origin.errors import OriginError
+from swrproxy.origin.exchange import Question
 from swrproxy.origin.origins import Origins
-from swrproxy.origin.response import OriginError
+from swrproxy.origin.response import OriginResponse
 from swrproxy.policy import documents
+from swrproxy.policy.fields import Headers
+from swrproxy.policy.locations import REDIRECTS
 from swrproxy.policy.reasons import RefusedError
-from swrproxy.policy.request import Request
 from swrproxy.policy.routing import Router
 from swrproxy.refresh.warming import HEADERS
 
@@ -24,8 +28,8 @@ class Sitemaps:
         sitemaps = [url]
         for sitemap in sitemaps:
             try:
-                body = await self._download(self._router.request_for(sitemap, HEADERS))
-                listed, further = await asyncio.to_thread(documents.read_sitemap, body)
+                body, headers = await self._download(sitemap)
+                listed, further = await asyncio.to_thread(documents.read_sitemap, body, headers)
             except (ValueError, OriginError, RefusedError) as error:
                 raise ValueError(f"cannot read the sitemap {sitemap}: {error}") from None
             pages |= dict.fromkeys(listed)
@@ -38,16 +42,36 @@ class Sitemaps:
                 raise ValueError(f"{url} leads to more than {limits.SITEMAP_FILES} sitemaps")
         return list(pages)
 
-    async def _download(self, request: Request) -> bytes:
-        response = await self._origins.send(request, b"GET", request.target, request.headers)
-        try:
-            if response.answer.status != 200:
-                raise ValueError(f"the origin answered {response.answer.status}")
-            body = bytearray()
-            while piece := await response.read():
-                body += piece
-                if len(body) > limits.SITEMAP_BYTES:
-                    raise ValueError(f"it is larger than {limits.SITEMAP_BYTES} bytes")
-            return bytes(body)
-        finally:
-            response.close()
+    async def _download(self, url: Url) -> tuple[bytes, Headers]:
+        for _ in range(limits.SITEMAP_REDIRECTS + 1):
+            request = self._router.request_for(url, HEADERS)
+            response = await self._origins.send(
+                request, Question(b"GET", request.target, request.headers)
+            )
+            answer = response.answer
+            try:
+                if answer.status == 200:
+                    return await _read_whole(response), answer.headers
+                if answer.status not in REDIRECTS or b"location" not in answer.headers:
+                    raise ValueError(f"the origin answered {answer.status}")
+                url = self._followed(url, answer.headers[b"location"].decode())
+            finally:
+                response.close()
+        raise ValueError(f"it redirects more than {limits.SITEMAP_REDIRECTS} times")
+
+    def _followed(self, url: Url, location: str) -> Url:
+        """A route with no host would take any name, but another site's sitemap is not its own."""
+        new = addresses.url(urljoin(str(url), location))
+        is_same_site = new.host.removeprefix("www.") == url.host.removeprefix("www.")
+        if not (is_same_site or self._router.request_for(new).route.settings.host):
+            raise ValueError(f"it redirects to {new.host}, which no route names")
+        return new
+
+
+async def _read_whole(response: OriginResponse) -> bytes:
+    body = bytearray()
+    while piece := await response.read():
+        body += piece
+        if len(body) > limits.SITEMAP_BYTES:
+            raise ValueError(f"it is larger than {limits.SITEMAP_BYTES} bytes")
+    return bytes(body)

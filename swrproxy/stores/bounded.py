@@ -50,6 +50,11 @@ class Bounded(Generic[K, V]):
         item = self._probation.get(key) or self._main.get(key)
         return item.value if item else None
 
+    def uses(self, key: K) -> int:
+        """How often it was used lately, up to a few; -1 if it is not here."""
+        item = self._probation.get(key) or self._main.get(key)
+        return item.uses if item else -1
+
     def put(self, key: K, value: V, size: int) -> bool:
         """False if it is over half the capacity; then the key has no value."""
         proven = key in self._main or hash(key) in self._ghosts or hash(key) in self._older_ghosts

@@ -7,6 +7,7 @@ query are left out. A thread does the writing, so a blocked pipe loses lines but
 import asyncio
 import json
 import logging
+import math
 import os
 import queue
 import re
@@ -30,6 +31,7 @@ _SECRET = re.compile(
 _SPECIAL = re.compile(rb"[^ !#-\[\]-~]")
 _NEEDS_CARE = re.compile(rb"[^ !#-%'-:<->@-\[\]-~]")  # the same, and ? & ;
 _BARE = re.compile(r"[!#-\[\]-~]+")
+_SUBJECTS = 1024
 _FLUSH_TIME = 0.05
 _ACCESS = {
     "text": b'%b %b "%b %b%b" %d %d %.1fms %b route=%b\n',
@@ -108,7 +110,7 @@ class Log(logging.Handler):
         self._access, self._events = Output(access), Output(events)
         self.context: dict[str, object] = {}  # added to every event
         self._lines: list[bytes] = []
-        self._advised: set[tuple[str, Reason]] = set()
+        self._quiet_until: dict[object, float] = {}
         self._second, self._stamp = 0.0, b""
         self.set_style(style)
 
@@ -157,10 +159,19 @@ class Log(logging.Handler):
             line = " ".join((stamp, level.upper(), name, *pairs))
         self._events.write(line.encode() + b"\n")
 
+    def is_news(self, subject: object, pause: float) -> bool:
+        """True at most once in `pause` seconds, so that a lasting fault does not fill the log."""
+        now = time.monotonic()
+        if now < self._quiet_until.get(subject, 0):
+            return False
+        if len(self._quiet_until) >= _SUBJECTS:
+            self._quiet_until.clear()
+        self._quiet_until[subject] = now + pause
+        return True
+
     def advise(self, route: str, reason: Reason, **facts: object) -> None:
         """Say once for each route what a reason means, and which setting would change it."""
-        if (route, reason) not in self._advised:
-            self._advised.add((route, reason))
+        if self.is_news((route, reason), math.inf):
             self.event(
                 reason, "warning", route=route, **facts, why=reason.words, advice=reason.advice
             )

@@ -7,8 +7,8 @@ import random
 import pytest
 
 from swrproxy.front.handler import Handler
-from tests.harness.wire import request_bytes
 from tests.front.test_limits import REFUSED
+from tests.harness.wire import request_bytes
 
 SEEDS = range(400 if os.environ.get("HYPOTHESIS_PROFILE") == "fuzz" else 6)
 TARGETS = [

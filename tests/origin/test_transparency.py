@@ -446,7 +446,9 @@ async def test_malformed_later_chunk_cuts_the_body_at_once(proxy, origin):
 async def test_origin_that_stalls_after_early_hints_times_out(start, origin):
     proxy = await start(origin_timeout="200ms")
     origin.script(lambda exchange: exchange.head(103, link="</a.css>; rel=preload"))
-    assert (await proxy.get()).status == 504
+    wire = await proxy.connect()
+    wire.send(request_bytes())
+    assert [(await wire.head()).status for _ in range(2)] == [103, 504]
 
 
 async def test_ipv6_on_both_sides(start, origins):

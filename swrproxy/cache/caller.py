@@ -1,0 +1,13 @@
+"""What the cache needs of the client behind a request, beside the request itself."""
+
+from msgspec import Struct
+
+from swrproxy.origin.connection import Body
+from swrproxy.origin.exchange import Inform
+from swrproxy.origin.pool import Tie
+
+
+class Caller(Struct):
+    upload: Body = None  # the body of a request that passes
+    inform: Inform | None = None  # None if it cannot take a 1xx answer
+    tie: Tie | None = None  # set once its connection has begun to sign in

@@ -1,0 +1,74 @@
+"""Opens connections to origin servers, and remembers their names' addresses for a short time."""
+
+import asyncio
+import socket
+import time
+from ssl import SSLContext
+
+import aiohappyeyeballs
+from aiohttp.resolver import DefaultResolver
+
+from swrproxy import limits
+from swrproxy.config.addresses import Url
+from swrproxy.origin.connection import OriginConnection
+from swrproxy.origin.errors import OriginError
+from swrproxy.policy.reasons import Reason
+
+_NEXT_ADDRESS_TIME = 0.25  # RFC 8305
+_Addresses = list[aiohappyeyeballs.AddrInfoType]
+
+
+class Dialer:
+    def __init__(self) -> None:
+        self._resolver = DefaultResolver()
+        self._lookups: dict[tuple[str, int], tuple[float, asyncio.Task[_Addresses]]] = {}
+
+    async def connect(self, server: Url, tls: SSLContext | None) -> OriginConnection:
+        """Raises OriginError."""
+        loop = asyncio.get_running_loop()
+        try:
+            async with asyncio.timeout(limits.ORIGIN_CONNECT_TIME):
+                if server.socket:
+                    return (await loop.create_unix_connection(OriginConnection, server.socket))[1]
+                addresses = await self._addresses(server)
+                opened = await aiohappyeyeballs.start_connection(
+                    addresses, happy_eyeballs_delay=_NEXT_ADDRESS_TIME if addresses[1:] else None
+                )
+                name = server.host if tls else None
+                _, connection = await loop.create_connection(
+                    OriginConnection, sock=opened, ssl=tls, server_hostname=name
+                )
+                return connection
+        except OSError as error:
+            raise OriginError(Reason.ORIGIN_UNREACHABLE, str(error) or "no answer") from None
+
+    async def _addresses(self, server: Url) -> _Addresses:
+        """Each call gets them in the next order, so that all of them are used."""
+        place, now = (server.host, server.port), time.monotonic()
+        began, lookup = self._lookups.get(place, (0.0, None))
+        if lookup is None or (
+            lookup.done() and (lookup.exception() or now - began > limits.DNS_TIME)
+        ):
+            lookup = asyncio.create_task(self._look_up(*place))
+            lookup.add_done_callback(lambda task: task.cancelled() or task.exception())
+            self._lookups[place] = now, lookup
+        addresses = lookup.result() if lookup.done() else await asyncio.shield(lookup)
+        addresses.append(addresses.pop(0))
+        return addresses[-1:] + addresses[:-1]
+
+    async def _look_up(self, host: str, port: int) -> _Addresses:
+        for family in (socket.AF_INET, socket.AF_INET6):
+            try:
+                socket.inet_pton(family, host)
+            except OSError:
+                continue
+            return [(family, socket.SOCK_STREAM, 0, "", (host, port))]
+        found = await self._resolver.resolve(host, port, socket.AF_UNSPEC)
+        if not found:
+            raise OSError(f"{host} has no address")
+        return [(each["family"], socket.SOCK_STREAM, 0, "", (each["host"], port)) for each in found]
+
+    async def close(self) -> None:
+        for _, lookup in self._lookups.values():
+            lookup.cancel()
+        await self._resolver.close()

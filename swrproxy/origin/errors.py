@@ -1,0 +1,25 @@
+"""An origin did not give a usable answer."""
+
+from swrproxy.policy.reasons import Reason
+
+_STATUSES = {Reason.ORIGIN_TIMEOUT: 504, Reason.OVERLOADED: 503}
+
+
+class OriginError(Exception):
+    """`cause` goes to logs and the store, so it holds nothing of the request or the answer."""
+
+    def __init__(self, reason: Reason, cause: str = "") -> None:
+        super().__init__(cause or reason.words)
+        self.reason, self.cause = reason, cause
+        self.status = _STATUSES.get(reason, 502)
+
+
+class NoAnswerError(OriginError):
+    """The connection ended before the first byte of an answer."""
+
+    def __init__(self) -> None:
+        super().__init__(Reason.ORIGIN_BROKEN, "the origin closed the connection without an answer")
+
+
+def broken(cause: str) -> OriginError:
+    return OriginError(Reason.ORIGIN_BROKEN, cause)

@@ -1,0 +1,120 @@
+"""One request to one origin server."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from ssl import SSLContext
+from typing import Self
+
+from aiohttp.http import RawResponseMessage
+from msgspec import Struct
+
+from swrproxy.config.addresses import Url
+from swrproxy.origin.connection import Body, OriginConnection
+from swrproxy.origin.dialer import Dialer
+from swrproxy.origin.errors import NoAnswerError, broken
+from swrproxy.origin.pool import Pool, Tie
+from swrproxy.origin.response import OriginResponse
+from swrproxy.policy import forwarding
+from swrproxy.policy.fields import Headers, combine, write_head
+from swrproxy.policy.request import Request
+from swrproxy.policy.storing import Answer
+from swrproxy.tasks import Clock
+
+Inform = Callable[[bytes], None]  # sends a client the head of a 1xx answer
+
+
+class Question(Struct):
+    """What the origin is asked, on behalf of a request."""
+
+    method: bytes
+    target: bytes
+    headers: Headers
+    body: Body = None
+    inform: Inform | None = None
+    tie: Tie | None = None
+
+    @classmethod
+    def fill(cls, request: Request, validators: Headers, inform: Inform | None = None) -> Self:
+        """The whole answer, for everyone: what is keyed, and no more."""
+        headers = forwarding.fill_headers(request, validators)
+        return cls(b"GET", request.key_target, headers, None, inform)
+
+    @property
+    def is_repeatable(self) -> bool:
+        return self.method in forwarding.SAFE_METHODS and self.body is None
+
+
+class Exchanges:
+    def __init__(self, via: bytes, clock: Clock) -> None:
+        self.tls: dict[Path | None, SSLContext] = {}  # by `origin_ca`
+        self.pool, self._dialer = Pool(), Dialer()
+        self._via, self._clock = via, clock
+
+    async def ask(self, request: Request, question: Question, server: Url) -> OriginResponse:
+        """Returns once the answer's head has come. Raises OriginError."""
+        settings, tie, requested = request.route.settings, question.tie, self._clock()
+        place = server, self.tls[settings.origin_ca] if server.scheme == "https" else None
+        head, chunked = self._head(request, question, server)
+        inform = question.inform and partial(self._pass_on, request, question.inform)
+        connection = self.pool.take(place, tie) or await self._dialer.connect(*place)
+        while True:
+            try:
+                message = await connection.ask(
+                    head,
+                    question.body,
+                    chunked=chunked,
+                    timeout=settings.origin_timeout,
+                    on_interim=inform,
+                )
+                break
+            except NoAnswerError:
+                # The origin may have closed an idle connection just as the request set out.
+                if connection.exchanges < 2 or not question.is_repeatable:
+                    raise
+                connection = await self._dialer.connect(*place)
+        if message.code == 101 and b"upgrade" not in question.headers:
+            connection.abort()
+            raise broken("the origin switched protocols unasked")
+        answer = self._answer(request, message, connection, requested)
+        give_back = partial(self.pool.give_back, connection, place, tie)
+        return OriginResponse(answer, connection, settings.origin_timeout, give_back)
+
+    def _head(self, request: Request, question: Question, server: Url) -> tuple[bytes, bool]:
+        """The request's head, and whether its body is chunked."""
+        body, method = question.body, question.method
+        headers = forwarding.origin_headers(request, question.headers, server, self._via)
+        if isinstance(body, bytes) or (body is None and method not in forwarding.SAFE_METHODS):
+            headers[b"content-length"] = b"%d" % len(body or b"")
+        if chunked := body is not None and b"content-length" not in headers:
+            headers[b"transfer-encoding"] = b"chunked"
+        names = b"\n".join(headers).title().split(b"\n")  # no name holds a line feed
+        fields = b"\r\n".join(map(b": ".join, zip(names, headers.values(), strict=True)))
+        target = forwarding.origin_target(request, question.target, server)
+        return b"%b %b HTTP/1.1\r\n%b\r\n\r\n" % (method, target, fields), chunked
+
+    def _answer(
+        self,
+        request: Request,
+        message: RawResponseMessage,
+        connection: OriginConnection,
+        requested: float,
+    ) -> Answer:
+        now = self._clock()
+        fields = forwarding.client_fields(request, message.raw_headers, now)
+        length = None if message.code == 101 else connection.length
+        return Answer(
+            message.code, _phrase(message), fields, combine(fields), length, requested, now
+        )
+
+    def _pass_on(self, request: Request, inform: Inform, message: RawResponseMessage) -> None:
+        fields = forwarding.client_fields(request, message.raw_headers, self._clock())
+        inform(write_head(message.code, _phrase(message), fields) + b"\r\n")
+
+    async def close(self) -> None:
+        self.pool.close()
+        await self._dialer.close()
+
+
+def _phrase(message: RawResponseMessage) -> bytes:
+    return message.reason.encode("utf-8", "surrogateescape")
