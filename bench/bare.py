@@ -1,49 +1,17 @@
-"""The least that Python can do: one get from a store, one proxied request, or a fixed answer."""
+"""The least that Python can do: aiohttp's server, and one get from a store."""
 
 import asyncio
 import sqlite3
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
-import aiohttp
-import httptools
 import uvloop
 from aiohttp import web
 from pymemcache.client.base import PooledClient
 from redis.asyncio import Redis
 
 from bench.origin import body
-
-FIXED = b"HTTP/1.1 200 OK\r\nContent-Length: 1024\r\n\r\n" + bytes(1024)
-
-
-class Floor(asyncio.Protocol):
-    """Parses a request as the hit lane does, and sends fixed bytes: no route, key or policy."""
-
-    def connection_made(self, transport) -> None:
-        self.transport, self.fields = transport, {}
-        self.feed = httptools.HttpRequestParser(
-            SimpleNamespace(on_header=self.fields.setdefault)
-        ).feed_data
-
-    def data_received(self, data: bytes) -> None:
-        self.fields.clear()
-        self.feed(data)
-        self.transport.write(FIXED)
-
-
-def proxy(origin: str):
-    session = aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar(), auto_decompress=False)
-
-    async def handle(request: web.BaseRequest) -> web.Response:
-        async with session.get(origin + request.path_qs, headers=request.headers) as response:
-            return web.Response(
-                status=response.status, headers=response.headers, body=await response.read()
-            )
-
-    return handle
 
 
 async def from_store(url: str):
@@ -86,10 +54,7 @@ async def from_store(url: str):
 
 
 async def main(port: int, url: str) -> None:
-    protocol = Floor
-    if url != "floor":
-        handle = proxy(url) if url.startswith("http") else await from_store(url)
-        protocol = web.Server(handle, access_log=None)
+    protocol = web.Server(await from_store(url), access_log=None)
     await asyncio.get_running_loop().create_server(protocol, "127.0.0.1", port)
     await asyncio.Event().wait()
 

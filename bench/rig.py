@@ -67,8 +67,9 @@ class Server:
         return [own, *(Path(f"/proc/{pid}") for pid in children)]
 
     def cpu_seconds(self) -> float:
-        fields = [(path / "stat").read_text().rpartition(")")[2].split() for path in self._family()]
-        return sum(int(each[11]) + int(each[12]) for each in fields) / os.sysconf("SC_CLK_TCK")
+        """By the scheduler's own count, in nanoseconds, of every thread."""
+        threads = (file for path in self._family() for file in path.glob("task/*/schedstat"))
+        return sum(int(file.read_text().split()[0]) for file in threads) / 1e9
 
     def status(self, name: str) -> int:
         return int(re.search(rf"{name}:\s+(\d+)", (self._family()[0] / "status").read_text())[1])
@@ -97,16 +98,24 @@ class Rig(ExitStack):
         self.origin_url = f"http://127.0.0.1:{port}"
         return self
 
-    def start(self, port: int, *command: object, core: int = SERVER_CORE, **options) -> Server:
+    def start(
+        self, port: int, *command: object, core: int = SERVER_CORE, env=None, **options
+    ) -> Server:
         options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL} | options
-        options["env"] = os.environ | {"PATH": os.environ["PATH"] + ":/usr/sbin"}
+        options["env"] = os.environ | {"PATH": os.environ["PATH"] + ":/usr/sbin"} | (env or {})
         process = subprocess.Popen(["taskset", "-c", str(core), *map(str, command)], **options)
         self.callback(stop, process)
         wait_for_port(port, process)
         return Server(port, process)
 
     def swrproxy(
-        self, *, log: str = "off", launcher=("-m", "swrproxy"), core: int = SERVER_CORE, **settings
+        self,
+        *,
+        log: str = "off",
+        launcher=("-m", "swrproxy"),
+        core: int = SERVER_CORE,
+        env=None,
+        **settings,
     ) -> Server:
         port, admin_port = free_port(), free_port()
         server = {"listen": port, "access_log": log, "shutdown_timeout": "1s"}
@@ -119,7 +128,15 @@ class Rig(ExitStack):
         )
         output = self.enter_context((self.folder / f"{port}.log").open("wb"))
         started = self.start(
-            port, sys.executable, *launcher, "serve", "-c", config, core=core, stdout=output
+            port,
+            sys.executable,
+            *launcher,
+            "serve",
+            "-c",
+            config,
+            core=core,
+            env=env,
+            stdout=output,
         )
         started.admin_port = admin_port
         return started
@@ -185,7 +202,7 @@ async def visit(
     targets, said = iter(targets), []
 
     async def work() -> None:
-        wire = await Wire.open(server.port)
+        wire = await Wire.open(server.port, ssl=server.tls)
         for target in targets:
             wire.send(request_bytes(target, headers=headers))
             answer = await wire.response()
@@ -201,15 +218,27 @@ async def visit(
 
 
 def wrk(
-    server: Server, kind: str, seconds: int, urls: int = 1000, headers=BROWSER, least_size: int = 0
+    server: Server,
+    kind: str,
+    seconds: int,
+    urls: int = 1000,
+    headers=BROWSER,
+    least_size: int = 0,
+    first: int = 0,
+    numbered: str = "X-Request-Id: ",
 ) -> Run:
     lines = "".join(
         f"{name}: {value}\r\n" for name, value in ({"Host": "site.test"} | headers).items()
     )
-    script, url = Path(__file__).with_name("load.lua"), f"http://127.0.0.1:{server.port}"
+    script, url = (
+        Path(__file__).with_name("load.lua"),
+        f"http{'s' * bool(server.tls)}://127.0.0.1:{server.port}",
+    )
     command = ("wrk", "-t1", "-c64", f"-d{seconds}s", "-s", script, url, "--")
     cpu = server.cpu_seconds()
-    output = subprocess.check_output([*command, kind, str(urls), lines], text=True)
+    output = subprocess.check_output(
+        [*command, kind, str(urls), str(first), lines + numbered], text=True
+    )
     requests, microseconds, size, errors, p99 = map(int, output.splitlines()[-1].split())
     assert not errors, output
     assert least_size <= size / requests < least_size * 1.01 + 600, output

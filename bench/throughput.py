@@ -1,6 +1,7 @@
 """Requests per second, in interleaved rounds, beside nginx, Varnish and bare aiohttp."""
 
 import asyncio
+import random
 import statistics
 from argparse import Namespace
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from dataclasses import dataclass, field
 from bench import chart
 from bench.origin import KINDS
 from bench.rig import BROWSER, Rig, Run, Server, median, paths, table, verdict, visit, wrk
+from tests.harness import released
 
 
 @dataclass
@@ -16,7 +18,10 @@ class Case:
     kind: str
     urls: int = 1000
     conditional: bool = False
-    is_cache: bool = True
+    is_cold: bool = False  # every request is for a new URL
+    extra: dict[str, str] = field(default_factory=dict)
+    numbered: str = "X-Request-Id: "
+    size: int | None = None  # of a body as it is sent, if it is compressed
     runs: list[Run] = field(default_factory=list)
 
     @property
@@ -24,23 +29,24 @@ class Case:
         return BROWSER | ({"If-None-Match": '"v1"'} if self.conditional else {})
 
     async def check(self) -> list[str]:
-        sample = paths(self.kind, min(self.urls, 1000) if self.is_cache else 0)
+        sample = paths(self.kind, min(self.urls, 1000))
         return await visit(self.server, sample, self.headers, 304 if self.conditional else 200)
 
 
 async def measure(rig: Rig, cases: dict[str, Case], options: Namespace) -> dict[str, Run]:
     for case in cases.values():
         await case.check()
-    for _ in range(options.rounds):
-        for name, case in cases.items():
+    chance = random.Random(1)
+    for number in range(1, options.rounds + 1):
+        for name, case in chance.sample(list(cases.items()), len(cases)):
             before = await rig.origin_count()
-            size = 0 if case.conditional else KINDS[case.kind][0]
-            case.runs.append(
-                run := wrk(case.server, case.kind, options.seconds, case.urls, case.headers, size)
-            )
+            size = 0 if case.conditional else case.size or KINDS[case.kind][0]
+            urls, first = (10**7, number * 10**7) if case.is_cold else (case.urls, 0)
+            load = (urls, case.headers | case.extra, size, first, case.numbered)
+            case.runs.append(run := wrk(case.server, case.kind, options.seconds, *load))
             await asyncio.sleep(0.1)
             asked = await rig.origin_count() - before
-            if case.kind == "pass":
+            if case.kind == "pass" or case.is_cold:
                 assert asked >= 0.99 * run.rate * options.seconds, name
             else:
                 assert asked == 0, f"{name}: the origin was asked {asked} times"
@@ -67,17 +73,12 @@ def compare(cases: dict[str, Case], *targets: tuple[str, str, float | None]) -> 
     """A ratio is the median of the rounds' ratios, since a machine's speed drifts between them."""
     rows = []
     for name, other, least in targets:
-        rounds = zip(cases[name].runs, cases[other].runs, strict=True)
-        ratio = statistics.median(one.rate / two.rate for one, two in rounds)
-        rows.append(
-            (
-                name,
-                other,
-                f"{ratio:.2f}",
-                f"{least}, {verdict(ratio >= least)}" if least else "none",
-            )
-        )
-    table(("work", "against", "ratio", "target"), *rows)
+        rounds = list(zip(cases[name].runs, cases[other].runs, strict=True))
+        ratio = statistics.median(two.cpu / one.cpu for one, two in rounds)
+        rate = statistics.median(one.rate / two.rate for one, two in rounds)
+        target = f"{least}, {verdict(ratio >= least)}" if least else "none"
+        rows.append((name, other, f"{ratio:.2f}", f"{rate:.2f}", target))
+    table(("work", "against", "requests for the same CPU time", "rate", "target"), *rows)
 
 
 async def hits(rig: Rig, options: Namespace) -> None:
@@ -89,7 +90,6 @@ async def hits(rig: Rig, options: Namespace) -> None:
         for size, kind in sizes.items()
         for name, server in servers.items()
     }
-    cases["no cache: a fixed answer"] = Case(rig.bare("floor"), "small", is_cache=False)
     others = {
         "stale hits": Case(rig.swrproxy(origin_timeout="1h"), "stale"),
         "hits with Vary": Case(ours, "vary"),
@@ -110,7 +110,6 @@ async def hits(rig: Rig, options: Namespace) -> None:
         cases | others,
         (own, faster("1 KiB"), 1.2),
         (own, "Varnish, 1 KiB", 1.0),
-        ("no cache: a fixed answer", faster("1 KiB"), None),
         ("swrproxy, 100 KiB", faster("100 KiB"), 1.0),
         *((name, own, 0.7 if name == "access log on" else 0.85) for name in others),
     )
@@ -136,13 +135,20 @@ async def stores(rig: Rig, options: Namespace) -> None:
 
 
 async def passes(rig: Rig, options: Namespace) -> None:
-    servers = {
-        "swrproxy, no-store": rig.swrproxy(),
-        "swrproxy, cache = false": rig.swrproxy(cache=False),
-        "bare aiohttp proxy": rig.bare(rig.origin_url),
-        "nginx proxy": rig.nginx(),
-    }
-    cases = {name: Case(server, "pass") for name, server in servers.items()}
+    """Requests that reach the origin, beside the last release and nginx."""
+    last, cases = released.install(rig.folder / "released"), {}
+    works = {"no-store": {}, "cache = false": {"cache": False}, "cold miss": {}}
+    for work, settings in works.items():
+        for name, env in (("swrproxy", None), ("last release", last)):
+            server, is_cold = rig.swrproxy(env=env, **settings), work == "cold miss"
+            cases[f"{name}, {work}"] = Case(server, "small" if is_cold else "pass", is_cold=is_cold)
+    cases["nginx, no cache"] = Case(rig.nginx(), "pass")
     await measure(rig, cases, options)
-    peers = (("bare aiohttp proxy", 0.8), ("nginx proxy", None))
-    compare(cases, *((name, *peer) for peer in peers for name in list(servers)[:2]))
+    compare(
+        cases,
+        *(
+            (f"swrproxy, {w}", f"last release, {w}", 1.0 if w == "cold miss" else 1.67)
+            for w in works
+        ),
+        ("swrproxy, no-store", "nginx, no cache", None),
+    )
