@@ -5,7 +5,7 @@ FROM ${BASE} AS build
 RUN python3 -m venv /opt/swrproxy
 COPY pyproject.toml README.md /source/
 COPY swrproxy /source/swrproxy
-RUN /opt/swrproxy/bin/pip install --no-cache-dir "/source[redis]"
+RUN /opt/swrproxy/bin/pip install --no-cache-dir "/source[graphql,redis]"
 
 FROM ${BASE}
 COPY --from=build /opt/swrproxy /opt/swrproxy

@@ -16,10 +16,12 @@ from swrproxy.admin.member import Member, Team
 from swrproxy.admin.purger import Purger
 from swrproxy.cache.invalidation import Invalidation
 from swrproxy.cache.lookup import Cache
+from swrproxy.cache.queries import Queries
 from swrproxy.cache.relay import Relay
 from swrproxy.cache.waiter import Waiter
 from swrproxy.config.settings import Config, StoreSettings
 from swrproxy.entries import ledger
+from swrproxy.entries.compressor import Compressor
 from swrproxy.entries.shared import SharedEntries
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
@@ -89,7 +91,7 @@ class App:
             streams = Streams(self.stores[0], namespace)
             self._queue = queue.Queue(streams, self.tiers, self.switches, log)
         self._notes = Notes(self.tiers, self._store, self._chores, clock)
-        self.budget = Budget()
+        self.budget, self.queries, self.compressor = Budget(), Queries(), Compressor(self.tiers)
         self.flights = self._make_flights()
         self.backlog = backlog.Backlog(
             self.flights, self.tiers, self._notes, self.origins, self.switches, self.counts, clock
@@ -109,6 +111,7 @@ class App:
             election=Election(tiers, notes, self.ledger, self._queue, clock),
             origins=self.origins,
             budget=self.budget,
+            compressor=self.compressor,
             reporter=Reporter(self.log, self.counts),
             clock=clock,
         )
@@ -128,7 +131,17 @@ class App:
             counts=self.counts,
             clock=clock,
         )
-        return Cache(tiers, notes, origins, self.switches, self.backlog, relay, waiter, clock)
+        return Cache(
+            tiers,
+            notes,
+            origins,
+            self.switches,
+            self.backlog,
+            self.compressor,
+            relay,
+            waiter,
+            clock,
+        )
 
     def _slots(self, origin: str, size: int) -> Slots | None:
         if not self.stores:
@@ -155,7 +168,9 @@ class App:
         cache, purger = self._make_cache(), Purger(self.ledger, team, self.log, self.counts)
         self._purges = PublicPurges(purger, config.server.purge_from, clock)
         lane = Lane(cache, self.log, self.counts, clock) if use_lane else None
-        handler = Handler(router, cache, lane, self._purges, self.log, self.counts, clock)
+        handler = Handler(
+            router, cache, lane, self.queries, self._purges, self.log, self.counts, clock
+        )
         held = max(config.store.memory, limits.FLIGHT_BYTES)
         self._listener = Listener(handler, config.listener_tls, router.trusted_proxies, held)
         await self._listener.start(self._public)
@@ -163,7 +178,13 @@ class App:
             self._admin = Admin(
                 router,
                 Explainer(
-                    self.tiers, self._notes, self.flights, self.origins, self.switches, clock
+                    self.tiers,
+                    self._notes,
+                    self.flights,
+                    self.origins,
+                    self.switches,
+                    self.queries,
+                    clock,
                 ),
                 warmer,
                 Sitemaps(router, self.origins),
@@ -251,6 +272,8 @@ class App:
         await self._routines.cancel()
         await self.flights.tasks.cancel()
         await self.origins.close()
+        await self.compressor.close()
+        self.queries.close()
         with suppress(TimeoutError):
             await asyncio.wait_for(self._chores.wait(), limits.STORE_TIME / 2)
         await self._chores.cancel()

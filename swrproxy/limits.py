@@ -21,11 +21,17 @@ IDLE_TLS_GRACE_TIME = 2.0  # a busy client is idle too, between its requests
 UNFINISHED_HEAD_BYTES = 64 * MIB
 STREAMED_UPLOADS = 256
 RANGES = 16
+QUERY_BYTES = 128 * MIB
+GRAPHQL_BODY = 1 * MIB
+GRAPHQL_DOCUMENT = 64 * KIB
+GRAPHQL_TOKENS = 5000
+GRAPHQL_QUEUE = 256
 
 # Entries
 VARIANTS = 32
 RENEWAL_TIME = 86400.0  # after this long, 304s no longer keep a body: it is fetched whole
 RENEWAL_BY_DATE_TIME = 3600.0  # the same, for a body with no ETag
+COMPRESSION_QUEUE = 1024
 NOTE_TIME = 120.0
 PURGE_SELECTORS = 100_000
 PURGE_PAGES = 1024

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 import pytest
 import uvloop
 from hypothesis import HealthCheck, settings
+from playwright.async_api import async_playwright, expect
 
 from tests.harness import servers
 from tests.harness.nodes import Clock, Process, Proxy, config_of, config_text
@@ -166,3 +167,18 @@ def launch(nodes, configure):
 @pytest.fixture
 async def proxy(start):
     return await start()
+
+
+@pytest.fixture
+async def page():
+    executable, problems = servers.need("chromium"), []
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(
+            executable_path=executable, args=["--no-proxy-server"]
+        )
+        page = await browser.new_page()
+        page.on("pageerror", lambda error: problems.append(error))
+        expect.set_options(timeout=20_000)
+        yield page
+        await browser.close()
+    assert not problems

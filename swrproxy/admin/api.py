@@ -73,6 +73,7 @@ class Admin:
                 web.get("/metrics", self._metrics),
                 web.get("/stats", self._stats),
                 web.get("/explain", self._explain),
+                web.post("/explain", self._explain),
                 web.get("/sitemap", self._sitemap),
                 web.post("/purge", self._purge),
                 web.post("/refresh", self._refresh),
@@ -155,7 +156,12 @@ class Admin:
         )
 
     async def _explain(self, request: web.Request) -> web.Response:
-        fields = []
+        """A POST's body is the body of the request that is to be explained."""
+        body = await messages.read_body(request)
+        method = request.query.get("method", request.method if body else "GET").upper()
+        if not re.fullmatch("[A-Z]{1,32}", method):
+            raise ValueError("Give the method as a word, like POST.")
+        fields = [(b"Content-Length", b"%d" % len(body))] if body else []
         for line in request.query.getall("header", []):
             if not (header := _HEADER.fullmatch(line.encode())):
                 raise ValueError("Write each header like 'Name: value'.")
@@ -164,11 +170,11 @@ class Admin:
         if host := headers.get(b"host"):
             url = addresses.url(f"{url.scheme}://{host.decode()}{url.target}")
         try:
-            asked = self._router.request_for(url, headers)
+            asked = self._router.request_for(url, headers, method.encode())
         except RefusedError as refusal:
             said = {"reason": refusal.reason, "why": str(refusal), "advice": refusal.reason.advice}
             return web.json_response({"url": str(url), "state": "refused", **said})
-        return web.json_response(await self._explainer.explain(asked))
+        return web.json_response(await self._explainer.explain(asked, body))
 
     async def _purge(self, request: web.Request) -> web.Response:
         asked = await messages.read_object(request, *By, "soft")

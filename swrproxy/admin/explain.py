@@ -4,6 +4,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from swrproxy.cache.queries import Queries
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.flights import Flights
@@ -12,6 +13,7 @@ from swrproxy.origin.origins import Origins
 from swrproxy.policy import bypass, cookies
 from swrproxy.policy.credentials import AUTHORIZATION, COOKIE
 from swrproxy.policy.entry import Entry, Note
+from swrproxy.policy.queries import may_be_one
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.request import Request
 from swrproxy.policy.serving import Step, decide
@@ -32,12 +34,16 @@ class Explainer:
         flights: Flights,
         origins: Origins,
         switches: Switches,
+        queries: Queries,
         clock: Clock,
     ) -> None:
         self._tiers, self._notes, self._flights = tiers, notes, flights
         self._origins, self._switches, self._clock = origins, switches, clock
+        self._queries = queries
 
-    async def explain(self, request: Request) -> dict[str, Any]:
+    async def explain(self, request: Request, body: bytes) -> dict[str, Any]:
+        if may_be_one(request):
+            await self._queries.key(request, body)
         settings, switches = request.route.settings, self._switches
         facts: dict[str, Any] = {
             "url": request.url,
@@ -148,7 +154,10 @@ def _times(entry: Entry, now: float) -> dict[str, Any]:
         "served_stale_for": left(entry.stale_while_revalidate),
         "served_on_error_for": left(entry.stale_if_error),
         "lifetime_set_by": entry.rule.value,
-        "tags": [tag.decode("utf-8", "replace") for tag in entry.tags],
+        "tags": [tag.decode("utf-8", "replace") for tag in entry.tags if tag[:1] != b"\n"],
+        "forms": {
+            coding.decode(): len(form.body) for coding, form in (entry.forms or {}).items() if form
+        },
     }
 
 

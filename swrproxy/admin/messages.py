@@ -13,14 +13,20 @@ from swrproxy.flights.results import Failed, LookAgain, Result, Shared
 from swrproxy.policy.reasons import Outcome, Reason, RefusedError
 
 
-async def read_object(request: web.Request, *known: str) -> dict[str, Any]:
+async def read_body(request: web.Request) -> bytes:
     try:
         async with asyncio.timeout(limits.HEAD_TIME):
-            asked = json.loads(await request.read())
+            return await request.read()
     except TimeoutError:
         raise RefusedError(408, "The body did not arrive in time.") from None
     except (OSError, HttpProcessingError, web.RequestPayloadError):
         raise ValueError("The body is malformed or was cut short.") from None
+
+
+async def read_object(request: web.Request, *known: str) -> dict[str, Any]:
+    body = await read_body(request)
+    try:
+        asked = json.loads(body)
     except (ValueError, RecursionError) as cause:
         raise ValueError(f"The body is not JSON: {cause}") from None
     if not isinstance(asked, dict):

@@ -1,9 +1,10 @@
-"""What an unsafe request purges when it succeeds (RFC 9111 §4.4, and `purge_on_write`)."""
+"""What an unsafe request purges when it succeeds (RFC 9111 §4.4, RFC 9875, `purge_on_write`)."""
 
 from contextlib import suppress
 
 from swrproxy.entries.ledger import Ledger
-from swrproxy.policy.forwarding import changed_targets
+from swrproxy.policy import tags
+from swrproxy.policy.forwarding import changed_targets, is_safe
 from swrproxy.policy.keys import key_target
 from swrproxy.policy.purges import By, Purge, selector
 from swrproxy.policy.reasons import RefusedError
@@ -18,6 +19,10 @@ class Invalidation:
         self._router, self._ledger, self._counts = router, ledger, counts
 
     def after(self, request: Request, answer: Answer) -> None:
+        if is_safe(request):
+            return
+        for group in tags.groups(answer.headers.get(b"cache-group-invalidation")):
+            self._add(By.TAG, tags.scoped(request.authority, group), answer)
         if not (targets := changed_targets(request, answer.status, answer.headers)):
             return
         for target in targets:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from swrproxy.cache.caller import Caller
 from swrproxy.cache.relay import Relay
 from swrproxy.cache.waiter import Waiter
+from swrproxy.entries.compressor import Compressor
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.notes import Notes
@@ -31,12 +32,14 @@ class Cache:
         origins: Origins,
         switches: Switches,
         backlog: Backlog,
+        compressor: Compressor,
         relay: Relay,
         waiter: Callable[[Request, Caller], Waiter],
         clock: Clock,
     ) -> None:
         self._tiers, self._notes, self._origins, self._switches = tiers, notes, origins, switches
         self._backlog, self._relay, self._waiter, self._clock = backlog, relay, waiter, clock
+        self._compressor = compressor
 
     def hit(self, request: Request, now: float) -> Reply | None:
         """The reply, if the memory tier has it. This is all that the hit lane calls."""
@@ -57,7 +60,7 @@ class Cache:
         if reason := request.passes or (Reason.BYPASS if self._switches.is_bypassed else None):
             if self._switches.is_offline:
                 return replies.error(504, Reason.NOT_STORED, self._clock())
-            how = b"fwd=method" if reason is Reason.METHOD else b"fwd=bypass"
+            how = b"fwd=method" if reason in (Reason.METHOD, Reason.NOT_A_QUERY) else b"fwd=bypass"
             return await self._relay.forward(request, caller, reason, how)
 
         waiter = None
@@ -93,6 +96,8 @@ class Cache:
         """`excuse` is why a copy is served although it is past `stale_while_revalidate`."""
         if now >= entry.refresh_at:
             self._backlog.consider(request, entry, now)
+        if entry.is_compressible:
+            self._compressor.consider(request, entry)
         if excuse is None:
             return replies.hit(request, entry, now)
         return replies.stale(request, entry, now, excuse)

@@ -52,6 +52,7 @@ class Relay:
             caller.upload,
             caller.inform,
             caller.tie,
+            is_query=request.body is not None,
         )
         try:
             response = await self._origins.send(request, question)
@@ -97,7 +98,8 @@ class Relay:
         """Keep the note for as long as it is true. Returns the reason as it is now."""
         if storing.is_failure(answer.status):
             return Reason.ORIGIN_STATUS
-        if answer.status in (206, 304, 412, 416, *storing.BLAMES_THE_REQUEST):
+        says_nothing = answer.status in (206, 304, 412, 416, *storing.BLAMES_THE_REQUEST)
+        if says_nothing or noted is Reason.GRAPHQL_ERRORS:
             return noted
         notes, tiers = self._notes, self._tiers
         verdict = storing.assess(request, answer)

@@ -178,18 +178,18 @@ class Waiter:
         reader = Reader(body, partial(self._fetch_again, entry, body.length))
         if spans is None or body.length is None:
             return replies.streamed(request, reply, body.length, reader)
-        reply, parts = replies.partial(request, entry, spans, body.length, now, reason, how)
+        reply, parts = replies.partial(request, entry, entry, spans, body.length, now, reason, how)
         reply.body, reply.stream = (), RangeStream(reader, parts)
         return reply
 
     def _spans(self, entry: Entry, length: int | None) -> tuple[list[Span] | None, bool]:
         """The spans that the request wants, and whether they can be sent as the body arrives."""
         asked, now = self._request.headers, self._clock()
-        if self._request.method == b"HEAD" or is_not_modified(asked, entry, now):
+        if self._request.method == b"HEAD" or is_not_modified(asked, entry, entry, now):
             return None, True
         if length is None:
             return None, False
-        spans = wanted_spans(asked, entry, length, now)
+        spans = wanted_spans(asked, entry, entry, length, now)
         return spans, all(one[1] <= two[0] for one, two in pairwise(spans or ()))
 
     async def _fetch_again(self, entry: Entry, length: int | None) -> OriginResponse:

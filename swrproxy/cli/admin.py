@@ -1,10 +1,14 @@
 """The commands that are clients of the admin listener."""
 
+import os
+from pathlib import Path
+
 import click
 
 from swrproxy.cli import display
 from swrproxy.cli.client import Client, with_client
-from swrproxy.cli.errors import BadInputError, plain
+from swrproxy.cli.errors import BadInputError, plain, reporting_bad_input
+from swrproxy.config.text import read_bytes
 
 
 @click.command()
@@ -67,10 +71,23 @@ def mode(client: Client, new: str | None) -> None:
 @click.option(
     "--header", "-H", "headers", multiple=True, help="A request header, like 'Cookie: a=1'."
 )
+@click.option(
+    "--data", "-d", metavar="TEXT|@FILE", help="The request's body. Give its Content-Type too."
+)
+@click.option("--method", "-X", help="The request's method.  [default: GET; with --data, POST]")
 @with_client
-def explain(client: Client, url: str, headers: tuple[str, ...]) -> None:
+def explain(
+    client: Client, url: str, headers: tuple[str, ...], data: str | None, method: str | None
+) -> None:
     """Say whether a URL is cached, and if not, why not."""
-    answer = client.get("/explain", [("url", url), *(("header", header) for header in headers)])
+    query = [("url", url), *(("header", header) for header in headers)]
+    query += [("method", method or ("GET" if data is None else "POST"))]
+    if data is None:
+        answer = client.get("/explain", query)
+    else:
+        with reporting_bad_input():
+            body = read_bytes(Path(data[1:])) if data.startswith("@") else os.fsencode(data)
+        answer = client.post_bytes("/explain", query, body)
     client.print(answer, lambda: display.explanation(answer))
 
 

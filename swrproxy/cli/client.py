@@ -33,7 +33,10 @@ class Client:
     def post(self, path: str, body: object, *, patient: bool = False) -> Any:
         return self._call("POST", path, json.dumps(body), patient)
 
-    def _call(self, method: str, path: str, body: str | None, patient: bool) -> Any:
+    def post_bytes(self, path: str, query: Sequence[tuple[str, str]], body: bytes) -> Any:
+        return self._call("POST", f"{path}?{urlencode(query, errors='replace')}", body, False)
+
+    def _call(self, method: str, path: str, body: str | bytes | None, patient: bool) -> Any:
         url = self.url
         kind = http.client.HTTPSConnection if url.scheme == "https" else http.client.HTTPConnection
         connection = kind(url.host, url.port, timeout=_PATIENT if patient else _QUICK)

@@ -45,6 +45,11 @@ def _explanation(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
             "fresh {:g} s; served at once {:g} s; served on error {:g} s".format(*times),
         )
         yield "Lifetime", f"set by {facts['lifetime_set_by']}"
+    if facts.get("forms"):
+        yield (
+            "Compressed",
+            ", ".join(f"{name} {size} bytes" for name, size in facts["forms"].items()),
+        )
     if facts.get("tags"):
         yield "Tags", " ".join(facts["tags"])
     if "vary" in facts:

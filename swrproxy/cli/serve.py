@@ -24,6 +24,8 @@ FLAGS = (
     ("origin URL", "route.origin", "The origin, in place of a file. Commas list several."),
     (f"preset {'|'.join(presets.NAMES)}", "defaults.preset", "Settings for a kind of application."),
     ("preserve-host", "defaults.preserve_host", "Send the client's Host to the origin."),
+    ("compress", "defaults.compress", "Send stored answers with Brotli or gzip."),
+    ("post pass|cache|graphql", "defaults.post", "Whether POSTs are cached.  [default: pass]"),
     ("purge-from CIDRS", "server.purge_from", "Who may send PURGE and BAN. Commas list several."),
     ("listen ADDRESS", "server.listen", "Where clients connect.  [default: 127.0.0.1:8080]"),
     ("ttl TIME", "defaults.ttl", "Lifetime when the origin states none.  [default: 60s]"),

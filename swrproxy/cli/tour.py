@@ -32,6 +32,12 @@ name = "reports"
 name = "exports"
 path = "/export"
 on_miss = "accept"
+
+[[route]]
+name = "search"
+path = "/search"
+post = "cache"
+ttl = "1m"
 """
 
 
@@ -95,18 +101,23 @@ async def _show(origin: str, proxy: str, admin: str, once: bool) -> None:
     click.echo(f"swrproxy at {proxy} keeps its answers fresh for {_TTL} s.\n")
     async with aiohttp.ClientSession() as session:
 
-        async def ask(title: str, path: str) -> None:
+        async def ask(title: str, path: str, body: str | None = None) -> None:
             click.secho(title, bold=True)
             began = time.monotonic()
-            async with session.get(proxy + path) as response:
+            method = "POST" if body else "GET"
+            async with session.request(method, proxy + path, data=body) as response:
                 text = (await response.text()).strip()
+            asked = " ".join(filter(None, (method, path, body)))
             took = click.style(f"{(time.monotonic() - began) * 1000:,.1f} ms", fg="cyan")
-            click.echo(f"  GET {path} -> {response.status} in {took}: {text}")
+            click.echo(f"  {asked} -> {response.status} in {took}: {text}")
             click.echo(f"  Cache-Status: {response.headers['Cache-Status']}\n")
 
         await ask("A miss: the first request waits for the origin.", "/report")
         await ask("A hit: the next one does not.", "/report")
-        await asyncio.sleep(_TTL + 0.1)
+        stale_at = time.monotonic() + _TTL + 0.1
+        await ask('A POST: with post = "cache", its body is part of the key.', "/search", "q=tea")
+        await ask("The same POST is a hit.", "/search", "q=tea")
+        await asyncio.sleep(stale_at - time.monotonic())
         await ask(
             "A stale hit: the copy has expired, and is served while it is refreshed.", "/report"
         )

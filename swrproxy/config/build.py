@@ -187,6 +187,8 @@ class _Builder:
             for pattern in route.purge_on_write:
                 if not any(route.makes_stale(other, pattern) for other in routes):
                     self._problem(place, "purge_on_write", f"no route has the name {pattern!r}")
+            if route.post == "graphql" and not importlib.util.find_spec("graphql"):
+                self._problem(place, "post", '"graphql" needs the extra: pip install ".[graphql]"')
             if route.warm and not route.cache:
                 self._problem(place, "warm", "has no effect with cache = false")
             for url in route.warm:

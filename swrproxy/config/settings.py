@@ -130,6 +130,16 @@ class RouteSettings:
     validate: str | None = setting(
         choice("json", "xml"), None, "A 200 that does not parse is an origin failure."
     )
+    post: str = setting(
+        choice("pass", "cache", "graphql"),
+        "pass",
+        "Cache every POST, or those that are GraphQL queries.",
+    )
+    max_request_size: int = setting(
+        kinds.SIZE, "1MiB", "A POST or QUERY with a larger body passes."
+    )
+    compress: bool = setting(kinds.FLAG, False, "Send stored answers with Brotli or gzip.")
+    etag: bool = setting(kinds.FLAG, False, "Give a stored copy that has no ETag one.")
     max_object_size: int = setting(kinds.SIZE, "32MiB", "Larger responses are not stored.")
     origin_timeout: float = setting(
         kinds.TIMEOUT, "120s", "Longest wait for the origin's head, and for each read."

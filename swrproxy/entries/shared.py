@@ -73,7 +73,9 @@ class SharedEntries:
         expires = max(entry.usable_until, max(entry.fresh_until, now) + _LEAST_STALE_TIME)
         digest = await asyncio.to_thread(_digest, body) if len(body) > BODY_CHUNK else _digest(body)
         position = shared_position(entry.position)
-        bare = replace(entry, body=b"", not_modified=b"", refresh_at=0.0, position=position)
+        bare = replace(
+            entry, body=b"", not_modified=b"", refresh_at=0.0, forms=None, position=position
+        )
         record = EntryRecord(bare, digest, len(body))
         for number, chunk in enumerate(_chunk_keys(name, record)):
             if not (same_body and await self._store.touch(chunk, expires - now)):

@@ -11,6 +11,7 @@ from swrproxy import limits
 from swrproxy.entries.ledger import Ledger
 from swrproxy.entries.records import EntryRecord, VariantsRecord
 from swrproxy.entries.shared import SharedEntries
+from swrproxy.policy import forms
 from swrproxy.policy.entry import Entry, Note, Variants
 from swrproxy.policy.keys import variant_key
 from swrproxy.policy.request import Request
@@ -179,9 +180,34 @@ class Tiers:
             self._put_variants(request.key, Variants(entry.vary, kept))
         for dropped in set(listed).difference(kept):
             self._memory.delete(dropped)
-        size = len(key) + len(entry.head) + len(entry.body) + _ENTRY_OVERHEAD
-        size += sum(len(text) + 48 for text in entry.tags + entry.vary)
-        return self._memory.put(key, entry, size)
+        held = self.held_under(key)
+        if held and held.forms and entry.is_compressible and held.body == entry.body:
+            entry.forms = {
+                coding: form and forms.make(entry, coding, form.body, form.checksum)
+                for coding, form in held.forms.items()
+            }
+        return self._memory.put(key, entry, _size(key, entry))
+
+    def held_under(self, key: bytes) -> Entry | None:
+        """The memory tier's entry for a variant's key, even if it has been purged."""
+        held = self._memory.peek(key)
+        return held if type(held) is Entry else None
+
+    def add_form(
+        self, key: bytes, body: bytes, coding: bytes, packed: tuple[bytes, int] | None
+    ) -> None:
+        """Keep a compressed form with the key's entry, if that still has this body."""
+        entry = self.held_under(key)
+        if entry and entry.is_compressible and entry.body == body:
+            room = (
+                self._memory.capacity // 2
+                - _size(key, entry)
+                - 2 * len(entry.head)
+                - _SMALL_OVERHEAD
+            )
+            form = forms.make(entry, coding, *packed) if packed and len(packed[0]) < room else None
+            entry.forms = (entry.forms or {}) | {coding: form}
+            self._memory.put(key, entry, _size(key, entry))
 
     def _put_variants(self, key: bytes, variants: Variants) -> None:
         size = (len(key) + 80) * (len(variants.keys) + 1) + _SMALL_OVERHEAD
@@ -202,3 +228,10 @@ class Tiers:
         yield "memory_limit_bytes", (), self._memory.capacity
         yield "memory_entries", (), len(self._memory)
         yield "memory_evictions_total", (), self._memory.evictions
+
+
+def _size(key: bytes, entry: Entry) -> int:
+    size = len(key) + len(entry.head) + len(entry.body) + _ENTRY_OVERHEAD
+    for form in filter(None, (entry.forms or {}).values()):
+        size += len(form.head) + len(form.body) + _SMALL_OVERHEAD
+    return size + sum(len(text) + 48 for text in entry.tags + entry.vary)

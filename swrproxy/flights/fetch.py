@@ -5,12 +5,13 @@ it ends, cancellation included, the flight gets a result, the lease is let go, a
 response is closed or handed to the one client whose it is.
 """
 
-import asyncio
 import time
 from contextlib import suppress
 
 from swrproxy import limits
+from swrproxy.entries.compressor import Compressor
 from swrproxy.entries.tiers import Tiers
+from swrproxy.flights import checks
 from swrproxy.flights.body import Budget, SharedBody
 from swrproxy.flights.election import Election
 from swrproxy.flights.flight import Flight, Stage
@@ -21,7 +22,7 @@ from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Inform, Question
 from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginResponse
-from swrproxy.policy import documents, revalidation, storing
+from swrproxy.policy import revalidation, storing
 from swrproxy.policy.directives import retry_after
 from swrproxy.policy.entry import Entry, Note
 from swrproxy.policy.fields import Headers
@@ -41,12 +42,14 @@ class Fetch:
         election: Election,
         origins: Origins,
         budget: Budget,
+        compressor: Compressor,
         reporter: Reporter,
         clock: Clock,
     ) -> None:
         self._flight, self._request = flight, flight.request
         self._tiers, self._notes, self._election, self._origins = tiers, notes, election, origins
         self._budget, self._reporter, self._clock = budget, reporter, clock
+        self._compressor = compressor
         self._lease = None if flight.is_solo else notes.lease(flight.key, flight.request)
         self._began = 0.0
         self._position = 0  # in the ledger of purges, when the origin was asked
@@ -72,7 +75,7 @@ class Fetch:
         self._began = time.monotonic()
         self._reporter.refresh(flight, "started")
         previous = copy if copy and is_open(copy, request) else None
-        validators = revalidation.validators(previous, self._clock())
+        validators = revalidation.validators(request, previous, self._clock())
         response = await self._ask(validators, inform)
         if response.answer.status == 304 and previous and validators:
             response.close()
@@ -82,11 +85,14 @@ class Fetch:
                 )
             response = await self._ask({}, inform)
         answer = response.answer
-        if answer.status in storing.BLAMES_THE_REQUEST and self._has_fallback():
-            self._report("failed", reason=Reason.STATUS, status=answer.status)
-            note = self._notes.failed(request, Reason.STATUS, answer.status)
-            return await self._finish(Private(Reason.STATUS, answer.status, response), note)
         verdict = storing.assess(request, answer)
+        may_spare = isinstance(verdict, Reason) or answer.status in storing.BLAMES_THE_REQUEST
+        if (
+            may_spare
+            and self._has_fallback()
+            and (why := await checks.spares_the_copy(request, response))
+        ):
+            return await self._leave_the_copy(Private(why, answer.status, response))
         if (answer.length or 0) > self._tiers.largest_body(request) and isinstance(verdict, Entry):
             verdict = Reason.TOO_LARGE
         if storing.is_failure(answer.status) and not self._may_store_failure(verdict):
@@ -100,12 +106,19 @@ class Fetch:
         self._response = await self._origins.send(self._request, question, self._flight)
         return self._response
 
+    async def _leave_the_copy(self, result: Private | Shared) -> None:
+        """The answer goes to its client, displaces nothing, and makes the key back off."""
+        self._report("failed", reason=result.reason, status=result.status)
+        status = result.status if result.status >= 400 else 502
+        await self._finish(result, self._notes.failed(self._request, result.reason, status))
+
     async def _confirmed(self, previous: Entry, answer: storing.Answer) -> None:
         verdict = storing.assess(self._request, answer)
         if isinstance(verdict, Reason):
             return await self._refuse(verdict, answer.status)
         if not self._tiers.keeps(previous, self._request):
             verdict.tags = previous.tags  # the purge holds even if the 304 has dropped its tag
+        verdict.has_made_up_etag = previous.has_made_up_etag
         verdict.body_received = revalidation.body_time(previous)
         result = self._shared(verdict, Reason.REVALIDATED, 304)
         return await self._store(result, previous.body)
@@ -115,13 +128,13 @@ class Fetch:
         result = self._shared(entry, Reason.STORED, entry.status)
         self._tiers.learn_vary(request, entry.vary)
         flight.open_to(result.key)
-        checks = request.route.settings.validate if entry.status == 200 else None
+        answer = response.answer
         body = result.body = self._body = SharedBody(self._budget, response.answer.length)
         if (whole := response.take_whole()) is not None:
             body.append(whole)
             body.finish(is_whole=True)
-        elif not checks and (
-            storing.must_flow(response.answer.headers) or not self._has_fallback()
+        elif not checks.need_whole_body(request, answer) and (
+            storing.must_flow(answer.headers) or not self._has_fallback()
         ):
             await flight.announce(result)  # otherwise they wait, in case the rest is bad
         if reason := await self._collect(body, response):
@@ -129,12 +142,12 @@ class Fetch:
             await self._refuse(reason, entry.status, result=result)
             return await body.pour(response)
         contents = body.contents()
-        if checks:
-            headers = response.answer.headers
-            largest = request.route.settings.max_object_size
-            if not await asyncio.to_thread(documents.is_valid, checks, contents, headers, largest):
-                raise OriginError(Reason.INVALID_BODY)
+        await checks.validate(request, answer, contents)
         body.finish(is_whole=True)
+        if await checks.has_graphql_errors(request, answer, contents):
+            result.reason = Reason.GRAPHQL_ERRORS
+            return await self._leave_the_copy(result)
+        await checks.add_etag(request, entry, contents)
         return await self._store(result, contents)
 
     async def _collect(self, body: SharedBody, response: OriginResponse) -> Reason | None:
@@ -167,6 +180,7 @@ class Fetch:
             result.reason = Reason.TOO_LARGE
             return await self._refuse(result.reason, entry.status, result=result)
         self._notes.set(request, None)
+        self._compressor.consider(request, entry)
         if result.status != 304:
             self._reporter.fetched(entry)
         self._report("succeeded", reason=result.reason, status=result.status)

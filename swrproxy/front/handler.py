@@ -3,11 +3,14 @@
 import asyncio
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 
 from swrproxy import limits
 from swrproxy.cache.caller import Caller
 from swrproxy.cache.lookup import Cache
+from swrproxy.cache.queries import Queries
 from swrproxy.front.body import SMALL_BODY, Upload
 from swrproxy.front.connection import Connection, State
 from swrproxy.front.head import Head
@@ -17,6 +20,7 @@ from swrproxy.front.sender import Sender
 from swrproxy.origin.errors import OriginError
 from swrproxy.policy import replies
 from swrproxy.policy.forwarding import SAFE_METHODS
+from swrproxy.policy.queries import may_be_one
 from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.replies import Reply
 from swrproxy.policy.request import Request
@@ -37,6 +41,7 @@ class Handler:
         router: Router,
         cache: Cache,
         lane: Lane | None,
+        queries: Queries,
         purges: PublicPurges,
         log: Log,
         counts: Counts,
@@ -44,6 +49,7 @@ class Handler:
     ) -> None:
         self._router, self._cache, self._lane, self._purges = router, cache, lane, purges
         self._log, self._counts, self._clock = log, counts, clock
+        self._queries = queries
         self._is_draining = False
         self._tasks = Tasks()
         self._uploads = 0
@@ -122,6 +128,8 @@ class Handler:
             if routed is None:
                 reply = await self._purges.answer(head, connection.peer, self._router)
             elif upload is None:
+                if routed.passes and not caller.tie and may_be_one(routed):
+                    await self._queries.key(routed, b"")
                 reply = await self._cache.respond(routed, caller)
             else:
                 reply = await self._respond_with_body(routed, caller, upload)
@@ -144,20 +152,35 @@ class Handler:
         return sender.keep_alive
 
     async def _respond_with_body(self, request: Request, caller: Caller, upload: Upload) -> Reply:
+        may_be_query = not caller.tie and may_be_one(request)
+        body = None
         if upload.length is not None and upload.length <= SMALL_BODY:
-            caller.upload = await upload.whole(SMALL_BODY)
+            body = await upload.whole(SMALL_BODY)
+        elif may_be_query:
+            with self._one_more_upload():
+                body = await upload.whole(SMALL_BODY) if upload.length is None else None
+                body = await self._queries.gather(request, upload) if body is None else body
+        if body is not None:
+            caller.upload = body
+            if may_be_query:
+                await self._queries.key(request, body)
             return await self._cache.respond(request, caller)
+        with self._one_more_upload():
+            caller.upload = upload
+            reply = await self._cache.respond(request, caller)
+        if upload.failure and not reply.stream:
+            raise upload.failure
+        return reply
+
+    @contextmanager
+    def _one_more_upload(self) -> Iterator[None]:
         if self._uploads >= limits.STREAMED_UPLOADS:
             raise RefusedError(503, "Too many uploads are under way.", Reason.OVERLOADED)
         self._uploads += 1
         try:
-            caller.upload = upload
-            reply = await self._cache.respond(request, caller)
+            yield
         finally:
             self._uploads -= 1
-        if upload.failure and not reply.stream:
-            raise upload.failure
-        return reply
 
     def _record(self, request: Request | Unrouted, reply: Reply, sent: int, waited: float) -> None:
         self._counts.request(request.route.name, reply, waited)

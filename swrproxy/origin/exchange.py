@@ -33,16 +33,28 @@ class Question(Struct):
     body: Body = None
     inform: Inform | None = None
     tie: Tie | None = None
+    is_query: bool = False  # safe, whatever its method
+    unpacks: bool = False  # if the origin sends gzip although it was not asked to
 
     @classmethod
     def fill(cls, request: Request, validators: Headers, inform: Inform | None = None) -> Self:
         """The whole answer, for everyone: what is keyed, and no more."""
         headers = forwarding.fill_headers(request, validators)
-        return cls(b"GET", request.key_target, headers, None, inform)
+        method, body = (request.method, request.body.data) if request.body else (b"GET", None)
+        return cls(
+            method,
+            request.key_target,
+            headers,
+            body,
+            inform,
+            is_query=True,
+            unpacks=request.route.settings.compress,
+        )
 
     @property
     def is_repeatable(self) -> bool:
-        return self.method in forwarding.SAFE_METHODS and self.body is None
+        is_safe = self.is_query or self.method in forwarding.SAFE_METHODS
+        return is_safe and isinstance(self.body, bytes | None)
 
 
 class Exchanges:

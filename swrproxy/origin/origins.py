@@ -12,6 +12,7 @@ from swrproxy.origin.exchange import Exchanges, Question
 from swrproxy.origin.health import Health
 from swrproxy.origin.limiter import CLIENT, Limiter, OverloadedError, Ranked, SharedSlots
 from swrproxy.origin.response import OriginResponse
+from swrproxy.policy.forms import may_transform
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.request import Request, Route
 from swrproxy.policy.storing import is_failure
@@ -108,6 +109,8 @@ class Origins:
             release()
             raise
         response.hold(release)
+        if question.unpacks and may_transform(response.answer.headers):
+            response.unpack_gzip()
         return response
 
     async def _ask_in_turn(

@@ -1,13 +1,20 @@
 """An origin's answer: its head, and a body that is read with a deadline on every piece."""
 
 import asyncio
+import zlib
 from collections.abc import Callable
 
 from swrproxy import limits
 from swrproxy.origin.connection import OriginConnection
-from swrproxy.origin.errors import OriginError
+from swrproxy.origin.errors import OriginError, broken
+from swrproxy.policy.fields import combine, without
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.storing import Answer, is_event_stream
+
+_UNPACKED_PIECE = 256 * limits.KIB
+_OF_THE_PACKED_BYTES = frozenset(
+    b"content-encoding content-md5 content-digest repr-digest digest".split()
+)
 
 
 class OriginResponse:
@@ -27,6 +34,8 @@ class OriginResponse:
         self._timeout = max(timeout, limits.STREAM_IDLE_TIME) if self.is_endless else timeout
         self._on_close = [give_back]
         self._deadline: asyncio.Timeout | None = None
+        self._unpacker: zlib._Decompress | None = None
+        self._peeked = b""
 
     def hold(self, release: Callable[[], None]) -> None:
         """Release a slot when this is closed. An endless answer holds none."""
@@ -35,16 +44,54 @@ class OriginResponse:
         else:
             self._on_close.append(release)
 
+    def unpack_gzip(self) -> None:
+        """From here on, it is the answer that the origin would have sent without gzip."""
+        answer = self.answer
+        if answer.headers.get(b"content-encoding", b"").lower() in (b"gzip", b"x-gzip"):
+            answer.fields = without(answer.fields, _OF_THE_PACKED_BYTES)
+            answer.headers = combine(answer.fields)
+            if answer.status not in (204, 304) and answer.length != 0:
+                answer.length, self._unpacker = None, zlib.decompressobj(wbits=31)
+
+    async def peek(self, most: int) -> bytes | None:
+        """The body, if it is no larger than this. It can still be read. Raises OriginError."""
+        body = bytearray()
+        while len(body) <= most and (piece := await self.read()):
+            body += piece
+        self._peeked = bytes(body)
+        return self._peeked if len(body) <= most else None
+
     def take_whole(self) -> bytes | None:
         """The body, if all of it has arrived already."""
-        if self.tunnel or not self._content.is_eof():
+        if self.tunnel or self._unpacker or not self._content.is_eof():
             return None
-        body = self._content.read_nowait()
+        body, self._peeked = self._peeked + self._content.read_nowait(), b""
         self.close()
         return body
 
     async def read(self) -> bytes:
         """The next piece, or nothing at the end. Raises OriginError."""
+        piece, self._peeked = self._peeked, b""
+        return piece or await (self._read_unpacked() if self._unpacker else self._read())
+
+    async def _read_unpacked(self) -> bytes:
+        """A piece at a time, so that a small body which unpacks to a huge one costs no more."""
+        piece = b""
+        while not piece and (unpacker := self._unpacker):
+            await asyncio.sleep(0)
+            packed = unpacker.unused_data if unpacker.eof else unpacker.unconsumed_tail
+            packed = packed or await self._read()
+            if unpacker.eof:  # a further member may follow
+                unpacker = self._unpacker = zlib.decompressobj(wbits=31) if packed else None
+            try:
+                piece = unpacker.decompress(packed, _UNPACKED_PIECE) if unpacker else b""
+            except zlib.error:
+                raise broken("the origin's gzip is malformed") from None
+            if unpacker and not (packed or piece or unpacker.eof):
+                raise broken("the origin's gzip was cut short")
+        return piece
+
+    async def _read(self) -> bytes:
         try:
             async with asyncio.timeout(self._timeout) as self._deadline:
                 piece = await self._content.readany()

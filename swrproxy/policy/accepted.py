@@ -41,7 +41,7 @@ def reply(
     fields = [(b"Content-Type", kind), (b"Retry-After", b"%d" % pause)]
     is_asked_for = b"respond-async" in request.headers.get(b"prefer", b"").lower()
     status = 202 if is_asked_for else request.route.settings.accept_status
-    if status == 202:
+    if status == 202 and request.body is None:
         fields.append((b"Location", request.scheme + b"://" + request.authority + request.target))
     if is_asked_for:
         fields.append((b"Preference-Applied", b"respond-async"))

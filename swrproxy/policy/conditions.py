@@ -4,7 +4,7 @@ import re
 
 from swrproxy import limits
 from swrproxy.policy.dates import parse_date
-from swrproxy.policy.entry import Entry
+from swrproxy.policy.entry import Entry, Form
 from swrproxy.policy.fields import Headers, combine, read_head
 
 Span = tuple[int, int]  # start and end, as in a slice
@@ -13,14 +13,14 @@ _ENTITY_TAG = re.compile(rb'"[^"]*"')
 _RANGE = re.compile(rb"([0-9]{0,19})-([0-9]{0,19})")
 
 
-def is_not_modified(asked: Headers, entry: Entry, now: float) -> bool:
+def is_not_modified(asked: Headers, entry: Entry, form: Entry | Form, now: float) -> bool:
     if not 200 <= entry.status < 300:
         return False
     if (tags := asked.get(b"if-none-match")) is not None:
         tags = tags.strip()
-        if tags == b"*" or (tags and tags == entry.etag):
+        if tags == b"*" or (tags and tags == form.etag):
             return True
-        return entry.etag.removeprefix(b"W/") in _ENTITY_TAG.findall(tags)
+        return form.etag.removeprefix(b"W/") in _ENTITY_TAG.findall(tags)
     if b"if-modified-since" not in asked:
         return False
     since, stored = parse_date(asked[b"if-modified-since"], now), combine(read_head(entry.head)[1])
@@ -28,11 +28,13 @@ def is_not_modified(asked: Headers, entry: Entry, now: float) -> bool:
     return since is not None and modified is not None and modified <= since
 
 
-def wanted_spans(asked: Headers, entry: Entry, length: int, now: float) -> list[Span] | None:
+def wanted_spans(
+    asked: Headers, entry: Entry, form: Entry | Form, length: int, now: float
+) -> list[Span] | None:
     """The parts of the body to send: None for the whole, no spans if none can be satisfied."""
     if entry.status != 200 or b"range" not in asked:
         return None
-    if b"if-range" in asked and not _is_same(asked[b"if-range"].strip(), entry, now):
+    if b"if-range" in asked and not _is_same(asked[b"if-range"].strip(), entry, form, now):
         return None
     return parse_range(asked[b"range"], length)
 
@@ -58,10 +60,12 @@ def parse_range(value: bytes, length: int) -> list[Span] | None:
     return spans if sum(end - start for start, end in spans) <= length else None
 
 
-def _is_same(validator: bytes, entry: Entry, now: float) -> bool:
+def _is_same(validator: bytes, entry: Entry, form: Entry | Form, now: float) -> bool:
     """Only a strong validator lets parts be joined (§13.1.5, §8.8.2.2)."""
     if validator.startswith((b'"', b"W/")):
-        return validator == entry.etag and not validator.startswith(b"W/")
+        return validator == form.etag and not validator.startswith(b"W/")
+    if entry.is_compressible:  # its forms share their date
+        return False
     stored = combine(read_head(entry.head)[1])
     modified, date = (parse_date(stored.get(name), now) for name in (b"last-modified", b"date"))
     return bool(modified and date and modified == parse_date(validator, now) and date > modified)

@@ -29,10 +29,16 @@ _PAGES = (
 _FURTHER = ["sitemapindex", "sitemap", "loc"]
 
 
+def unpacked(body: bytes, headers: Headers, largest: int) -> bytes:
+    """Raises ValueError."""
+    if headers.get(b"content-encoding", b"").lower() in (b"", b"identity"):
+        return body
+    return _gunzip(body, _UNPACKED_TIMES * largest)
+
+
 def is_valid(kind: str, body: bytes, headers: Headers, largest: int) -> bool:
     try:
-        if headers.get(b"content-encoding", b"").lower() not in (b"", b"identity"):
-            body = _gunzip(body, _UNPACKED_TIMES * largest)
+        body = unpacked(body, headers, largest)
         if kind == "json":
             msgspec.json.decode(body.removeprefix(codecs.BOM_UTF8), type=msgspec.Raw)
         else:

@@ -21,11 +21,23 @@ class Rule(StrEnum):
 
 
 # These are not tracked by the garbage collector, whose pauses would grow with the cache.
+class Form(Struct, gc=False):
+    """An entry's body in another encoding. Forms stay in the worker that made them."""
+
+    head: bytes
+    body: bytes
+    etag: bytes
+    checksum: int
+    not_modified: bytes = b""
+
+
 class Entry(Struct, gc=False, kw_only=True):
     status: int
     head: bytes  # ready to send, but for Age and Cache-Status
     body: bytes = b""
     etag: bytes = b""
+    has_made_up_etag: bool = False
+    is_compressible: bool = False
     vary: tuple[bytes, ...] = ()
     tags: tuple[bytes, ...] = ()
     route: str = ""  # and its region, as they were named when it was fetched
@@ -48,6 +60,7 @@ class Entry(Struct, gc=False, kw_only=True):
 
     refresh_at: float = 0.0  # a hit from then on asks for a refresh
     not_modified: bytes = b""  # the head of its 304, once one was needed
+    forms: dict[bytes, Form | None] | None = None  # by coding; None for one that saved too little
 
     @property
     def version(self) -> tuple[float, float]:

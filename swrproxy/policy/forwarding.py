@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 from swrproxy.config.addresses import Url
+from swrproxy.policy import forms
 from swrproxy.policy.dates import format_date
 from swrproxy.policy.fields import HOP_BY_HOP, Fields, Headers, members, usual_spelling
 from swrproxy.policy.keys import NOTABLE, accepted_encodings, accepted_languages
@@ -12,7 +13,7 @@ from swrproxy.policy.proxies import CLAIMS, is_claim
 from swrproxy.policy.request import Request
 
 VIA = b"1.1 swrproxy"
-SAFE_METHODS = frozenset((b"GET", b"HEAD", b"OPTIONS", b"TRACE"))
+SAFE_METHODS = frozenset((b"GET", b"HEAD", b"QUERY", b"OPTIONS", b"TRACE"))
 _NOT_FORWARDED = HOP_BY_HOP | CLAIMS | {b"host", b"expect", b"http2-settings"}
 _MAY_MISLEAD = re.compile(rb"x-forwarded-|[a-z0-9-]*+.").match
 # The proxy answers these itself; a fill asks for the whole response, for everyone.
@@ -27,7 +28,8 @@ _NEVER_HOP_BY_HOP = frozenset((b"cache-control", b"cdn-cache-control", b"vary", 
 
 def fill_headers(request: Request, validators: Headers) -> Headers:
     headers = {name: value for name, value in request.headers.items() if name not in _NOT_ON_FILLS}
-    headers[b"accept-encoding"] = accepted_encodings(headers.get(b"accept-encoding"))
+    encodings = None if request.route.settings.compress else headers.get(b"accept-encoding")
+    headers[b"accept-encoding"] = accepted_encodings(encodings)
     if b"accept-language" in headers:
         headers[b"accept-language"] = accepted_languages(headers[b"accept-language"])
     preferences = [part.strip() for part in headers.pop(b"prefer", b"").split(b",")]
@@ -38,9 +40,10 @@ def fill_headers(request: Request, validators: Headers) -> Headers:
 
 def pass_headers(request: Request) -> Headers:
     """A request that passes is for its client alone, so it has its ignored cookies back."""
-    if request.sent_cookie is None:
-        return request.headers
-    return request.headers | {b"cookie": request.sent_cookie}
+    headers, settings = request.headers, request.route.settings
+    if settings.compress or settings.etag:
+        headers = forms.with_the_origins_tags(headers)
+    return headers if request.sent_cookie is None else headers | {b"cookie": request.sent_cookie}
 
 
 def origin_headers(request: Request, headers: Headers, origin: Url, via: bytes) -> Headers:
@@ -107,9 +110,13 @@ def client_fields(request: Request, received: Iterable[tuple[bytes, bytes]], now
     return fields
 
 
+def is_safe(request: Request) -> bool:
+    return request.method in SAFE_METHODS or request.body is not None
+
+
 def changed_targets(request: Request, status: int, headers: Headers) -> list[bytes]:
     """The targets on this host that an answer to an unsafe method invalidates (RFC 9111 §4.4)."""
-    if request.method in SAFE_METHODS or status >= 400:
+    if is_safe(request) or status >= 400:
         return []
     named = (target_on_this_host(request, headers[name]) for name in headers.keys() & LOCATIONS)
     return [request.target, *filter(None, named)]

@@ -10,13 +10,13 @@ from operator import attrgetter
 
 from msgspec.structs import replace
 
-from swrproxy.policy import bypass, targets
+from swrproxy.policy import bypass, queries, targets
 from swrproxy.policy.credentials import AUTHORIZATION, COOKIE, STANDARD, signs_in_connection
 from swrproxy.policy.directives import parse_directives
 from swrproxy.policy.fields import HOP_BY_HOP, ODD_IN_A_NAME, Headers, members, usual_spelling
 from swrproxy.policy.proxies import is_claim
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.request import Request, Route
+from swrproxy.policy.request import QueryBody, Request, Route
 
 _OVERRIDES = (
     b"x-http-method-override x-http-method x-method-override x-original-url x-rewrite-url"
@@ -81,7 +81,8 @@ def refine(request: Request) -> None:
         if route.cookies.keyed and b"cookie" not in keyed:
             keyed += (b"cookie",)
             in_key = _with_cookies(headers, keyed_cookies) if others else headers
-    if route.settings.validate:  # only gzip can be unpacked to look inside
+    looks_inside = route.settings.validate or route.settings.post == "graphql"
+    if looks_inside and not route.settings.compress:  # only gzip can be unpacked for that
         accepted = accepted_encodings(headers.get(b"accept-encoding"))
         headers[b"accept-encoding"] = b"gzip" if b"gzip" in accepted else b"identity"
     request.key = request.key.removesuffix(request.target) + request.key_target
@@ -99,6 +100,22 @@ def refine(request: Request) -> None:
             if len(route.plain_names) >= _REMEMBERED_NAMES:
                 route.plain_names.clear()
             route.plain_names.add(name)
+
+
+def refine_query(request: Request, body: QueryBody, digest: bytes) -> None:
+    """Look again at a request that passed for its method or its body, and has proved a query."""
+    request.body = body
+    refine(request)
+    if request.passes:  # then it is an ordinary request again
+        request.body = None
+        return
+    headers = request.headers
+    names = with_other_spellings(queries.DESCRIBE_THE_BODY, headers)
+    described = _digest([(name, headers.get(name)) for name in names])
+    request.key += b" %b %b %b" % (request.method, described, digest)
+    if request.method == b"POST":  # these mean nothing for a POST (RFC 9110 §13.1, §14.2)
+        for name in (b"range", b"if-range", b"if-none-match", b"if-modified-since"):
+            headers.pop(name, None)
 
 
 def is_plain(route: Route, name: bytes) -> bool:
@@ -154,15 +171,24 @@ def with_credentials_of(request: Request, filled_with: int, vary: tuple[bytes, .
 
 def _reason_to_pass(request: Request) -> Reason | None:
     route, headers = request.route, request.headers
-    if request.method not in (b"GET", b"HEAD"):
+    if request.body is None and request.method not in (b"GET", b"HEAD"):
         return Reason.METHOD
+    if request.method == b"POST" and headers.get(b"if-none-match") == b"*":
+        return Reason.PRECONDITION
     if headers.get(b"content-length") == b"0":
         del headers[b"content-length"]
     for name, reason in _PASSES.items():
-        if name in headers and (name not in _OVERRIDES or name not in route.key_headers):
+        is_keyed = (
+            request.body
+            if reason is Reason.REQUEST_BODY
+            else name in _OVERRIDES and name in route.key_headers
+        )
+        if name in headers and not is_keyed:
             return reason
     if not route.settings.cache:
         return Reason.CACHE_OFF
+    if route.settings.post == "graphql" and queries.url_may_hold_a_mutation(request):
+        return Reason.NOT_A_QUERY
     if signs_in_connection(headers):
         return Reason.SIGNED_IN_CONNECTION
     if route.has_bypass and bypass.matching_rule(request):

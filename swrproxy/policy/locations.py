@@ -73,7 +73,7 @@ def target_on_this_host(request: Request, location: bytes) -> bytes | None:
 
 
 def leads_to_itself(request: Request, status: int, headers: Headers) -> bool:
-    if status not in REDIRECTS or b"location" not in headers:
+    if status not in REDIRECTS or b"location" not in headers or request.body:
         return False
     return str(_resolved(request, headers[b"location"])) == request.url
 

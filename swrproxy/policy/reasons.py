@@ -42,8 +42,20 @@ class Reason(StrEnum):
     BYPASS = "bypass", "pass", "In bypass mode, nothing is cached.", "Run `swrproxy mode normal`."
     BYPASS_RULE = "bypass-rule", "pass", "The request matches the route's `bypass`."
     PURGE_REQUEST = "purge-request", "pass", "The request was a purge, and the proxy answered it."
-    METHOD = "method", "pass", "Only GET and HEAD are cached."
+    METHOD = (
+        "method",
+        "pass",
+        "Only GET, HEAD and QUERY are cached, and POST where a route says so.",
+        'For POSTs that only ask, like searches, set post = "cache" or "graphql" on their route.',
+    )
     REQUEST_BODY = "request-body", "pass", "The request has a body, which is not part of the key."
+    REQUEST_TOO_LARGE = (
+        "request-too-large",
+        "pass",
+        "The request's body is too large to be keyed.",
+        "Raise max_request_size on the route.",
+    )
+    NOT_A_QUERY = "not-a-query", "pass", "The request is not certainly a GraphQL query."
     UPGRADE = "upgrade", "pass", "The request opens a WebSocket."
     PRECONDITION = "precondition", "pass", "If-Match and If-Unmodified-Since are for the origin."
     OVERRIDE_HEADER = (
@@ -141,12 +153,17 @@ class Reason(StrEnum):
         "The body was still arriving after origin_timeout, so it may never end.",
         "Raise origin_timeout on the route.",
     )
-    BUFFERS_FULL = "buffers-full", "pass", "Fetches in flight held too many bytes to keep this one."
+    BUFFERS_FULL = (
+        "buffers-full",
+        "pass",
+        "Too many bytes of bodies were in flight to keep this one.",
+    )
     WAS_UNCACHEABLE = (
         "was-uncacheable",
         "pass",
         "The last answer could not be stored; the next will be.",
     )
+    GRAPHQL_ERRORS = "graphql-errors", "pass", "The GraphQL answer reports errors."
     PURGED = "purged", "pass", "A purge arrived while the answer was being fetched."
 
     # Failures.

@@ -8,10 +8,10 @@ from typing import Protocol
 
 from msgspec import Struct
 
-from swrproxy.policy import locations
+from swrproxy.policy import forms, locations
 from swrproxy.policy.conditions import Span, is_not_modified, wanted_spans
 from swrproxy.policy.dates import format_date
-from swrproxy.policy.entry import Entry
+from swrproxy.policy.entry import Entry, Form
 from swrproxy.policy.fields import Fields, combine, read_head, without, write_head
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.request import Request
@@ -63,20 +63,21 @@ def stale(request: Request, entry: Entry, now: float, reason: Reason, how: bytes
 
 def from_entry(request: Request, entry: Entry, now: float, reason: Reason, how: bytes) -> Reply:
     """The entry as this request asks for it: whole, in parts, its head, or a 304."""
-    asked, status, head = request.headers, entry.status, entry.head
-    body: Pieces = (entry.body,)
-    length = len(entry.body)
+    asked, status = request.headers, entry.status
+    form = forms.choose(asked, entry) if entry.forms else entry
+    body: Pieces = (form.body,)
+    head, length = form.head, len(form.body)
     is_conditional = b"if-none-match" in asked or b"if-modified-since" in asked
-    if is_conditional and is_not_modified(asked, entry, now):
-        if not entry.not_modified:
+    if is_conditional and is_not_modified(asked, entry, form, now):
+        if not form.not_modified:
             kept = [field for field in read_head(head)[1] if field[0].lower() in _IN_304]
-            entry.not_modified = write_head(304, b"Not Modified", kept)
-        status, head, body, length = 304, entry.not_modified, (), 0
+            form.not_modified = write_head(304, b"Not Modified", kept)
+        status, head, body, length = 304, form.not_modified, (), 0
     elif request.method == b"HEAD":
         body, length = (), 0
-    elif b"range" in asked and (spans := wanted_spans(asked, entry, length, now)) is not None:
-        reply, parts = partial(request, entry, spans, length, now, reason, how)
-        whole = memoryview(entry.body)
+    elif b"range" in asked and (spans := wanted_spans(asked, entry, form, length, now)) is not None:
+        reply, parts = partial(request, entry, form, spans, length, now, reason, how)
+        whole = memoryview(form.body)
         reply.body = [part if isinstance(part, bytes) else whole[slice(*part)] for part in parts]
         return reply
     return Reply(status, _aged(request, entry, status, head, now, how), body, length, reason)
@@ -96,6 +97,7 @@ def _aged(
 def partial(
     request: Request,
     entry: Entry,
+    form: Entry | Form,
     spans: list[Span],
     size: int,
     now: float,
@@ -105,7 +107,7 @@ def partial(
     """A 206 or 416 without its body, and what that is made of. `size` is the whole body's."""
     if not spans:
         return generated(416, reason, now, b"", [(b"Content-Range", b"bytes */%d" % size)], how), []
-    fields = without(read_head(entry.head)[1], (b"content-length", b"content-range"))
+    fields = without(read_head(form.head)[1], (b"content-length", b"content-range"))
     ranges = [b"bytes %d-%d/%d" % (start, end - 1, size) for start, end in spans]
     parts: list[bytes | Span] = []
     if len(spans) == 1:

@@ -52,6 +52,7 @@ class Route:
             or settings.validate
             or settings.client_cache_control
             or self.bypass_paths
+            or settings.post == "graphql"
             or not settings.cache
         )
         self.shapes_queries = bool(key.ignore_query or key.sort_query or self.bypass_query)
@@ -69,6 +70,7 @@ class Route:
             "credential_headers": settings.credential_headers,
             "harmless_headers": settings.harmless_headers,
             **asdict(settings.bypass),
+            "forms": [name for name in ("compress", "etag") if getattr(settings, name)],
         }
         asked += tuple((name, sorted(values)) for name, values in chosen.items() if values)
         self.fingerprint, self.rules = _digest(asked), _digest(settings)
@@ -104,8 +106,15 @@ class Peer(Struct, frozen=True):
     trusted: bool = False
 
 
+class QueryBody:
+    """An object of its own, so that its bytes can be counted for as long as anything holds it."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data = data
+
+
 class Request(Struct, gc=False):
-    """What is keyed is what is sent: a fill forwards `key_target` and `headers`, nothing else."""
+    """What is keyed is what is sent: a fill forwards only `key_target`, `headers` and `body`."""
 
     method: bytes
     target: bytes
@@ -123,6 +132,7 @@ class Request(Struct, gc=False):
     also_keyed: tuple[bytes, ...] = ()
     credential_headers: tuple[bytes, ...] = ()  # those that `credentials` stands for
     sent_cookie: bytes | None = None  # the whole header, if `ignore_cookies` took any out of it
+    body: QueryBody | None = None  # of a request that is treated as a query
 
     @property
     def url(self) -> str:

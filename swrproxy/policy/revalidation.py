@@ -11,6 +11,7 @@ from swrproxy import limits
 from swrproxy.policy.dates import parse_date
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.fields import Headers, combine, read_head, without
+from swrproxy.policy.request import Request
 from swrproxy.policy.storing import Answer
 
 # These describe the stored bytes, which a 304 does not change (§3.2).
@@ -21,12 +22,12 @@ _BOUND_TO_BODY = frozenset(
 _DECORATION = re.compile(rb'^W/|[-;:]{1,2}(?:gzip|br|deflate|zstd|df)(?="?$)|"')
 
 
-def validators(entry: Entry | None, now: float) -> Headers:
+def validators(request: Request, entry: Entry | None, now: float) -> Headers:
     """The headers that make a request conditional on this entry (§4.3.1)."""
-    if entry is None or entry.status != 200:
+    if entry is None or entry.status != 200 or request.method == b"POST":
         return {}
     stored, asked = combine(read_head(entry.head)[1]), {}
-    if b"etag" in stored:
+    if b"etag" in stored and not entry.has_made_up_etag:
         asked[b"if-none-match"] = stored[b"etag"]
     if now - body_time(entry) > (limits.RENEWAL_TIME if asked else limits.RENEWAL_BY_DATE_TIME):
         return {}
@@ -48,7 +49,7 @@ def body_time(entry: Entry) -> float:
 def confirms(not_modified: Answer, entry: Entry) -> bool:
     """Whether a 304 speaks of this entry's version (§4.3.4)."""
     said, stored = not_modified.headers, combine(read_head(entry.head)[1])
-    if b"etag" in said and b"etag" in stored:
+    if b"etag" in said and b"etag" in stored and not entry.has_made_up_etag:
         return _DECORATION.sub(b"", said[b"etag"]) == _DECORATION.sub(b"", stored[b"etag"])
     dates = [parse_date(each.get(b"last-modified"), entry.received) for each in (said, stored)]
     return None in dates or dates[0] == dates[1]

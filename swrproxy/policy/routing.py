@@ -113,10 +113,12 @@ class Router:
             keys.refine(request)
         return request
 
-    def request_for(self, url: addresses.Url, headers: Headers | None = None) -> Request:
+    def request_for(
+        self, url: addresses.Url, headers: Headers | None = None, method: bytes = b"GET"
+    ) -> Request:
         """The request of a client on this machine that asks for `url`."""
         headers = {**(headers or {}), b"host": url.authority.encode()}
-        return self.resolve(b"GET", url.target.encode(), headers, Peer(_SELF, url.scheme.encode()))
+        return self.resolve(method, url.target.encode(), headers, Peer(_SELF, url.scheme.encode()))
 
     def site(self, scheme: bytes, host: bytes) -> Site:
         """Raises RefusedError."""

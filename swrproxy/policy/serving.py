@@ -5,7 +5,7 @@ from enum import Enum, auto
 from swrproxy import limits
 from swrproxy.policy.directives import Directives, parse_directives, seconds
 from swrproxy.policy.entry import Entry, Note
-from swrproxy.policy.fields import Headers, members
+from swrproxy.policy.fields import members
 from swrproxy.policy.keys import barred_credentials, credential_reason
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.request import Request
@@ -98,7 +98,7 @@ def patience(request: Request, entry: Entry | None, now: float) -> float | None:
     # With a credential the answer may prove private. And if a recent answer is here but cannot
     # be served, the next would be no different: a poller would go on for ever.
     has_recent = entry and now < max(entry.received + _POLLER_TIME, entry.usable_until)
-    if request.credentials or has_recent or not _can_poll(request.headers):
+    if request.credentials or has_recent or not _can_poll(request):
         return None
     settings, preferences = request.route.settings, parse_directives(request.headers.get(b"prefer"))
     if settings.on_miss != "accept" and b"respond-async" not in preferences:
@@ -107,8 +107,11 @@ def patience(request: Request, entry: Entry | None, now: float) -> float | None:
     return settings.accept_after if wait is None else wait
 
 
-def _can_poll(headers: Headers) -> bool:
+def _can_poll(request: Request) -> bool:
     """A page and a script's own request can ask again; an image, a style sheet or a font cannot."""
+    headers = request.headers
+    if request.body and b"text/html" in headers.get(b"accept", b""):
+        return False  # a page that reloads itself would not send its form again
     if (destination := headers.get(b"sec-fetch-dest")) is None:  # not sent over plain HTTP
         return not headers.get(b"accept", b"").startswith(_ACCEPTED_BY_ELEMENTS)
     if destination.strip() == b"empty":

@@ -5,7 +5,7 @@ import re
 from msgspec import Struct
 
 from swrproxy.config.settings import RouteSettings
-from swrproxy.policy import locations, tags
+from swrproxy.policy import forms, locations, tags
 from swrproxy.policy.credentials import AUTHORIZATION, COOKIE
 from swrproxy.policy.dates import parse_date
 from swrproxy.policy.directives import Directives, parse_directives, seconds, targeted_directives
@@ -82,7 +82,7 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
         # The route's ttl is not to be the only thing that makes a private answer public.
         kept = {name: None for name in (b"private", b"no-store") if name in ordinary}
         directives = {**kept, **targeted}
-    vary = _vary(headers)
+    vary = _vary(headers, settings.compress)
     if refusal := _refusal(answer, headers, directives, vary, settings):
         return refusal
     if locations.leads_to_itself(request, answer.status, headers):
@@ -121,15 +121,18 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
         return Reason.NO_LIFETIME
 
     fields = without(answer.fields, (b"age",))
-    if b"accept-encoding" in vary and b"accept-encoding" not in members(headers.get(b"vary", b"")):
+    is_compressible = settings.compress and forms.is_compressible(headers, answer.length)
+    says_so = b"accept-encoding" in members(headers.get(b"vary", b""))
+    if (is_compressible or b"accept-encoding" in vary) and not says_so:
         fields.append((b"Vary", b"Accept-Encoding"))
     born = answer.received - age if age else answer.received
     return Entry(
         status=answer.status,
         head=write_head(answer.status, answer.phrase, fields),
         etag=headers.get(b"etag", b""),
+        is_compressible=is_compressible,
         vary=vary,
-        tags=tags.of_answer(headers),
+        tags=tags.of_answer(request.authority, headers),
         route=settings.name,
         region=settings.region or "",
         requested=answer.requested,
@@ -182,10 +185,12 @@ def _refusal(
     return Reason.TOO_LARGE if (answer.length or 0) > settings.max_object_size else None
 
 
-def _vary(headers: Headers) -> tuple[bytes, ...]:
+def _vary(headers: Headers, compresses: bool) -> tuple[bytes, ...]:
     if b"vary" not in headers and b"content-encoding" not in headers:
         return ()
     names = set(headers.get(b"vary", b"").lower().replace(b",", b" ").split())
+    if compresses:  # every fill asks for the same encoding
+        names.discard(b"accept-encoding")
     if headers.get(b"content-encoding", b"identity").lower() != b"identity":
         names.add(b"accept-encoding")  # even if the origin forgot to say so
     return tuple(sorted(names))
@@ -249,6 +254,15 @@ def _stale_windows(
         window(b"stale-while-revalidate", settings.stale_while_revalidate),
         window(b"stale-if-error", settings.stale_if_error),
     )
+
+
+def needs_etag(entry: Entry, settings: RouteSettings) -> bool:
+    return settings.etag and entry.status == 200 and not entry.etag
+
+
+def give_etag(entry: Entry, etag: bytes) -> None:
+    entry.etag, entry.has_made_up_etag = etag, True
+    entry.head += b"ETag: %b\r\n" % etag
 
 
 def complete(entry: Entry, body: bytes, now: float) -> None:

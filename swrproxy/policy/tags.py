@@ -26,6 +26,13 @@ def groups(value: bytes | None) -> list[bytes]:
     return [item.encode() for item in items if type(item) is str]
 
 
-def of_answer(headers: Headers) -> tuple[bytes, ...]:
+def scoped(authority: bytes, group: bytes) -> bytes:
+    """A group as a tag that holds on one host. No tag from a header has a line feed."""
+    return b"\n%b %b" % (authority, group)
+
+
+def of_answer(authority: bytes, headers: Headers) -> tuple[bytes, ...]:
     tags = [tag for name in _LISTS if name in headers for tag in listed(headers[name])]
-    return tuple(dict.fromkeys((*tags, *groups(headers.get(b"cache-groups")))))
+    for group in groups(headers.get(b"cache-groups")):
+        tags += (group, scoped(authority, group))
+    return tuple(dict.fromkeys(tags))

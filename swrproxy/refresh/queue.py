@@ -83,6 +83,7 @@ class Queue:
         needed = with_other_spellings(needed, request.headers)
         return not (
             request.credentials
+            or request.body
             or (route.cookies.keyed and b"cookie" in request.headers)
             or any(name in request.headers and name not in _JOB_HEADERS for name in needed)
             or not _reads_back(request.url)

@@ -3,28 +3,10 @@
 import threading
 
 import flask
-import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 from werkzeug.serving import make_server
 
-from tests.harness.servers import need
-
 MARKUP = "/<img/src=x/onerror=document.title='broken'>"
-
-
-@pytest.fixture
-async def page():
-    executable, problems = need("chromium"), []
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(
-            executable_path=executable, args=["--no-proxy-server"]
-        )
-        page = await browser.new_page()
-        page.on("pageerror", lambda error: problems.append(error))
-        expect.set_options(timeout=20_000)
-        yield page
-        await browser.close()
-    assert not problems
 
 
 async def test_dashboard_by_keyboard_with_a_token_and_hostile_text(start, origin, page):

@@ -5,6 +5,7 @@ for every interleaving.
 """
 
 import asyncio
+import gzip
 import itertools
 import os
 import random
@@ -13,6 +14,7 @@ from collections import Counter
 from dataclasses import dataclass
 from urllib.parse import unquote
 
+import brotli
 import pytest
 
 from swrproxy.entries.records import LEASES
@@ -21,7 +23,8 @@ from tests.harness.wire import CutError, until
 
 TTL, WHILE_REVALIDATE, IF_ERROR = 10, 20, 40
 PUBLIC = ["/public/1", "/public/2"]
-PATHS = [*PUBLIC, *PUBLIC, "/vary", "/personal", "/private", "/sets-cookie"]
+PATHS = [*PUBLIC, *PUBLIC, "/vary", "/personal", "/private", "/sets-cookie", "/search", "/search"]
+UNPACK = {"br": brotli.decompress, "gzip": gzip.decompress, "identity": bytes}
 FATES = [*["new"] * 6, *["unchanged"] * 4, *["error", "cut"] * 2, "lasting error"]
 
 
@@ -38,7 +41,8 @@ class Fetch:
 def page(path, user, language, number):
     """What this client may be shown. Only the number may differ, and only on a shared page."""
     owner = user if path in ("/personal", "/private", "/sets-cookie") else ""
-    return f"{path} {owner} {language if '/vary' in path else ''} {'.' * 3000} {number} end"
+    asked = language if path.startswith(("/vary", "/search")) else ""
+    return f"{path} {owner} {asked} {'.' * 3000} {number} end"
 
 
 class Model:
@@ -64,38 +68,48 @@ class Model:
         fate = await fetch.go
         self.fetching[path] -= alone
         fetch.answered_at = self.clock()
-        body = page(path, headers.get("Cookie"), headers.get("Accept-Language"), exchange.number)
+        asked = exchange.body.decode() if path == "/search" else headers.get("Accept-Language")
+        body = page(path, headers.get("Cookie"), asked, exchange.number).encode()
         sent = {"X-Fetch": exchange.number, "Surrogate-Key": path, "ETag": '"same"'} | {
             "/vary": {"Vary": "Accept-Language"},
             "/private": {"Cache-Control": "private, max-age=10"},
             "/sets-cookie": {"Set-Cookie": f"n={exchange.number}"},
         }.get(path.partition("?")[0], {})
+        sent["Content-Type"] = "text/plain"
         if fate == "error":
             return exchange.reply(status=500)
         if fate == "lasting error":
             return exchange.reply(status=503, headers=sent | {"Cache-Control": "max-age=5"})
         if fate == "unchanged" and "If-None-Match" in headers:
             return exchange.reply(status=304, headers=sent)
+        if path in ("/search", PUBLIC[0]) and exchange.number % 3 == 0:  # unasked
+            body, sent = gzip.compress(body), sent | {"Content-Encoding": "gzip"}
         exchange.head(200, sent, transfer_encoding="chunked")
-        await exchange.chunk(body[:100].encode())
+        await exchange.chunk(body[:20])
         await asyncio.sleep(0.001)
         if fate == "cut":
             return exchange.hang_up()
-        await exchange.chunk(body[100:].encode())
+        await exchange.chunk(body[20:])
         await exchange.chunk(b"")
 
     async def client(self, node, path, user, language):
         began, gone_before = self.clock(), self.purged[node][path]
+        coding, asked = self.chance.choice([*UNPACK]), {"cookie": user} if user else {}
+        if path == "/search":
+            asked |= {"method": "POST", "body": language.encode()}
         try:
-            answer = await node.get(
-                path, accept_language=language, **{"cookie": user} if user else {}
-            )
+            answer = await node.get(path, accept_language=language, accept_encoding=coding, **asked)
         except (CutError, ConnectionResetError, asyncio.IncompleteReadError):
             return self.seen.update(["cut"])
         self.seen[re.sub(r"; ttl=(-?)\d+", r"\1", answer.cache)] += 1
         if answer.status != 200:
             assert answer.status in (500, 502, 503)
             return
+        sent_as = answer.headers.get("Content-Encoding", "identity")
+        if sent_as != coding and sent_as != "identity":
+            assert user, "an encoding that was not accepted"  # what passes is left alone
+        self.seen[sent_as] += 1
+        answer.body = UNPACK[sent_as](answer.body)
         assert re.sub(r"\d+ end$", "N end", answer.text) == page(path, user, language, "N"), (
             "wrong or partial body"
         )
@@ -210,10 +224,15 @@ class Model:
 async def test_invariants_hold(start, origin, clock, own_server, seed):
     server = own_server("memcached")
     times = {"ttl": TTL, "stale_while_revalidate": WHILE_REVALIDATE, "stale_if_error": IF_ERROR}
+    times["routes"] = [
+        {},
+        {"path": "/search", "post": "cache", "compress": True},
+        {"path": PUBLIC[0], "compress": True},
+    ]
     sizes = ("256MiB", "256MiB", "64KiB")  # the last keeps evicting
     nodes = [await start(store={"url": server.url, "memory": size}, **times) for size in sizes]
     model = Model(seed, origin, clock, server, nodes)
-    wanted = {"hit", "hit-", "fwd=uri-miss; collapsed"}
+    wanted = {"hit", "hit-", "fwd=uri-miss; collapsed", "br", "gzip"}
     for _ in range(3):  # by chance, a run may have no stale hit
         await model.run(600)
         if wanted <= model.seen.keys():

@@ -53,6 +53,8 @@ async def test_serve_needs_no_file_and_flags_win_over_the_environment(tmp_path):
 async def test_demo_shows_a_miss_a_hit_a_stale_hit_and_a_202():
     result = await run("demo", "--once")
     shown = re.findall(r"-> (\d+) .*\n  Cache-Status: swrproxy; (fwd|hit; ttl=-?)", result.stdout)
+    assert "POST /search q=tea -> 200" in result.stdout
+    assert [shown.pop(2) for _ in range(2)] == shown[:2]
     assert shown[:4] == [
         ("200", "fwd"),
         ("200", "hit; ttl="),

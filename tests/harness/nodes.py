@@ -170,7 +170,9 @@ class Proxy(Node):
     async def settle(self):
         """Wait until no fetch is under way or due."""
         await self.app.backlog.tick()
-        await until(lambda: not len(self.app.flights) and not len(self.app.backlog))
+        await until(
+            lambda: not any(map(len, (self.app.flights, self.app.backlog, self.app.compressor)))
+        )
 
     async def fill(self, target="/", **options):
         answer = await self.get(target, **options)

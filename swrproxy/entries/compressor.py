@@ -1,0 +1,51 @@
+"""Makes the compressed forms of entries in the memory tier, one at a time, on its own thread."""
+
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+
+from swrproxy import limits
+from swrproxy.entries.tiers import Tiers
+from swrproxy.policy import forms
+from swrproxy.policy.entry import Entry
+from swrproxy.policy.keys import variant_key
+from swrproxy.policy.request import Request
+from swrproxy.tasks import Tasks
+
+
+class Compressor:
+    def __init__(self, tiers: Tiers) -> None:
+        self._tiers, self._tasks = tiers, Tasks()
+        self._thread = ThreadPoolExecutor(1, "swrproxy-compress")
+        # Keys and codings, not entries, so that no evicted body is kept alive by waiting here.
+        self._wanted: dict[tuple[bytes, bytes], None] = {}
+
+    def __len__(self) -> int:
+        return len(self._wanted)
+
+    def consider(self, request: Request, entry: Entry) -> None:
+        """Ask for the form that this client would like. If the queue is full, a later hit asks."""
+        coding = forms.missing_coding(request.headers, entry)
+        if coding and len(self._wanted) < limits.COMPRESSION_QUEUE:
+            if not self._wanted:
+                self._tasks.spawn(self._work())
+            self._wanted[variant_key(request, entry.vary), coding] = None
+
+    async def _work(self) -> None:
+        try:
+            while self._wanted:
+                job = next(iter(self._wanted))
+                await self._make(*job)
+                del self._wanted[job]
+        finally:
+            self._wanted.clear()
+
+    async def _make(self, key: bytes, coding: bytes) -> None:
+        entry = self._tiers.held_under(key)
+        if entry and entry.is_compressible and coding not in (entry.forms or ()):
+            loop = asyncio.get_running_loop()
+            packed = await loop.run_in_executor(self._thread, forms.compress, coding, entry.body)
+            self._tiers.add_form(key, entry.body, coding, packed)
+
+    async def close(self) -> None:
+        await self._tasks.cancel()
+        self._thread.shutdown(wait=False)
