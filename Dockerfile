@@ -1,11 +1,13 @@
-# Any image with Python 3.11 or later as `python3`, and its venv module.
+# Any Debian-like image with Python 3.11 or later as `python3`, its venv module and its headers.
 ARG BASE=docker.io/library/python:3.13-slim
 
 FROM ${BASE} AS build
+RUN command -v cc || (apt-get update -qq && apt-get install -qq -y --no-install-recommends gcc libc6-dev)
 RUN python3 -m venv /opt/swrproxy
-COPY pyproject.toml README.md /source/
+COPY pyproject.toml setup.py README.md /source/
 COPY swrproxy /source/swrproxy
-RUN /opt/swrproxy/bin/pip install --no-cache-dir "/source[graphql,redis]"
+RUN /opt/swrproxy/bin/pip install --no-cache-dir "/source[graphql,redis]" \
+    && /opt/swrproxy/bin/python -P -c "import swrproxy.front._lane"
 
 FROM ${BASE}
 COPY --from=build /opt/swrproxy /opt/swrproxy

@@ -1,9 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LANE := swrproxy/front/_lane.c
+BUILT_FROM := pyproject.toml setup.py $(LANE)
+HEADERS = $(shell $(BIN)/python -c "import sysconfig; print(sysconfig.get_path('include'))")
+, := ,
+CHECKED := build/checked
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 SUITE := $(VENV)/conformance/node_modules/http-cache-tests
 
-.PHONY: demo test apps lint conformance fuzz bench soak
+.PHONY: demo test apps lint conformance sanitize fuzz fuzz-lane bench soak
 
 demo: $(VENV)/.installed
 	$(BIN)/swrproxy demo $(ARGS)
@@ -19,12 +25,32 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(CC) -O2 -Wall -Wextra -Wconversion -Werror -isystem $(HEADERS) -c $(LANE) -o /dev/null
 
 conformance: $(VENV)/.installed-dev $(SUITE)
 	$(BIN)/python -m tests.conformance $(SUITE)
 
 fuzz: $(VENV)/.installed-dev
 	HYPOTHESIS_PROFILE=fuzz $(BIN)/pytest -q -n 2 --timeout 0 tests/policy tests/front/test_lane.py $(ARGS)
+
+# A copy of the package, with the compiled lane built by the command that is given.
+define checked_copy
+	rm -rf $(CHECKED) && mkdir -p $(CHECKED) && cp -r swrproxy tests pyproject.toml $(CHECKED)
+	rm -f $(CHECKED)/swrproxy/front/*.so
+	$(1) -g -O1 -shared -fPIC -isystem $(HEADERS) $(LANE) -o $(CHECKED)/swrproxy/front/_lane.so
+endef
+CHECKING = cd $(CHECKED) && PYTHONPATH=. PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0
+
+sanitize: $(VENV)/.installed-dev
+	$(call checked_copy,gcc $(SANITIZERS))
+	$(CHECKING) LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+	  $(abspath $(BIN))/pytest -q -n 2 -k "not without_a_compiler" tests/front/test_*lane.py $(ARGS)
+
+fuzz-lane: $(VENV)/.installed-dev
+	$(BIN)/pip install --quiet atheris
+	$(call checked_copy,clang -fsanitize=address$(,)fuzzer-no-link)
+	$(CHECKING) LD_PRELOAD=$$($(abspath $(BIN))/python -c "import atheris; print(atheris.path())")/asan_with_fuzzer.so \
+	  $(abspath $(BIN))/python -m tests.front.fuzz_head -max_total_time=600 -max_len=20000 $(ARGS)
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m bench $(ARGS)
@@ -35,11 +61,11 @@ soak: $(VENV)/.installed-dev
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml | $(BIN)/pip
+$(VENV)/.installed: $(BUILT_FROM) | $(BIN)/pip
 	$(BIN)/pip install --quiet -e .
 	@touch $@
 
-$(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
+$(VENV)/.installed-dev: $(BUILT_FROM) | $(BIN)/pip
 	$(BIN)/pip install --quiet -e '.[dev]'
 	@touch $@ $(VENV)/.installed
 

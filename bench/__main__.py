@@ -7,14 +7,20 @@ from pathlib import Path
 
 import uvloop
 
-from bench import flood, memory, scenarios, throughput
+from bench import compression, flood, memory, scenarios, throughput
 from bench.rig import Rig
 
 PARTS = {
     part.__name__: part
     for part in (
-        *(throughput.hits, throughput.stores, throughput.passes),
-        *(memory.entries, memory.overflow, memory.eviction),
+        *(
+            throughput.hits,
+            throughput.kinds,
+            compression.compression,
+            throughput.stores,
+            throughput.passes,
+        ),
+        *(memory.entries, memory.leak, memory.overflow, memory.eviction),
         *(scenarios.felt, scenarios.ahead, scenarios.expiry, scenarios.churn, scenarios.purges),
         flood.flood,
     )

@@ -2,11 +2,8 @@
 
 import asyncio
 import resource
-import ssl
 from argparse import Namespace
 from contextlib import suppress
-
-import trustme
 
 from bench.rig import Rig, Server, table, verdict
 from bench.scenarios import percentiles, steady
@@ -26,12 +23,7 @@ async def flood(rig: Rig, _: Namespace) -> None:
     plain = await _beside_flood(rig.swrproxy(launcher=("-c", f"{cap}; import swrproxy.__main__")))
 
     # TLS buffers are mostly reserved and never touched, so RLIMIT_DATA would count far too much.
-    authority, pem, trusting = trustme.CA(), rig.folder / "site.pem", ssl.create_default_context()
-    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
-    authority.configure_trust(trusting)
-    server = rig.swrproxy(server={"tls_cert": pem, "tls_key": pem})
-    server.tls = trusting
-    secure = await _beside_flood(server)
+    secure = await _beside_flood(rig.swrproxy_with_tls())
 
     headings = ("connections held", "ordinary requests, all served", "p50, ms", "p99", "longest")
     table(("listener", *headings, "peak resident"), ("plain", *plain), ("TLS", *secure))

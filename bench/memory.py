@@ -1,12 +1,14 @@
 """Many entries, a full cache, and what eviction keeps."""
 
+import os
 import random
 import signal
 from argparse import Namespace
 from collections import OrderedDict
 
 from bench.origin import KINDS
-from bench.rig import Rig, paths, table, verdict, visit
+from bench.rig import Rig, paths, table, verdict, visit, wrk
+from bench.scenarios import admin
 from bench.throughput import Case, compare, measure
 
 MIB = 2**20
@@ -59,6 +61,19 @@ async def entries(rig: Rig, options: Namespace) -> None:
         ("entries", "bytes an entry beside its body (1,024)", "longest collector pause, ms (50)"),
         *lines,
     )
+
+
+async def leak(rig: Rig, _: Namespace) -> None:
+    """Ten million hits, with the access log on and a purge now and then."""
+    server, hits, rows = rig.swrproxy(log="text", output=os.devnull), 0, []
+    await visit(server, paths("small"))
+    for goal in range(1_000_000, 12_000_000, 2_500_000):
+        while hits < goal:
+            wrk(server, "small", 2, least_size=1024)
+            await admin(server, "/purge", {"prefix": "/small/1", "soft": True})
+            hits = (await server.stats())["total"]["hit"]
+        rows.append((f"{hits:,}", f"{server.resident() / 1024:,.0f}"))
+    table(("hits", "resident, KiB"), *rows)
 
 
 async def overflow(rig: Rig, _: Namespace) -> None:

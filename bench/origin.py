@@ -5,16 +5,22 @@ A body repeats its own path, so any client can check it.
 
 import asyncio
 import json
+import random
 import sys
 from collections import Counter
+from functools import cache
 
 import uvloop
 
 HOUR = "Cache-Control: max-age=3600\r\n"
+JSON = "Content-Type: application/json\r\n"
 # Size, headers and delay. A delay that is a pair is for the first request and for later ones.
 KINDS = {
     "small": (1024, HOUR, 0),
     "large": (102400, HOUR, 0),
+    "image": (1024, HOUR + "Content-Type: image/png\r\n", 0),
+    "json": (102400, HOUR + JSON, 0),
+    "report": (30_000_000, HOUR + JSON, 0),
     "tiny": (100, HOUR, 0),
     "medium": (10240, HOUR, 0),
     "huge": (20_000_000, HOUR, 0),
@@ -28,8 +34,21 @@ KINDS = {
 }
 
 
+@cache
+def records(size: int) -> bytes:
+    """Like an API's JSON, so that it is as hard to compress."""
+    chance, rows = random.Random(1), []
+    words = [f"{chance.getrandbits(24):x}" for _ in range(500)]
+    for number in range(size // 70):
+        name, price = " ".join(chance.choices(words, k=3)), chance.randrange(10**5) / 100
+        rows.append({"id": number, "name": name, "price": price, "in_stock": price > 200})
+    return json.dumps(rows).encode()
+
+
 def body(path: str) -> bytes:
-    size = KINDS[path.split("/")[1]][0]
+    size, headers, _ = KINDS[path.split("/")[1]]
+    if JSON in headers:
+        return (path.encode() + records(size))[:size]
     return (path.encode() * (size // len(path) + 1))[:size]
 
 
@@ -60,7 +79,8 @@ class Origin(asyncio.Protocol):
 
     def answer(self, path: str, headers: str) -> None:
         self.counts["in flight"] -= 1
-        self.send(headers + 'Content-Type: text/html\r\nETag: "v1"\r\n', body(path))
+        kind = "" if "Content-Type" in headers else "Content-Type: text/html\r\n"
+        self.send(headers + kind + 'ETag: "v1"\r\n', body(path))
 
     def send(self, headers: str, content: bytes) -> None:
         if not self.transport.is_closing():

@@ -1,6 +1,7 @@
 """Starts the servers on one core, and loads them from the other."""
 
 import asyncio
+import gzip
 import json
 import os
 import re
@@ -12,7 +13,11 @@ import tempfile
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+
+import brotli
+import trustme
 
 from bench.origin import body
 from tests.harness.nodes import config_text
@@ -32,17 +37,20 @@ BROWSER = {
     "Sec-Fetch-Mode": "navigate",
     "Sec-Fetch-Dest": "document",
 }
+UNPACK = {"br": brotli.decompress, "gzip": gzip.decompress, None: bytes}
 NGINX = """
-daemon off; worker_processes 1; pid {folder}/nginx.pid; error_log stderr crit;
+daemon off; worker_rlimit_nofile 20000; worker_processes 1;
+pid {folder}/nginx.pid; error_log stderr crit;
 events {{ worker_connections 8192; }}
 http {{
-  access_log off; keepalive_requests 100000000; output_buffers 2 128k; open_file_cache max=10000;
+  keepalive_requests 100000000; output_buffers 2 128k; open_file_cache max=10000;
+  gzip_types application/json; gzip_proxied any;
   proxy_temp_path {folder}/proxy; client_body_temp_path {folder}/body;
   fastcgi_temp_path {folder}/f; uwsgi_temp_path {folder}/u; scgi_temp_path {folder}/s;
-  proxy_cache_path {folder}/cache keys_zone=pages:16m use_temp_path=off;
+  proxy_cache_path {folder}/cache keys_zone=pages:64m use_temp_path=off;
   upstream origin {{ server 127.0.0.1:{origin}; keepalive 128; keepalive_requests 100000000; }}
   server {{
-    listen 127.0.0.1:{port} backlog=4096;
+    listen 127.0.0.1:{port} backlog=4096 {listen}; {settings}
     proxy_http_version 1.1; proxy_set_header Connection "";
     location /pass/ {{ proxy_pass http://origin; }}
     location / {{
@@ -115,6 +123,7 @@ class Rig(ExitStack):
         launcher=("-m", "swrproxy"),
         core: int = SERVER_CORE,
         env=None,
+        output: str | None = None,
         **settings,
     ) -> Server:
         port, admin_port = free_port(), free_port()
@@ -126,7 +135,7 @@ class Rig(ExitStack):
                 origin=self.origin_url, server=server, admin={"listen": admin_port}, **settings
             )
         )
-        output = self.enter_context((self.folder / f"{port}.log").open("wb"))
+        file = self.enter_context((self.folder / (output or f"{port}.log")).open("wb"))
         started = self.start(
             port,
             sys.executable,
@@ -136,18 +145,41 @@ class Rig(ExitStack):
             config,
             core=core,
             env=env,
-            stdout=output,
+            stdout=file,
         )
         started.admin_port = admin_port
         return started
 
-    def nginx(self) -> Server:
+    def nginx(self, settings: str = "", *, log: bool = False, tls: bool = False) -> Server:
         port = free_port()
         (folder := self.folder / f"nginx{port}").mkdir()
-        (folder / "conf").write_text(
-            NGINX.format(folder=folder, port=port, origin=self.origin.port)
+        settings += f"access_log {folder}/log combined buffer=64k;" if log else "access_log off;"
+        if tls:
+            pem = self.certificate[0]
+            settings += f"ssl_certificate {pem}; ssl_certificate_key {pem}; ssl_protocols TLSv1.3;"
+        places = {"folder": folder, "port": port, "origin": self.origin.port}
+        (folder / "conf").write_text(NGINX.format(**places, listen="ssl" * tls, settings=settings))
+        server = self.start(port, "nginx", "-e", "stderr", "-c", folder / "conf")
+        server.tls = self.certificate[1] if tls else None
+        return server
+
+    @cached_property
+    def certificate(self) -> tuple[Path, ssl.SSLContext]:
+        """A file with a key and its chain, and a context that trusts it."""
+        authority, pem, trusting = (
+            trustme.CA(),
+            self.folder / "site.pem",
+            ssl.create_default_context(),
         )
-        return self.start(port, "nginx", "-e", "stderr", "-c", folder / "conf")
+        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
+        authority.configure_trust(trusting)
+        return pem, trusting
+
+    def swrproxy_with_tls(self) -> Server:
+        pem, trusting = self.certificate
+        server = self.swrproxy(server={"tls_cert": pem, "tls_key": pem})
+        server.tls = trusting
+        return server
 
     def varnish(self) -> Server:
         port = free_port()
@@ -206,6 +238,7 @@ async def visit(
         for target in targets:
             wire.send(request_bytes(target, headers=headers))
             answer = await wire.response()
+            answer.body = UNPACK[answer.headers.get("Content-Encoding")](answer.body)
             assert (answer.status, answer.body) == (
                 status,
                 body(target) if status == 200 else b"",

@@ -19,14 +19,15 @@ class Case:
     urls: int = 1000
     conditional: bool = False
     is_cold: bool = False  # every request is for a new URL
-    extra: dict[str, str] = field(default_factory=dict)
+    sent: dict[str, str] = field(default_factory=dict)
+    extra: dict[str, str] = field(default_factory=dict)  # under load only
     numbered: str = "X-Request-Id: "
     size: int | None = None  # of a body as it is sent, if it is compressed
     runs: list[Run] = field(default_factory=list)
 
     @property
     def headers(self) -> dict[str, str]:
-        return BROWSER | ({"If-None-Match": '"v1"'} if self.conditional else {})
+        return BROWSER | self.sent | ({"If-None-Match": '"v1"'} if self.conditional else {})
 
     async def check(self) -> list[str]:
         sample = paths(self.kind, min(self.urls, 1000))
@@ -82,44 +83,81 @@ def compare(cases: dict[str, Case], *targets: tuple[str, str, float | None]) -> 
 
 
 async def hits(rig: Rig, options: Namespace) -> None:
-    ours = rig.swrproxy()
-    servers = {"swrproxy": ours, "nginx": rig.nginx(), "Varnish": rig.varnish()}
+    servers = {"swrproxy": rig.swrproxy(), "nginx": rig.nginx(), "Varnish": rig.varnish()}
     sizes = {"1 KiB": "small", "100 KiB": "large"}
     cases = {
         f"{name}, {size}": Case(server, kind)
         for size, kind in sizes.items()
         for name, server in servers.items()
     }
-    others = {
-        "stale hits": Case(rig.swrproxy(origin_timeout="1h"), "stale"),
-        "hits with Vary": Case(ours, "vary"),
-        "304s": Case(ours, "small", conditional=True),
-        "memcached behind": Case(rig.swrproxy(store={"url": rig.store("memcached")}), "small"),
-        "access log on": Case(rig.swrproxy(log="text"), "small"),
+    # Varnish would pass a request with a cookie. An image keeps every server's body at 1 KiB.
+    tracked = {"numbered": "Cookie: _gid=GA1.1.77; _ga=GA1.1."}
+    cases |= {
+        "swrproxy, preset and cookies": Case(rig.swrproxy(preset="site"), "image", **tracked),
+        "nginx, preset and cookies": Case(servers["nginx"], "image", **tracked),
+        "swrproxy, access log": Case(rig.swrproxy(log="text"), "small"),
+        "nginx, access log": Case(rig.nginx(log=True), "small"),
+        "swrproxy, TLS": Case(rig.swrproxy_with_tls(), "small"),
+        "nginx, TLS": Case(rig.nginx(tls=True), "small"),
+        "swrproxy's Python lane, 1 KiB": Case(
+            rig.swrproxy(env={"SWRPROXY_LANE": "python"}), "small"
+        ),
     }
-    await others["stale hits"].check()
-    await asyncio.sleep(1.1)
-    assert all("ttl=-" in said for said in await others["stale hits"].check())
-    results = await measure(rig, cases | others, options)
+    results = await measure(rig, cases, options)
 
-    def faster(size: str) -> str:
-        return max((f"nginx, {size}", f"Varnish, {size}"), key=lambda name: results[name].rate)
+    def best_peer(work: str) -> str:
+        peers = [name for name in (f"nginx, {work}", f"Varnish, {work}") if name in results]
+        return min(peers, key=lambda name: results[name].cpu)
 
-    own = "swrproxy, 1 KiB"
+    targets = {
+        "1 KiB": 1.4,
+        "100 KiB": 1.1,
+        "preset and cookies": 1.3,
+        "access log": 1.0,
+        "TLS": 1.0,
+    }
     compare(
-        cases | others,
-        (own, faster("1 KiB"), 1.2),
-        (own, "Varnish, 1 KiB", 1.0),
-        ("swrproxy, 100 KiB", faster("100 KiB"), 1.0),
-        *((name, own, 0.7 if name == "access log on" else 0.85) for name in others),
+        cases,
+        *((f"swrproxy, {work}", best_peer(work), least) for work, least in targets.items()),
+        ("swrproxy, 1 KiB", "Varnish, 1 KiB", None),
+        ("swrproxy's Python lane, 1 KiB", best_peer("1 KiB"), None),
     )
-    is_no_worse = results[own].p99 <= results[faster("1 KiB")].p99
+    is_no_worse = results["swrproxy, 1 KiB"].p99 <= results[best_peer("1 KiB")].p99
     print(f"\np99 no worse than the faster peer's: {verdict(is_no_worse)}")
     if options.chart:
         chart.write(
             options.chart,
             {size: {name: results[f"{name}, {size}"].rate for name in servers} for size in sizes},
         )
+
+
+async def kinds(rig: Rig, options: Namespace) -> None:
+    """The other hits that real traffic is made of."""
+    ours, nginx = rig.swrproxy(store={"memory": "1GiB"}), rig.nginx()
+    trusting = rig.swrproxy(server={"trusted_proxies": ["127.0.0.1"]})
+    proxied = {"sent": {"X-Forwarded-Proto": "https"}, "numbered": "X-Forwarded-For: 2001:db8::"}
+    others = {
+        "stale hits": Case(rig.swrproxy(origin_timeout="1h"), "stale"),
+        "hits with Vary": Case(ours, "vary"),
+        "304s": Case(ours, "small", conditional=True),
+        "behind a trusted proxy": Case(trusting, "small", **proxied),
+        "memcached behind": Case(rig.swrproxy(store={"url": rig.store("memcached")}), "small"),
+    }
+    await others["stale hits"].check()
+    await asyncio.sleep(1.1)
+    assert all("ttl=-" in said for said in await others["stale hits"].check())
+    cases = {"fresh hits": Case(ours, "small"), **others}
+    for name, server in (("swrproxy", ours), ("nginx", nginx)):
+        for _ in range(2):
+            await visit(server, paths("small", 100_000))
+        cases[f"{name}, 100,000 URLs"] = Case(server, "small", 100_000)
+        cases[f"{name}, new connections"] = Case(server, "small", extra={"Connection": "close"})
+    await measure(rig, cases, options)
+    compare(
+        cases,
+        *((name, "fresh hits", None) for name in others),
+        *((f"swrproxy, {w}", f"nginx, {w}", None) for w in ("100,000 URLs", "new connections")),
+    )
 
 
 async def stores(rig: Rig, options: Namespace) -> None:

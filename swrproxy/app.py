@@ -32,6 +32,7 @@ from swrproxy.flights.flights import Flights
 from swrproxy.flights.notes import Notes
 from swrproxy.flights.reporter import Reporter
 from swrproxy.flights.slots import Slots
+from swrproxy.front import ready
 from swrproxy.front.handler import Handler
 from swrproxy.front.lane import Lane
 from swrproxy.front.listener import Listener
@@ -97,6 +98,7 @@ class App:
             self.flights, self.tiers, self._notes, self.origins, self.switches, self.counts, clock
         )
         self.member = Member(self.flights, self.ledger, clock, self.switches, self.samples)
+        self.ready: ready.ReadyReplies | None = None
         self._listener: Listener | None = None
         self._purges: PublicPurges | None = None
         self._admin: Admin | None = None
@@ -143,6 +145,18 @@ class App:
             clock,
         )
 
+    def _make_lane(self, cache: Cache, kind: str | None) -> Lane | None:
+        self.member.lane = kind = kind or ready.lane_in_use()
+        if kind == "compiled":
+            self.ready = ready.ReadyReplies(
+                self.router, self.tiers, self.ledger.index, self.log, self.counts, self._clock
+            )
+            self.switches.on_change = self.ready.clear
+            self._routines.every(ready.TICK_TIME, self.ready.tick)
+        return (
+            None if kind == "none" else Lane(cache, self.ready, self.log, self.counts, self._clock)
+        )
+
     def _slots(self, origin: str, size: int) -> Slots | None:
         if not self.stores:
             return None
@@ -154,8 +168,9 @@ class App:
         self._routines.every(ledger.POLL_TIME, self.sync)
 
     async def serve(
-        self, admin: socket.socket | None, *, team: Team | None = None, use_lane: bool = True
+        self, admin: socket.socket | None, *, team: Team | None = None, lane: str | None = None
     ) -> None:
+        """`lane` is "compiled", "python" or "none"; by default, the fastest there is."""
         assert self._public is not None
         config, router, clock, team = self.config, self.router, self._clock, team or self.member
         warmer = warming.Warmer(router, self.flights, self.backlog, self.tiers, self._notes, clock)
@@ -167,9 +182,15 @@ class App:
 
         cache, purger = self._make_cache(), Purger(self.ledger, team, self.log, self.counts)
         self._purges = PublicPurges(purger, config.server.purge_from, clock)
-        lane = Lane(cache, self.log, self.counts, clock) if use_lane else None
         handler = Handler(
-            router, cache, lane, self.queries, self._purges, self.log, self.counts, clock
+            router,
+            cache,
+            self._make_lane(cache, lane),
+            self.queries,
+            self._purges,
+            self.log,
+            self.counts,
+            clock,
         )
         held = max(config.store.memory, limits.FLIGHT_BYTES)
         self._listener = Listener(handler, config.listener_tls, router.trusted_proxies, held)
@@ -241,6 +262,8 @@ class App:
         self.config = replace(config, store=self.config.store)
         self.router.configure(config.routes, config.server.trusted_proxies)
         self.origins.configure(self.router.routes, config.origin_tls)
+        if self.ready is not None:
+            self.ready.clear()
         self.log.set_style(config.server.access_log)
         if self._listener:
             self._listener.reconfigure(config.listener_tls, config.server.trusted_proxies)
@@ -282,6 +305,8 @@ class App:
         await self._store.close()
 
     def samples(self) -> Iterator[Sample]:
+        if self.ready is not None:  # first, since it adds to the counts
+            yield from self.ready.samples()
         for part in (self.counts, self.tiers, self.backlog, self.origins):
             yield from part.samples()
         for store in self.stores:

@@ -134,8 +134,8 @@ async def nodes(tmp_path, origin):
 def start(nodes, configure, clock):
     """Starts a proxy in this process, on the test's clock."""
 
-    def start(*, use_lane=True, **settings):
-        return nodes(Proxy).start(configure(**settings), clock, use_lane)
+    def start(*, lane=None, **settings):
+        return nodes(Proxy).start(configure(**settings), clock, lane)
 
     return start
 

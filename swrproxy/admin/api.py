@@ -130,9 +130,10 @@ class Admin:
         return web.json_response(facts, status=503 if self.is_draining else 200)
 
     async def _gather(self) -> tuple[metrics.Totals, list[Any]]:
+        """The workers' numbers summed, and their whole reports."""
         answers = [answer for answer in await self._team.ask_all("report") if answer]
         totals = metrics.merge(sample for answer in answers for sample in answer["samples"])
-        return totals, [flight for answer in answers for flight in answer["flights"]]
+        return totals, answers
 
     async def _metrics(self, _: web.Request) -> web.Response:
         text = reports.prometheus_text((await self._gather())[0])
@@ -141,14 +142,15 @@ class Admin:
         )
 
     async def _stats(self, _: web.Request) -> web.Response:
-        (totals, flights), queue = await self._gather(), self._queue
+        (totals, answers), queue = await self._gather(), self._queue
         return web.json_response(
             {
                 "version": __version__,
                 "mode": self._switches.setting.mode,
                 "paused": self._switches.setting.paused,
                 **reports.stats(totals, self._router.routes),
-                "flights": flights,
+                "lane": next((answer["lane"] for answer in answers if "lane" in answer), None),
+                "flights": [flight for answer in answers for flight in answer["flights"]],
                 "queue": {"depth": queue.depth, "workers": queue.workers}
                 if queue and totals["queue_workers"]
                 else None,

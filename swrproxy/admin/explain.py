@@ -146,6 +146,7 @@ def _times(entry: Entry, now: float) -> dict[str, Any]:
     def left(window: float) -> float:
         return round(max(0.0, entry.fresh_until + window - now), 1)
 
+    forms = {name.decode(): len(form.body) for name, form in (entry.forms or {}).items() if form}
     return {
         "status": entry.status,
         "bytes": len(entry.body),
@@ -155,9 +156,7 @@ def _times(entry: Entry, now: float) -> dict[str, Any]:
         "served_on_error_for": left(entry.stale_if_error),
         "lifetime_set_by": entry.rule.value,
         "tags": [tag.decode("utf-8", "replace") for tag in entry.tags if tag[:1] != b"\n"],
-        "forms": {
-            coding.decode(): len(form.body) for coding, form in (entry.forms or {}).items() if form
-        },
+        **({"forms": forms} if forms else {}),
     }
 
 

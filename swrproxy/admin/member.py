@@ -38,6 +38,7 @@ class Member:
     ) -> None:
         self._flights, self._switches, self._samples = flights, switches, samples
         self._ledger, self._clock = ledger, clock
+        self.lane = "none"
 
     async def ask_all(self, question: str, *arguments: object) -> list[Any]:
         return [await getattr(self, question)(*arguments)]
@@ -55,7 +56,7 @@ class Member:
             for flight in islice(self._flights, _FLIGHTS_SHOWN)
         ]
         own = [("workers", (), 1), ("tasks", (), len(asyncio.all_tasks()))]
-        return {"samples": [*self._samples(), *own], "flights": flights}
+        return {"samples": [*self._samples(), *own], "flights": flights, "lane": self.lane}
 
     async def learn_purges(self, packed: bytes, are_stored: bool) -> bool:
         if are_stored:

@@ -97,6 +97,7 @@ def _state(answer: dict[str, Any]) -> Iterator[str]:
     memory = answer["memory"]
     size = f"{memory['bytes'] / 2**20:.1f} of {memory['limit'] / 2**20:.0f} MiB"
     yield f"Memory: {size}, {memory['entries']} items (workers: {answer['workers']})"
+    yield f"Hit lane: {answer.get('lane', 'python')}"
     for kind, parts in (("Store", answer["stores"]), ("Origin", answer["origins"])):
         for name, part in parts.items():
             yield f"{kind} {name}: {'up' if part['up'] else 'DOWN'}"

@@ -1,6 +1,7 @@
 """The mode, and whether refreshes are paused: one record that all nodes share."""
 
 import time
+from collections.abc import Callable
 
 from msgspec import Struct
 
@@ -24,6 +25,7 @@ class Switches:
     def __init__(self, store: Store, namespace: str, log: Log) -> None:
         self.setting = Setting()
         self.is_offline = self.is_bypassed = self.holds_refreshes = False
+        self.on_change: Callable[[], None] = lambda: None
         self._store, self._key, self._log = store, f"{namespace}:{{purges}}:mode", log
 
     def changed(self, mode: str | None, paused: bool | None) -> Setting:
@@ -36,6 +38,7 @@ class Switches:
             self.setting = setting
             self.is_offline, self.is_bypassed = setting.mode == "offline", setting.mode == "bypass"
             self.holds_refreshes = setting.paused or setting.mode != "normal"
+            self.on_change()
             self._log.event(
                 "mode",
                 "warning" if self.holds_refreshes else "info",

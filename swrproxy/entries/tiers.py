@@ -4,7 +4,7 @@ No entry that a known purge has removed comes out of here, and no StoreError: wi
 worker goes on with its memory tier.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from swrproxy import limits
@@ -33,6 +33,21 @@ class Tiers:
         self.shared = shared
         self._memory: Bounded[bytes, Entry | Variants | Note] = Bounded(memory)
         self._ledger, self._purges, self._clock = ledger, ledger.index, clock
+        self.capacity, self.count_uses = memory, self._memory.count_uses
+        self._before_eviction: Callable[[], None] = lambda: None
+
+    def watch(
+        self, on_removal: Callable[[bytes], None], before_eviction: Callable[[], None]
+    ) -> None:
+        """For one who serves entries from outside: it hears when they go, and reports uses."""
+        self._memory.on_removal = lambda key, old: None if type(old) is Note else on_removal(key)
+        self._before_eviction = before_eviction
+
+    def charge(self, size: int) -> None:
+        """Count bytes that are held elsewhere against the memory tier."""
+        if self._memory.size + size > self.capacity:
+            self._before_eviction()
+        self._memory.charge(size)
 
     @property
     def purge_position(self) -> int:
@@ -111,20 +126,21 @@ class Tiers:
         return entry
 
     def _is_news(self, request: Request, entry: Entry) -> bool:
-        held, now = self._held(request), self._clock()
+        held, now = self.held(request), self._clock()
         if held and outranks(held, entry, now):
             return False
         if held and held.version >= entry.version and not outranks(entry, held, now):
             return False
         return self.keeps(entry, request)
 
-    def _held(self, request: Request) -> Entry | None:
+    def held(self, request: Request) -> Entry | None:
+        """As `peek`, but it does not count as a use."""
         held = self._memory.peek(self.key_of(request))
         return held if type(held) is Entry and self.keeps(held, request) else None
 
     def remember(self, request: Request, entry: Entry) -> bool:
         """Put a new entry in the memory tier. False if it has nowhere to stay."""
-        held, now = self._held(request), self._clock()
+        held, now = self.held(request), self._clock()
         if held and (entry.requested < held.requested <= now or outranks(held, entry, now)):
             return True
         return self._put(request, entry) or self.shared is not None
@@ -167,6 +183,7 @@ class Tiers:
             self._put_variants(request.key, Variants(vary))
 
     def _put(self, request: Request, entry: Entry) -> bool:
+        self._before_eviction()
         key, known = variant_key(request, entry.vary), self.variants(request)
         listed = known.keys if known else ()
         kept: tuple[bytes, ...] = ()

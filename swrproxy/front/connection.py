@@ -50,8 +50,26 @@ class Owner(Protocol):
         """Add to the bytes that all connections hold, and return the sum."""
 
 
+class Gate(Protocol):
+    """The compiled lane's part of a connection. It gets the data first, and passes on the rest."""
+
+    is_open: bool  # it may answer: the connection is between requests, with nothing buffered
+    was_used: bool
+
+    def attach(self, transport: asyncio.Transport, address: bytes, kind: bytes, /) -> None: ...
+
+    def __call__(self, data: bytes, /) -> None: ...
+
+
+def peer_kind(peer: Peer) -> bytes:
+    """All that a reply may depend on in its peer. A listener has one scheme."""
+    return b"t" if peer.trusted else b"u"
+
+
 class Service(Protocol):
     """The handler, as a connection sees it."""
+
+    def gate(self, connection: "Connection") -> Gate | None: ...
 
     def take(self, connection: "Connection", head: Head, upload: Upload | None) -> bool:
         """True if it has answered already. Otherwise it will, and then calls `finish`."""
@@ -79,7 +97,7 @@ class _Current:
 
 class Connection(asyncio.Protocol):
     _transport: asyncio.Transport
-    peer: Peer  # the listener sets it, and again after a reload
+    peer: Peer
 
     def __init__(self, owner: Owner, service: Service) -> None:
         self._owner, self._service = owner, service
@@ -94,6 +112,9 @@ class Connection(asyncio.Protocol):
         self._is_reading = True
         self._writable: asyncio.Event | None = None  # only while the client is behind
         self._arrival: asyncio.Event | None = None  # only in a tunnel
+        self._gate = service.gate(self)
+        if self._gate:
+            vars(self)["data_received"] = self._gate
 
     # What the transport tells it
 
@@ -101,8 +122,9 @@ class Connection(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(64 * limits.KIB)
         self._owner.admit(self)
+        self._set_clear(self._state is State.WAITING)
 
-    def data_received(self, data: bytes) -> None:
+    def take_data(self, data: bytes) -> None:
         try:
             if self._is_clear:
                 if data.find(END) == len(data) - len(END) > 0 and data[0] > 32:  # exactly one head
@@ -117,6 +139,8 @@ class Connection(asyncio.Protocol):
             self.refuse(refusal)
         return None
 
+    data_received = take_data
+
     def eof_received(self) -> bool:
         """A client that closes its sending half has gone, unless its request is to be the last."""
         current = self._current
@@ -124,8 +148,8 @@ class Connection(asyncio.Protocol):
         return is_last and self._state in (State.ANSWERING, State.SENDING)
 
     def pause_writing(self) -> None:
-        self._writable, self._is_clear = asyncio.Event(), False
-        self._since = self._owner.now
+        self._writable, self._since = asyncio.Event(), self._owner.now
+        self._set_clear(False)
 
     def resume_writing(self) -> None:
         if writable := self._writable:
@@ -141,6 +165,8 @@ class Connection(asyncio.Protocol):
         self._cancel_task()
         if self._ties:
             self._ties.end()
+        self._gate = None  # it refers to this connection in turn
+        vars(self).pop("data_received", None)
 
     # Reading requests
 
@@ -187,7 +213,7 @@ class Connection(asyncio.Protocol):
         held = len(self._buffer)
         total, self._counted = self._owner.count_unread(held - self._counted), held
         is_busy = bool(self._current or self._writable)
-        self._is_clear = not (held or is_busy) and self._state is State.WAITING
+        self._set_clear(not (held or is_busy) and self._state is State.WAITING)
         if self._arrival:
             self._arrival.set()
         elif held > _SMALL_HEAD and total > limits.UNFINISHED_HEAD_BYTES:
@@ -200,6 +226,11 @@ class Connection(asyncio.Protocol):
             self._is_reading = True
             self._transport.resume_reading()
 
+    def _set_clear(self, is_clear: bool) -> None:
+        self._is_clear = is_clear
+        if self._gate:
+            self._gate.is_open = is_clear and self._ties is None
+
     def _resume(self) -> None:
         if self._state is not State.CLOSING:
             try:
@@ -209,10 +240,22 @@ class Connection(asyncio.Protocol):
 
     # What the lane and the handler do with it
 
-    def send_at_once(self, head: bytes, body: Pieces) -> None:
+    def send_at_once(self, head: bytes, body: Pieces, *, keep_alive: bool) -> None:
         """The whole answer to a request that `Service.take` has just been given."""
-        self._transport.writelines((head, b"\r\n", *body))
+        ending = b"\r\n" if keep_alive else b"Connection: close\r\n\r\n"
+        self._transport.writelines((head, ending, *body))
         self._last_body = body
+        if not keep_alive:
+            self.close()
+
+    def plain_descriptor(self) -> int:
+        """For the gate: the socket that it may write a reply to, or 0 if there is none."""
+        return int(self._transport.get_extra_info("socket").fileno())
+
+    def send_rest(self, head: bytes, body: bytes, start: int) -> None:
+        """For the gate: what the socket did not take of a large reply."""
+        self._last_body = (memoryview(body)[start:],)
+        self._transport.writelines((head, *self._last_body))
 
     def tie_for(self, request: Request) -> Tie | None:
         """Its own way to the origin, if this request or an earlier one has signed it in."""
@@ -310,7 +353,8 @@ class Connection(asyncio.Protocol):
     def _stop_reading(self) -> None:
         if upload := self.owed_body:
             upload.cut()
-        self._state, self._is_clear = State.CLOSING, False
+        self._state = State.CLOSING
+        self._set_clear(False)
         self._owner.count_unread(-self._counted)
         self._buffer.clear()
         self._counted, self._since = 0, self._owner.now
@@ -320,6 +364,12 @@ class Connection(asyncio.Protocol):
             self._current.task.cancel()
 
     # What the listener asks of it
+
+    def set_peer(self, peer: Peer) -> None:
+        """When it is admitted, and again after a reload."""
+        self.peer = peer
+        if self._gate:
+            self._gate.attach(self._transport, peer.address, peer_kind(peer))
 
     @property
     def state(self) -> State:
@@ -363,6 +413,8 @@ class Connection(asyncio.Protocol):
 
     def check_time(self) -> None:
         now, transport = self._owner.now, self._transport
+        if self._gate and self._gate.was_used:
+            self._gate.was_used, self._since = False, now
         if self._last_body and self.is_idle and not transport.get_write_buffer_size():
             self._last_body = ()
         if transport.is_closing():

@@ -12,7 +12,7 @@ from swrproxy.cache.caller import Caller
 from swrproxy.cache.lookup import Cache
 from swrproxy.cache.queries import Queries
 from swrproxy.front.body import SMALL_BODY, Upload
-from swrproxy.front.connection import Connection, State
+from swrproxy.front.connection import Connection, Gate, State
 from swrproxy.front.head import Head
 from swrproxy.front.lane import Lane
 from swrproxy.front.purges import PublicPurges
@@ -54,6 +54,9 @@ class Handler:
         self._tasks = Tasks()
         self._uploads = 0
 
+    def gate(self, connection: Connection) -> Gate | None:
+        return self._lane.gate(connection) if self._lane else None
+
     def take(self, connection: Connection, head: Head, upload: Upload | None) -> bool:
         routed: _Routed = None
         tie = None
@@ -67,8 +70,8 @@ class Handler:
             else:
                 if tie := connection.tie_for(routed):
                     routed.passes = routed.passes or Reason.SIGNED_IN_CONNECTION
-                is_plain = head.keeps_alive and not (head.is_http10 or upload)
-                if is_plain and self._lane and self._lane.answer(connection, routed):
+                is_plain = not (upload or (head.is_http10 and head.keeps_alive))
+                if is_plain and self._lane and self._lane.answer(connection, head, routed):
                     return True
         caller = Caller(None, None if head.is_http10 else partial(connection.inform, head), tie)
         self._tasks.spawn(self._handle(connection, head, routed, caller, upload))
@@ -82,7 +85,9 @@ class Handler:
         return reply.head, b"Connection: close\r\n\r\n", *reply.body
 
     def drain(self) -> None:
-        """From now on every answer closes its connection, which the lane's cannot."""
+        """From now on every answer closes its connection, so the lanes answer no more."""
+        if self._lane:
+            self._lane.close()
         self._is_draining, self._lane = True, None
 
     async def close(self) -> None:

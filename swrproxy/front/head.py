@@ -47,6 +47,7 @@ class Head(Struct):
     is_http10: bool
     keeps_alive: bool
     length: int | None  # of the body; None if it is chunked
+    data: bytes  # as it came
 
 
 def check_unfinished(data: bytearray, start: int) -> None:
@@ -91,7 +92,7 @@ def parse_head(head: bytes, own_address: bytes) -> Head:
         target = _origin_form(method, target, headers)
     if headers.keys().isdisjoint(_FRAMING) and headers.get(b"connection") in _STAYS_OPEN:
         keeps_alive = not is_http10 or b"connection" in headers
-        return Head(method, target, headers, is_http10, keeps_alive, 0)
+        return Head(method, target, headers, is_http10, keeps_alive, 0, head)
     connection = members(headers.get(b"connection", b""))
     length = _body_length(headers, is_http10)
     wants_websocket = (
@@ -100,7 +101,7 @@ def parse_head(head: bytes, own_address: bytes) -> Head:
     if not (wants_websocket and method == b"GET" and length == 0 and not is_http10):
         headers.pop(b"upgrade", None)  # a tunnel for h2c would carry requests past every route
     keeps_alive = b"close" not in connection and (not is_http10 or b"keep-alive" in connection)
-    return Head(method, target, headers, is_http10, keeps_alive, length)
+    return Head(method, target, headers, is_http10, keeps_alive, length, head)
 
 
 def _origin_form(method: bytes, target: bytes, headers: Headers) -> bytes:

@@ -57,14 +57,14 @@ class Listener:
             self._server.context = context
         self._trusted = trusted
         for connection in self._connections:
-            connection.peer = self._peer(connection.peer.address)
+            connection.set_peer(self._peer(connection.peer.address))
 
     def _peer(self, address: bytes) -> Peer:
         trusted = bool(self._trusted) and is_trusted(address, self._trusted)
         return Peer(address, b"https" if self._context else b"http", trusted)
 
     def admit(self, connection: Connection) -> None:
-        connection.peer = self._peer(connection.address)
+        connection.set_peer(self._peer(connection.address))
         if len(self._connections) >= self._most and not self._make_room():
             connection.refuse(
                 RefusedError(503, "Too many connections are open.", Reason.OVERLOADED)

@@ -9,6 +9,7 @@ import socket
 import ssl
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from typing import Any
 
 from swrproxy import limits
 from swrproxy.front.body import SMALL_BODY
@@ -20,9 +21,22 @@ _RETRY_TIME = 0.1
 _ENCRYPTED_COPIES = 512 * limits.KIB  # the two pieces that wait in a connection's buffers
 
 
+class _DirectObject(ssl.SSLObject):
+    """Hands the event loop the C methods that ssl.SSLObject only wraps, where it has them."""
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in ("read", "write", "pending"):
+            with suppress(AttributeError):
+                return getattr(super().__getattribute__("_sslobj"), name)
+        return super().__getattribute__(name)
+
+
 class TlsConnection(Connection):
     def eof_received(self) -> bool:
         return False  # TLS has no half-closed state here
+
+    def plain_descriptor(self) -> int:
+        return 0
 
     def hang_up(self) -> None:
         """A closed transport waits for its client's close_notify, which a pool never sends.
@@ -113,6 +127,7 @@ class TlsServer:
             client.shutdown(socket.SHUT_RDWR)
 
     async def _shake_hands(self, client: socket.socket) -> None:
+        self.context.sslobject_class = _DirectObject
         try:
             with suppress(OSError):
                 await self._loop.connect_accepted_socket(

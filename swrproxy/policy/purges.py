@@ -6,7 +6,7 @@ a million, needs no scan, and catches fetches that are in flight.
 """
 
 from collections import Counter, OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from enum import StrEnum
 from functools import partial
 from hashlib import blake2b
@@ -55,6 +55,8 @@ class _Marks(Struct, gc=False):
 class PurgeIndex:
     def __init__(self) -> None:
         self.position = 0
+        # Told of each purge: its selector, or None if `selectors` could not have foreseen it.
+        self.on_purge: Callable[[bytes | None], object] = lambda _: None
         self._floor = 0  # everything from before this position is gone
         self._marks: OrderedDict[bytes, _Marks] = OrderedDict()  # least recently purged first
         self._latest: dict[By, int] = {}  # the position of each kind's last purge
@@ -77,10 +79,12 @@ class PurgeIndex:
     def forget_before(self, position: int) -> None:
         """Remove everything that was fetched before this position, the latest so far."""
         self.position = self._floor = position
+        self.on_purge(None)
         self._marks.clear()
         self._prefix_lengths.clear()
 
     def _add_cutoff(self, purge: Purge) -> None:
+        self.on_purge(None)
         cutoff = purge.at - purge.age
         if not purge.soft:
             self._hard_cutoff = max(cutoff, self._hard_cutoff)
@@ -91,6 +95,11 @@ class PurgeIndex:
             cutoffs[:2] = [(max(cutoffs[0][0], cutoffs[1][0]), cutoffs[0][1])]
 
     def _add_mark(self, purge: Purge) -> None:
+        length = purge.value[12:]
+        is_foreseen = purge.by in self._latest and (
+            not length or int(length) in self._prefix_lengths
+        )
+        self.on_purge(purge.value if is_foreseen else None)
         marks = self._marks.get(purge.value)
         if marks is None:
             marks = self._marks[purge.value] = _Marks()
@@ -122,7 +131,7 @@ class PurgeIndex:
         if self._floor > since or entry.requested < self._hard_cutoff:
             return False
         softened = [at for cutoff, at in self._soft_cutoffs if entry.requested < cutoff]
-        for value in self._selectors(entry, request):
+        for value in self.selectors(entry, request, since):
             if marks := self._marks.get(value):
                 if marks.hard > since:
                     return False
@@ -132,12 +141,12 @@ class PurgeIndex:
         entry.position = self.position
         return True
 
-    def _selectors(self, entry: Entry, request: Request) -> Iterator[bytes]:
-        """The entry's selectors, of those kinds only that have been purged since its position."""
+    def selectors(self, entry: Entry, request: Request, since: int = -1) -> Iterator[bytes]:
+        """The entry's selectors, of those kinds only that have been purged since this position."""
         settings = request.route.settings
         urls = (request.key_target, request.authority + request.key_target)
         for by, position in self._latest.items():
-            if position <= entry.position:
+            if position <= since:
                 continue
             values: Iterable[bytes] = (b"",)
             match by:

@@ -74,7 +74,7 @@ class Router:
         self, routes: Iterable[RouteSettings], trusted_proxies: Networks = (), via: bytes = VIA
     ) -> None:
         """`via` is what this node adds to Via, by which it knows a request that has come round."""
-        self._via = via
+        self.via = via
         self.configure(routes, trusted_proxies)
 
     def configure(self, routes: Iterable[RouteSettings], trusted_proxies: Networks) -> None:
@@ -84,7 +84,7 @@ class Router:
 
     def resolve(self, method: bytes, target: bytes, headers: Headers, peer: Peer) -> Request:
         """Route and key a request, which takes over `headers`. Raises RefusedError."""
-        if b"via" in headers and self._via in headers[b"via"]:
+        if b"via" in headers and self.via in headers[b"via"]:
             raise RefusedError(508, reason=Reason.LOOP)
         scheme, host, chain = peer.scheme, headers[b"host"], peer.address
         vouched: tuple[bytes, ...] = ()

@@ -18,6 +18,7 @@ from swrproxy.config.settings import Config
 from swrproxy.config.source import Document, Source
 from swrproxy.config.text import ConfigError
 from swrproxy.front.listener import BACKLOG
+from swrproxy.front.ready import lane_in_use
 from swrproxy.telemetry.log import Log
 
 
@@ -92,6 +93,7 @@ def announce(log: Log, config: Config, public: socket.socket, admin: socket.sock
         store=config.store.url,
         routes=len(config.routes),
         workers=config.server.workers,
+        lane=lane_in_use(),
     )
 
 

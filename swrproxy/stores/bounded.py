@@ -5,7 +5,7 @@ soon after, so a crawl of one-off keys cannot flush the popular ones. A read onl
 """
 
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 from msgspec import Struct
@@ -27,6 +27,7 @@ class Bounded(Generic[K, V]):
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
         self.size = self.evictions = 0
+        self.on_removal: Callable[[K, V], None] | None = None  # also when a value is replaced
         self._probation: OrderedDict[K, Item[V]] = OrderedDict()
         self._main: OrderedDict[K, Item[V]] = OrderedDict()
         self._probation_size = 0
@@ -55,6 +56,16 @@ class Bounded(Generic[K, V]):
         item = self._probation.get(key) or self._main.get(key)
         return item.uses if item else -1
 
+    def count_uses(self, key: K, uses: int) -> None:
+        if item := self._probation.get(key) or self._main.get(key):
+            item.uses = min(item.uses + uses, _MOST_USES)
+
+    def charge(self, size: int) -> None:
+        """Count bytes that are held elsewhere, less than half the capacity. It may be negative."""
+        self.size += size
+        while size > 0 and self.size > self.capacity and len(self):
+            self._evict()
+
     def put(self, key: K, value: V, size: int) -> bool:
         """False if it is over half the capacity; then the key has no value."""
         proven = key in self._main or hash(key) in self._ghosts or hash(key) in self._older_ghosts
@@ -78,6 +89,8 @@ class Bounded(Generic[K, V]):
         elif not (item := self._main.pop(key, None)):
             return None
         self.size -= item.size
+        if self.on_removal:
+            self.on_removal(key, item.value)
         return item
 
     def _evict(self) -> None:
@@ -92,6 +105,8 @@ class Bounded(Generic[K, V]):
             return
         self.size -= item.size
         self.evictions += 1
+        if self.on_removal:
+            self.on_removal(key, item.value)
         if on_probation:
             if len(self._ghosts) > len(self) // 2:
                 self._ghosts, self._older_ghosts = set(), self._ghosts

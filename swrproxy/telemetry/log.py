@@ -109,7 +109,7 @@ class Log(logging.Handler):
         super().__init__(logging.WARNING)
         self._access, self._events = Output(access), Output(events)
         self.context: dict[str, object] = {}  # added to every event
-        self._lines: list[bytes] = []
+        self.pending = bytearray()  # access lines; whoever adds the first calls `flush_soon`
         self._quiet_until: dict[object, float] = {}
         self._second, self._stamp = 0.0, b""
         self.set_style(style)
@@ -127,28 +127,35 @@ class Log(logging.Handler):
     def request(
         self, now: float, request: Request | Unrouted, reply: Reply, sent: int, seconds: float
     ) -> None:
-        target = request.target
         if not 0 <= now - self._second < 1:
             self._second, self._stamp = now // 1, _timestamp(now).encode()
+        if not self.pending:
+            self.flush_soon()
+        client = request.chain.partition(b",")[0]
+        self.pending += self._line(self._stamp, client, request, reply, sent, seconds)
+
+    def around_time_and_client(self, request: Request, reply: Reply) -> tuple[bytes, ...]:
+        """A hit's line in three parts, for the compiled lane to complete."""
+        return tuple(self._line(b"\0", b"\0", request, reply, reply.length or 0, 0.0).split(b"\0"))
+
+    def _line(
+        self,
+        stamp: bytes,
+        client: bytes,
+        request: Request | Unrouted,
+        reply: Reply,
+        sent: int,
+        seconds: float,
+    ) -> bytes:
+        target = request.target
         if _NEEDS_CARE.search(target):
             target = _SPECIAL.sub(_escape, _SECRET.sub(rb"\1-", target))
-        if not self._lines:
-            asyncio.get_running_loop().call_later(_FLUSH_TIME, self.flush)
-        self._lines.append(
-            self._format
-            % (
-                self._stamp,
-                request.chain.partition(b",")[0],
-                request.method,
-                request.authority,
-                target,
-                reply.status,
-                sent,
-                seconds * 1000,
-                self._reasons[reply.reason],
-                _quoted(request.route.name),
-            )
-        )
+        asked = stamp, client, request.method, request.authority, target
+        answered = reply.status, sent, seconds * 1000, self._reasons[reply.reason]
+        return self._format % (*asked, *answered, _quoted(request.route.name))
+
+    def flush_soon(self) -> None:
+        asyncio.get_running_loop().call_later(_FLUSH_TIME, self.flush)
 
     def event(self, name: str, level: str = "info", **facts: object) -> None:
         stamp, facts = _timestamp(time.time()), facts | self.context
@@ -185,9 +192,9 @@ class Log(logging.Handler):
         self.event("internal", record.levelname.lower(), **facts)
 
     def flush(self) -> None:
-        if self._lines:
-            self._access.write(b"".join(self._lines))
-            self._lines.clear()
+        if self.pending:
+            self._access.write(bytes(self.pending))
+            self.pending.clear()
 
     def close(self) -> None:
         self.flush()

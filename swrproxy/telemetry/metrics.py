@@ -47,6 +47,8 @@ METRICS = {
     "memory_limit_bytes": Metric("gauge", (), "Size of the memory tier."),
     "memory_entries": Metric("gauge", (), "Items in the memory tier."),
     "memory_evictions_total": Metric("counter", (), "Items evicted from the memory tier."),
+    "lane_hits_total": Metric("counter", (), "Hits that the compiled lane answered."),
+    "lane_replies": Metric("gauge", (), "Replies that the compiled lane has ready."),
     "connections": Metric("gauge", (), "Open client connections."),
     "tasks": Metric("gauge", (), "asyncio tasks."),
     "workers": Metric("gauge", (), "Workers that reported."),

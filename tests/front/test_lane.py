@@ -1,15 +1,19 @@
-"""The hit lane changes nothing but speed."""
+"""The hit lanes change nothing but speed."""
 
 import asyncio
 import os
 import random
+import re
 
 import pytest
 
 from swrproxy.front.handler import Handler
+from swrproxy.front.ready import lane_in_use
 from tests.front.test_limits import REFUSED
+from tests.harness.nodes import config_of
 from tests.harness.wire import request_bytes
 
+LANES = list(dict.fromkeys((lane_in_use(), "python", "none")))
 SEEDS = range(400 if os.environ.get("HYPOTHESIS_PROFILE") == "fuzz" else 6)
 TARGETS = [
     "/",
@@ -97,9 +101,7 @@ async def converse(node, pieces):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-async def test_same_streams_get_the_same_bytes_with_the_lane_on_and_off(
-    start, origin, seed, monkeypatch
-):
+async def test_same_streams_get_the_same_bytes_in_every_lane(start, origin, seed, monkeypatch):
     chance, handled, exchange = random.Random(seed), [], Handler._exchange
     monkeypatch.setattr(
         Handler,
@@ -112,8 +114,8 @@ async def test_same_streams_get_the_same_bytes_with_the_lane_on_and_off(
         {"path": "/keyed", "key": {"ignore_query": ["utm"], "headers": ["X-Kind"]}},
         {"path": "/own", "client_ttl": 5},
     ]
-    on, off = await start(routes=routes), await start(routes=routes, use_lane=False)
-    for node in (on, off):
+    nodes = [await start(routes=routes, lane=lane) for lane in LANES]
+    for node in nodes:
         await node.admin("/mode", {"paused": True})
         node.settle = lambda node=node: node.app.flights.tasks.wait()
         for target in TARGETS:
@@ -124,13 +126,124 @@ async def test_same_streams_get_the_same_bytes_with_the_lane_on_and_off(
         cuts = sorted(chance.sample(range(1, len(stream)), chance.randint(0, 6)))
         pieces = [stream[a:b] for a, b in zip([0, *cuts], [*cuts, len(stream)], strict=True)]
         pieces = requests if chance.random() < 0.3 else pieces
-        assert await converse(on, pieces) == await converse(off, pieces), stream
-    with_lane, without = (handled.count(node.app.router) for node in (on, off))
+        assert len({await converse(node, pieces) for node in nodes}) == 1, stream
+    *_, with_lane, without = (handled.count(node.app.router) for node in nodes)
     assert with_lane < 0.9 * without
-    hits = [
-        [(await node.stats())["total"][name] for name in ("hit", "stale")] for node in (on, off)
-    ]
-    assert hits[0] == hits[1]
+    totals = [(await node.stats())["total"] for node in nodes]
+    assert len({(total["hit"], total["stale"]) for total in totals}) == 1
+
+
+SITE = {
+    "/plain": {},
+    "/plain/vary": None,
+    "/plain/by-cookie": None,
+    "/plain/public": None,
+    "/site": {"preset": "wordpress", "key": {"cookies": ["lang"]}, "purge_on_write": []},
+    "/site/by-cookie": None,
+    "/site/public": None,
+    "/keyed": {"key": {"headers": ["X-Kind", "X-T*"]}, "client_ttl": 5},
+    "/changed": {"response_headers": {"X-Frame-Options": "DENY"}, "refresh_ahead": True},
+    "/obeying": {"client_cache_control": True, "bypass": {"cookies": ["id"]}},
+    "/obeying/by-cookie": None,
+    "/ageless": {"response_headers": {"Age": False}},
+}
+OPTIONAL = [
+    *(
+        ("Cookie", c)
+        for c in ("_ga=1", "_ga=2; lang=en", "lang=fr", "id=ann", "id=bob; _ga=3", ";")
+    ),
+    *(("Cookie", c) for c in ("wordpress_logged_in_1=a", "other=1", "other=2")),
+    *(("Accept-Encoding", value) for value in ("gzip", "br, gzip")),
+    *(("X-Forwarded-For", value) for value in ("192.0.2.1", "192.0.2.2, 127.0.0.9", "")),
+    *((name, value) for name in ("X-Kind", "X_Kind", "X-Token", "X-Request-Id") for value in "ab"),
+    ("X-Forwarded-Proto", "https"),
+    ("X-Forwarded-Host", "other.test"),
+    ("X-Forwarded-User", "ann"),
+    ("If-None-Match", '"v"'),
+    ("Cache-Control", "no-cache"),
+    ("Via", "1.1 edge"),
+]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+async def test_every_lane_agrees_through_purges_reloads_and_time(
+    start, configure, origin, clock, seed, monkeypatch
+):
+    monkeypatch.setattr(random, "random", lambda: 0.5)  # or each node would refresh at its own time
+    chance, state = random.Random(seed), {"version": 0, "access_log": "text", "trusted_proxies": []}
+
+    @origin.script
+    def _(exchange):
+        path, sent = exchange.target, {"ETag": '"v"', "Content-Type": "text/plain"}
+        sent |= {"Cache-Tag": path, "Cache-Control": "public, " * ("public" in path) + "max-age=20"}
+        sent |= {"vary": {"Vary": "X-Kind, X-Token"}, "by-cookie": {"Vary": "Cookie"}}.get(
+            path.rpartition("/")[2], {}
+        )
+        told = [f"{n}={v}" for n, v in exchange.headers.items() if n not in ("Via", "Host")]
+        exchange.reply(f"{path} {state['version']} {told} {'.' * 600}", headers=sent)
+
+    def settings():
+        routes = [{"path": path} | route for path, route in SITE.items() if route is not None]
+        server = {name: state[name] for name in ("access_log", "trusted_proxies")}
+        return {"routes": routes, "server": server, "stale_while_revalidate": 30}
+
+    async def on_all(act):
+        for node in nodes:
+            await act(node)
+
+    async def reload(node):
+        node.app.reload(config_of(configure(**settings())))
+
+    nodes = [await start(lane=lane, **settings()) for lane in LANES]
+    wires = [await node.connect() for node in nodes]
+    paths, asked = chance.sample(list(SITE), 4), []
+    for _ in range(500):
+        luck, path = chance.random(), chance.choice(paths)
+        if luck < 0.03:
+            clock.advance(chance.choice([0.25, 0.25, 1, 7, 21, 45]))
+        elif luck < 0.06:
+            state["version"] += 1
+            kinds = {
+                "url": path,
+                "tag": path,
+                "prefix": path[:4],
+                "route": "/plain",
+                "older_than": 5,
+            }
+            purge = dict([chance.choice([*kinds.items(), ("tag", "other")])], soft=luck < 0.045)
+            await on_all(lambda node, purge=purge: node.purge(**purge))
+        elif luck < 0.068:
+            state["access_log"] = chance.choice(["text", "json", "off"])
+            state["trusted_proxies"] = chance.choice([[], ["127.0.0.0/8"], ["127.0.0.0/8"]])
+            await on_all(reload)
+        elif luck < 0.073:
+            for mode in ("bypass", "normal"):
+                await on_all(lambda node, mode=mode: node.admin("/mode", {"mode": mode}))
+                assert len({(await wire.ask(path)).head for wire in wires}) == 1
+        else:
+            if len(asked) < 3 or luck < 0.2:
+                asked.append(
+                    (
+                        path,
+                        chance.choice(["GET"] * 5 + ["HEAD"]),
+                        chance.sample(OPTIONAL, chance.randrange(3)),
+                    )
+                )
+            path, method, headers = chance.choice(asked[-6:])
+            if luck > 0.75:  # almost the same request: it must not get the same reply unduly
+                headers = [*headers[: chance.randrange(3)], chance.choice(OPTIONAL)]
+            answers = [await wire.ask(path, method, headers=headers) for wire in wires]
+            assert len({answer.head + answer.body for answer in answers}) == 1, (path, headers)
+        await on_all(lambda node: node.settle())
+
+    counts, logs = [], []
+    for node in nodes:
+        lines = (await node.admin("/metrics")).text.splitlines()
+        counts.append(sorted(line for line in lines if line.startswith("swrproxy_requests_total")))
+        assert node is not nodes[0] or len(LANES) < 3 or await node.metric("lane_hits_total") > 30
+        await node.stop()
+        logs.append(re.sub(r'[\d.]+ms|"ms":[\d.]+', "", node.access_log))
+    assert counts.count(counts[0]) == logs.count(logs[0]) == len(LANES)
 
 
 async def test_lane_answers_304s_and_gets_the_connection_back_after_a_body(

@@ -52,11 +52,12 @@ REFUSED = {
 }
 
 
-@pytest.mark.parametrize("use_lane", [True, False])
+@pytest.mark.parametrize("lane", [None, "none"])
 @pytest.mark.parametrize("case", REFUSED)
-async def test_refused_request_reaches_neither_cache_nor_origin(start, origin, case, use_lane):
-    proxy = await start(use_lane=use_lane)
+async def test_refused_request_reaches_neither_cache_nor_origin(start, origin, case, lane):
+    proxy = await start(lane=lane)
     await proxy.fill()
+    await proxy.get()
     wire, (data, status) = await proxy.connect(), REFUSED[case]
     wire.send(data)
     answer = await wire.response()

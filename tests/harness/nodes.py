@@ -145,7 +145,7 @@ async def run(*arguments, **options):
 
 
 class Proxy(Node):
-    async def start(self, text, clock, use_lane=True):
+    async def start(self, text, clock, lane=None):
         config = config_of(text)
         self.log = Log(config.server.access_log, self._out.fileno(), self._err.fileno())
         public, admin = (
@@ -154,7 +154,7 @@ class Proxy(Node):
         )
         self.port, self.admin_port = public.getsockname()[1], admin.getsockname()[1]
         self.app = App(config, self.log, public, clock=clock)
-        await self.app.serve(admin, use_lane=use_lane)
+        await self.app.serve(admin, lane=lane)
         return self
 
     @property

@@ -14,6 +14,16 @@ def install(folder):
     source.mkdir(parents=True)
     archive = subprocess.check_output(("git", "-C", ROOT, "archive", COMMIT))
     subprocess.run(("tar", "-x", "-C", source), input=archive, check=True)
-    pip = (sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", target)
+    pip = (
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--no-deps",
+        "--no-build-isolation",
+        "--target",
+        target,
+    )
     subprocess.run((*pip, source), check=True, capture_output=True)
     return {"PYTHONPATH": str(target), "PYTHONSAFEPATH": "1"}

@@ -1,0 +1,62 @@
+import asyncio
+from collections.abc import Callable
+from typing import Generic, Protocol, TypeVar, final
+
+_Note = TypeVar("_Note")
+_Rules = tuple[dict[bytes, int], dict[bytes, int]]  # what header names mean, and cookie names
+
+class _Connection(Protocol):
+    def take_data(self, data: bytes) -> None: ...
+    def plain_descriptor(self) -> int: ...
+    def send_rest(self, head: bytes, body: bytes, start: int) -> None: ...
+
+@final
+class Ready(Generic[_Note]):
+    def __init__(
+        self,
+        head_around_age_and_ttl: tuple[bytes, bytes, bytes],
+        body: bytes,
+        born_and_fresh_until: tuple[float, float],
+        holds_since_and_until: tuple[float, float],
+        buckets: bytes,
+        generation: int,
+        log_line_around_time_and_client: tuple[bytes, ...],
+        note: _Note,
+        /,
+    ) -> None: ...
+    @property
+    def note(self) -> _Note: ...
+
+@final
+class Table(Generic[_Note]):
+    def __init__(
+        self,
+        rules: dict[bytes, _Rules],
+        replies: dict[bytes, Ready[_Note]],
+        via: bytes,
+        clock: Callable[[], float],
+        client_of: Callable[[bytes, bytes], bytes | None],
+        log: bytearray,
+        flush_soon: Callable[[], object],
+        /,
+    ) -> None: ...
+    @property
+    def generation(self) -> int: ...
+    def keys(self, head: bytes, kind: bytes, rules: _Rules, /) -> tuple[bytes, bytes] | None:
+        """The head's key in `rules` and its key in `replies`; None if a gate would decline it."""
+
+    def purge(self, selector: bytes | None, /) -> None:
+        """End the replies with the bucket of the selector's first two bytes; with None, all."""
+
+    def harvest(self) -> list[tuple[_Note, int]]:
+        """The hits of each reply that has had any since the last call."""
+
+@final
+class Gate:
+    is_open: bool
+    was_used: bool
+    def __init__(self, table: Table[_Note], connection: _Connection, /) -> None: ...
+    def attach(self, transport: asyncio.Transport, address: bytes, kind: bytes, /) -> None: ...
+    def __call__(self, data: bytes, /) -> None: ...
+
+def read_head(data: bytes, /) -> tuple[bytes, list[tuple[bytes, bytes]]] | None: ...

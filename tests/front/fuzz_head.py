@@ -1,0 +1,41 @@
+"""`make fuzz-lane`: coverage-guided fuzzing of the compiled parser against the strict one."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from swrproxy.front import _lane
+from swrproxy.front.head import END, parse_head
+from swrproxy.policy.fields import combine
+
+_TABLE = _lane.Table({}, {}, b"1.1 self", float, max, bytearray(), float)
+_COOKIES = {b"a": 0, b"b": 1, b"c": 2, b"": 1}
+
+
+def compare(data):
+    """Whatever the lane accepts, Python accepts and reads in the same way."""
+    if (read := _lane.read_head(data)) is None:
+        return False
+    line, fields = read
+    assert data.find(END) == len(data) - len(END)
+    head = parse_head(data, b"")
+    assert (head.method + b" " + head.target, head.headers) == (line, combine(fields))
+    assert (head.length, head.is_http10) == (0, False)
+    meanings = {name: 3 if name == b"cookie" else len(name) % 6 for name, _ in fields}
+    if keys := _TABLE.keys(data, b"u", (meanings, _COOKIES)):
+        assert keys[1].startswith(keys[0])
+    return True
+
+
+if __name__ == "__main__":
+    import atheris
+
+    atheris.instrument_func(compare)
+    atheris.instrument_func(parse_head)
+    with tempfile.TemporaryDirectory() as corpus:
+        Path(corpus, "get").write_bytes(b"GET /a?b HTTP/1.1\r\nHost: a\r\nCookie: a=1; b=2\r\n\r\n")
+        Path(corpus, "head").write_bytes(
+            b"HEAD / HTTP/1.1\r\nhost:a \r\n" + b"Vias: b\r\n" * 62 + b"\r\n"
+        )
+        atheris.Setup([*sys.argv, corpus], compare)
+        atheris.Fuzz()

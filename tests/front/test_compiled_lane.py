@@ -1,0 +1,223 @@
+"""What is particular to the compiled lane. test_lane.py compares it with the others."""
+
+import asyncio
+import gc
+import os
+import shutil
+import ssl
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import trustme
+from hypothesis import given
+
+from swrproxy import limits
+from swrproxy.front.ready import IS_BUILT, lane_in_use
+from tests.front.test_limits import REFUSED
+from tests.harness.wire import request_bytes, until
+from tests.policy.test_parsers import made_of
+
+ROOT = Path(__file__).parents[2]
+compiled = pytest.mark.skipif(lane_in_use() != "compiled", reason="the compiled lane is not in use")
+
+
+def test_ci_has_the_extension():
+    assert IS_BUILT or not os.environ.get("CI")
+
+
+async def is_repeated(proxy, wire, target="/", **headers):
+    before = await proxy.metric("lane_hits_total")
+    await wire.ask(target, **headers)
+    return await proxy.metric("lane_hits_total") > before
+
+
+async def prepare(proxy, target="/", **headers):
+    wire = await proxy.connect()
+    for _ in range(2):
+        await wire.ask(target, **headers)
+        await proxy.settle()
+    return wire
+
+
+@compiled
+@given(
+    made_of(
+        "\r\n",
+        "\r\n",
+        "\n",
+        "\r",
+        "A",
+        ":",
+        ": ",
+        " ",
+        "\t",
+        ",",
+        "Host: b",
+        "Cookie:b=;c",
+        "Upgrade",
+    )
+)
+def test_it_accepts_no_head_that_python_refuses(middle):
+    from tests.front.fuzz_head import compare
+
+    assert compare(b"GET / HTTP/1.1\r\nHost: a\r\n\r\n")
+    compare(b"GET / HTTP/1.1\r\nHost: a\r\n" + middle + b"\r\n\r\n")
+    compare(b"GET /" + middle + b" HTTP/1.1\r\nHost: a\r\n\r\n")
+
+
+@compiled
+def test_it_reads_the_heads_that_must_be_refused_no_differently():
+    from tests.front.fuzz_head import compare
+
+    accepted = [case for case, (data, _) in REFUSED.items() if compare(data)]
+    assert all(case.startswith("host") for case in accepted)  # routing refuses those
+
+
+@compiled
+@pytest.mark.parametrize(
+    ("settings", "first", "then"),
+    [
+        ({}, {"x_request_id": 1}, {"x_request_id": 2}),
+        ({}, {"method": "HEAD"}, {"method": "HEAD"}),
+        ({}, {"if_none_match": '"v"'}, {"if_none_match": '"v"'}),
+        ({}, {"cookie": "id=1", "via": "1.1 a"}, {"cookie": "id=2", "via": "1.1 b"}),
+        (
+            {"preset": "site"},
+            {"cookie": "_ga=1", "accept_encoding": "br"},
+            {"cookie": "_ga=2", "accept_encoding": "br"},
+        ),
+        (
+            {"server": {"trusted_proxies": ["127.0.0.1"]}},
+            {"x_forwarded_for": "::1"},
+            {"x_forwarded_for": "::2"},
+        ),
+    ],
+)
+async def test_real_traffic_is_repeated_fresh_and_stale(
+    start, origin, clock, settings, first, then
+):
+    proxy = await start(**settings)
+    origin.answers(
+        "x" * 999, etag='"v"', content_type="text/html", cache_control="max-age=9", vary="X-A"
+    )
+    wire = await prepare(proxy, **first)
+    assert await is_repeated(proxy, wire, **then)
+    clock.advance(10)
+    origin.hold()
+    assert [await is_repeated(proxy, wire, **then) for _ in range(2)] == [False, True]
+    await origin.has(2)
+    assert (await proxy.stats())["lane"] == "compiled"
+
+
+@compiled
+@pytest.mark.parametrize("size", [100, 200_000])
+@pytest.mark.parametrize("has_tls", [False, True])
+async def test_replies_stay_whole_and_in_order_for_a_client_that_reads_late(
+    start, origin, tmp_path, size, has_tls
+):
+    server, options = {}, {}
+    if has_tls:
+        authority, options = trustme.CA(), {"ssl": ssl.create_default_context()}
+        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(
+            pem := tmp_path / "pem"
+        )
+        authority.configure_trust(options["ssl"])
+        server = {"tls_cert": pem, "tls_key": pem}
+    proxy, bodies = await start(server=server), {"/a": os.urandom(size), "/b": os.urandom(size)}
+    origin.script(lambda exchange: exchange.reply(bodies[exchange.target]))
+    wire, targets = await proxy.connect(**options), [*bodies] * 40
+    for target in targets[:4]:
+        await wire.ask(target)
+    wire.writer.transport.pause_reading()
+    for target in targets:
+        wire.send(request_bytes(target))
+        await asyncio.sleep(0.002)
+    wire.writer.transport.resume_reading()
+    assert all([(await wire.response()).body == bodies[target] for target in targets])
+    assert await proxy.metric("lane_hits_total") > 1
+
+
+@compiled
+async def test_request_that_has_come_round_is_not_repeated(proxy, origin):
+    wire = await prepare(proxy, via="1.1 edge")
+    assert (await wire.ask(via=origin.last.headers["Via"])).status == 508
+
+
+@compiled
+@pytest.mark.parametrize("by", ["url", "tag", "prefix"])
+async def test_unrelated_purges_end_nothing(proxy, origin, by):
+    origin.answers(cache_tag="/own-")
+    await proxy.purge(**{by: "/other"})
+    wire = await prepare(proxy, "/own-")
+    for number in range(20):
+        await proxy.purge(**{by: f"/{number:05}"})
+        assert await is_repeated(proxy, wire, "/own-")
+    await proxy.purge(**{by: "/own-"})
+    assert (await wire.ask("/own-")).text == "answer 2"
+
+
+@compiled
+async def test_its_hits_protect_an_entry_and_an_evicted_body_is_let_go(start, origin):
+    proxy = await start(store={"memory": "256KiB"})
+    origin.answers(bytes(10_000))
+    hot, idle = await prepare(proxy, "/hot"), await prepare(proxy, "/idle")
+    body = proxy.app.tiers.held(proxy.request_for("/idle")).body
+    for number in range(300):
+        assert await is_repeated(proxy, hot, "/hot")
+        for _ in range(2):
+            await idle.ask(f"/{number}")
+        assert proxy.app.ready.size < 256 * 1024 / 4 + 2000
+    assert await proxy.metric("memory_bytes") <= 256 * 1024
+    gc.collect()
+    assert sys.getrefcount(body) == 2  # this name, and the argument
+
+
+@compiled
+async def test_replies_of_one_key_are_bounded_and_count_against_memory(proxy, monkeypatch):
+    monkeypatch.setattr(limits, "READY_REPLIES", 4)
+    await proxy.fill()
+    before = await proxy.metric("memory_bytes")
+    for number in range(20):
+        await proxy.get(if_none_match=f'"{number}"')
+    assert await proxy.metric("lane_replies") == 4
+    assert await proxy.metric("memory_bytes") > before + 4000
+    await proxy.admin("/mode", {"paused": True})
+    assert await proxy.metric("memory_bytes") == before
+
+
+@compiled
+async def test_connection_that_only_it_answers_is_not_idle(proxy, monkeypatch):
+    wire = await prepare(proxy)
+    monkeypatch.setattr(limits, "IDLE_TIME", 1.2)
+    for _ in range(25):
+        assert (await wire.ask()).status == 200
+        await asyncio.sleep(0.1)
+
+
+@compiled
+async def test_drain_ends_it(proxy):
+    wire = await prepare(proxy)
+    stopping = asyncio.create_task(proxy.app.stop())
+    await until(lambda: not len(proxy.app.ready))
+    assert (await wire.ask()).headers["Connection"] == "close"
+    await stopping
+
+
+async def test_start_up_line_names_the_lane(launch):
+    assert f"lane={lane_in_use()}" in (await launch()).events
+
+
+def test_it_installs_and_runs_without_a_compiler(tmp_path):
+    source, ignored = tmp_path / "source", shutil.ignore_patterns("*.so", "__pycache__")
+    shutil.copytree(ROOT / "swrproxy", source / "swrproxy", ignore=ignored)
+    for name in ("pyproject.toml", "setup.py", "README.md"):
+        shutil.copy(ROOT / name, source)
+    pip = (sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--no-build-isolation")
+    env = os.environ | {"CC": "false", "PYTHONPATH": str(tmp_path / "site")}
+    subprocess.run((*pip, "--target", tmp_path / "site", source), check=True, env=env)
+    # An editable install would lend its own extension, so its finder is taken away.
+    ask = "import sys; sys.meta_path[:] = [f for f in sys.meta_path if 'Editable' not in repr(f)]\n"
+    ask += "from swrproxy.front.ready import lane_in_use; print(lane_in_use())"
+    assert subprocess.check_output((sys.executable, "-P", "-c", ask), env=env) == b"python\n"
