@@ -166,12 +166,20 @@ async def test_its_hits_protect_an_entry_and_an_evicted_body_is_let_go(start, or
     body = proxy.app.tiers.held(proxy.request_for("/idle")).body
     for number in range(300):
         assert await is_repeated(proxy, hot, "/hot")
-        for _ in range(2):
+        for _ in range(2 if number > 30 else 1):
             await idle.ask(f"/{number}")
-        assert proxy.app.ready.size < 256 * 1024 / 4 + 2000
     assert await proxy.metric("memory_bytes") <= 256 * 1024
     gc.collect()
     assert sys.getrefcount(body) == 2  # this name, and the argument
+
+
+@compiled
+async def test_it_takes_a_quarter_of_memory_and_then_makes_way_for_what_is_asked_for(start):
+    proxy = await start(store={"memory": "256KiB"})
+    for number in range(80):
+        wire = await prepare(proxy, f"/{number}")
+    assert 40_000 < proxy.app.ready.size < 256 * 1024 / 4 + 2000
+    await until(lambda: is_repeated(proxy, wire, "/79"))
 
 
 @compiled
