@@ -1,7 +1,8 @@
 """`make soak`: mixed load on two nodes while the origin, the store and workers are harmed.
 
 Every body is checked. A request may fail only if its key cannot have had a usable copy, or if its
-connection was to a worker that was killed or frozen.
+connection was to a worker that was killed or frozen. With sentinels, each fault of the store is a
+failover.
 """
 
 import argparse
@@ -199,11 +200,11 @@ async def main(options: argparse.Namespace, folder: Path) -> bool:
     origin = servers.Server(
         (sys.executable, "-m", "bench.soak", "--origin", port), port, f"http://127.0.0.1:{port}"
     )
-    store = (
-        servers.memcached()
-        if options.store == "memcached"
-        else servers.redis(folder, "--maxmemory", "256mb", "--maxmemory-policy", "allkeys-lru")
-    )
+    if options.store == "memcached":
+        store = servers.memcached()
+    else:
+        start = servers.redis if options.store == "redis" else servers.Sentinels
+        store = start(folder, "--maxmemory", "256mb", "--maxmemory-policy", "allkeys-lru")
     settings = {"ttl": "2s", "origin_timeout": "3s", "max_concurrency": 32}
     server = {"workers": 2, "access_log": "off", "shutdown_timeout": "2s"}
     text = config_text(
@@ -232,13 +233,13 @@ async def main(options: argparse.Namespace, folder: Path) -> bool:
             client.cancel()
         await asyncio.gather(*(node.stop() for node in nodes))
         origin.stop()
-        store.stop()
+        getattr(store, "close", store.stop)()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="soak")
     parser.add_argument("--seconds", type=int, default=600)
-    parser.add_argument("--store", choices=("memcached", "redis"), default="memcached")
+    parser.add_argument("--store", choices=("memcached", "redis", "sentinel"), default="sentinel")
     parser.add_argument("--origin", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, suppress(KeyboardInterrupt):

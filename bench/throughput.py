@@ -174,7 +174,7 @@ async def stores(rig: Rig, options: Namespace) -> None:
 
 async def passes(rig: Rig, options: Namespace) -> None:
     """Requests that reach the origin, beside the last release and nginx."""
-    last, cases = released.install(rig.folder / "released"), {}
+    last, cases = released.install(), {}
     works = {"no-store": {}, "cache = false": {"cache": False}, "cold miss": {}}
     for work, settings in works.items():
         for name, env in (("swrproxy", None), ("last release", last)):

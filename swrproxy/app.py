@@ -47,6 +47,7 @@ from swrproxy.refresh.worker import QueueWorker
 from swrproxy.stores.contract import Server, Store, StoreError
 from swrproxy.stores.guard import Guard
 from swrproxy.stores.memory import MemoryStore
+from swrproxy.stores.opening import open_servers
 from swrproxy.stores.sharded import Sharded
 from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry.log import Log
@@ -73,11 +74,11 @@ class App:
         self.config, self.log, self.counts = config, log, Counts()
         self._chores, self._routines = Tasks(), Tasks()
         servers = open_servers(config.store, node_store)
-        self.stores = [Guard(server, log) for server in servers]
+        self.stores = [Guard(server, config.store.namespace, log) for server in servers]
         self._store = _as_one(self.stores)
         namespace = config.store.namespace
 
-        self.ledger = ledger.Ledger(self._store, namespace, self._chores)
+        self.ledger = ledger.Ledger(self._store, namespace, self._chores, log)
         self.switches = Switches(self._store, namespace, log)
         shared = SharedEntries(self._store, namespace, clock) if servers else None
         self.tiers = Tiers(config.store.memory, shared, self.ledger, clock)
@@ -97,7 +98,9 @@ class App:
         self.backlog = backlog.Backlog(
             self.flights, self.tiers, self._notes, self.origins, self.switches, self.counts, clock
         )
-        self.member = Member(self.flights, self.ledger, clock, self.switches, self.samples)
+        self.member = Member(
+            self.flights, self.ledger, clock, self.switches, self.stores, self.samples
+        )
         self.ready: ready.ReadyReplies | None = None
         self._listener: Listener | None = None
         self._purges: PublicPurges | None = None
@@ -166,6 +169,7 @@ class App:
         await asyncio.gather(*(store.start() for store in self.stores))
         await self.sync()
         self._routines.every(ledger.POLL_TIME, self.sync)
+        self._routines.every(ledger.KEEP_ALIVE_TIME, self.ledger.keep_alive)
 
     async def serve(
         self, admin: socket.socket | None, *, team: Team | None = None, lane: str | None = None
@@ -211,7 +215,7 @@ class App:
                 Sitemaps(router, self.origins),
                 self._queue,
                 self.switches,
-                self.stores,
+                self.member,
                 team,
                 purger,
                 clock,
@@ -276,8 +280,7 @@ class App:
         """Finish what can be finished, and let go of every lease, within `shutdown_timeout`."""
         timeout = self.config.server.shutdown_timeout
         self.backlog.close()
-        if self._admin:
-            self._admin.is_draining = True
+        self.member.is_draining = True
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout - min(2.0, timeout / 2)):
                 for part in (self._listener, self._worker):
@@ -335,24 +338,6 @@ def needs_restart(running: Config, wanted: Config) -> list[str]:
     if (running.listener_tls is None) != (wanted.listener_tls is None):
         changed.append("server.tls_cert")
     return changed
-
-
-def open_servers(settings: StoreSettings, node_store: Server | None) -> list[Server]:
-    """The shared store's servers; none if the memory tier is the whole store."""
-    url = settings.url
-    if url.scheme == "memory":
-        return [node_store] if node_store else []
-    if url.scheme == "memcached":
-        from swrproxy.stores.memcached import MemcachedStore
-
-        return [MemcachedStore(address) for address in dict.fromkeys(url.servers)]
-    if url.scheme == "sqlite":
-        from swrproxy.stores.sqlite import SqliteStore
-
-        return [SqliteStore(url.path, settings.max_size)]
-    from swrproxy.stores.redis import RedisStore
-
-    return [RedisStore(url)]
 
 
 def _as_one(stores: list[Guard]) -> Store:

@@ -126,3 +126,11 @@ def test_promtool_accepts_the_alerts_and_the_dashboards_queries(tmp_path):
 def test_compose_settings_are_ones_that_serve_takes():
     environment = yaml.safe_load(read("deploy/compose.yaml"))["services"]["proxy"]["environment"]
     assert set(environment) <= {option.envvar for option in commands.commands["serve"].params}
+
+
+def test_every_documented_container_is_given_time_to_drain():
+    drain = config_of(read("config.example.toml")).server.shutdown_timeout
+    commands = [line for page in PAGES for line in re.findall(r"docker run .*", read(page))]
+    waits = [re.search(r"--stop-timeout (\d+)", line)[1] for line in commands]
+    waits += re.findall(r"stop_grace_period: (\d+)s", read("deploy/compose.yaml"))
+    assert len(waits) > 2 and all(int(wait) > drain for wait in waits)

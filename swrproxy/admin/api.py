@@ -14,7 +14,7 @@ from aiohttp import web
 from swrproxy import __version__, limits
 from swrproxy.admin import access, messages, reports
 from swrproxy.admin.explain import Explainer
-from swrproxy.admin.member import Team
+from swrproxy.admin.member import Member, Team
 from swrproxy.admin.purger import Purger
 from swrproxy.admin.purging import purges_for
 from swrproxy.admin.server import Handler, Server
@@ -29,7 +29,6 @@ from swrproxy.refresh.queue import Queue
 from swrproxy.refresh.sitemaps import Sitemaps
 from swrproxy.refresh.warming import Warmer
 from swrproxy.stores.contract import StoreError
-from swrproxy.stores.guard import Guard
 from swrproxy.tasks import Clock
 from swrproxy.telemetry import metrics
 
@@ -46,17 +45,16 @@ class Admin:
         sitemaps: Sitemaps,
         queue: Queue | None,
         switches: Switches,
-        stores: list[Guard],
+        member: Member,
         team: Team,
         purger: Purger,
         clock: Clock,
     ) -> None:
         self.token: str | None = None
         self.public_url = ""  # completes a URL that is only a path
-        self.is_draining = False
         self._router, self._explainer, self._purger = router, explainer, purger
         self._warmer, self._sitemaps, self._queue = warmer, sitemaps, queue
-        self._switches, self._stores, self._team = switches, stores, team
+        self._switches, self._member, self._team = switches, member, team
         self._clock = clock
         self._on_loopback = False
         self._server: Server | None = None
@@ -122,12 +120,8 @@ class Admin:
         return web.json_response({"status": "alive"})
 
     async def _readyz(self, _: web.Request) -> web.Response:
-        facts = {
-            "status": "draining" if self.is_draining else "ready",
-            "mode": self._switches.setting.mode,
-            "store": "down" if any(store.trouble for store in self._stores) else "up",
-        }
-        return web.json_response(facts, status=503 if self.is_draining else 200)
+        facts = await self._member.health()
+        return web.json_response(facts, status=200 if facts["status"] == "ready" else 503)
 
     async def _gather(self) -> tuple[metrics.Totals, list[Any]]:
         """The workers' numbers summed, and their whole reports."""

@@ -13,6 +13,7 @@ from swrproxy.entries.switches import Setting, Switches
 from swrproxy.flights.flights import Flights
 from swrproxy.policy.purges import Purge
 from swrproxy.stores.contract import StoreError
+from swrproxy.stores.guard import Guard
 from swrproxy.tasks import Clock
 from swrproxy.telemetry.log import redacted
 from swrproxy.telemetry.metrics import Sample
@@ -34,14 +35,24 @@ class Member:
         ledger: Ledger,
         clock: Clock,
         switches: Switches,
+        stores: list[Guard],
         samples: Callable[[], Iterable[Sample]],
     ) -> None:
         self._flights, self._switches, self._samples = flights, switches, samples
         self._ledger, self._clock = ledger, clock
+        self._stores = stores
         self.lane = "none"
+        self.is_draining = False
 
     async def ask_all(self, question: str, *arguments: object) -> list[Any]:
         return [await getattr(self, question)(*arguments)]
+
+    async def health(self) -> dict[str, str]:
+        return {
+            "status": "draining" if self.is_draining else "ready",
+            "mode": self._switches.setting.mode,
+            "store": "down" if any(store.trouble for store in self._stores) else "up",
+        }
 
     async def report(self) -> dict[str, Any]:
         now = self._clock()

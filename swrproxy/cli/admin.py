@@ -93,16 +93,6 @@ def explain(
 
 @click.command()
 @with_client
-def health(client: Client) -> None:
-    """Exit with 0 if the proxy is ready. This is the container's health check."""
-    answer = client.get("/readyz")
-    client.print(
-        answer, lambda: click.echo("{status}; mode {mode}; the store is {store}".format_map(answer))
-    )
-
-
-@click.command()
-@with_client
 def stats(client: Client) -> None:
     """Show this node's counts, per route and region."""
     answer = client.get("/stats")

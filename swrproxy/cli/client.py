@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import urlencode
 
 import click
+from click.core import ParameterSource
 
 from swrproxy.cli.errors import BadInputError, CommandError, reporting_bad_input
 from swrproxy.cli.serve import config_file
@@ -72,8 +73,13 @@ class Client:
             for_people()
 
 
-def with_client(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options that find the admin listener, and a Client as first argument."""
+def with_client(
+    command: Callable[..., None], instead: Callable[[bool], bool] | None = None
+) -> Callable[..., None]:
+    """Give a command the options that find the admin listener, and a Client as first argument.
+
+    Unless --admin is given, `instead` is tried first, with --json, and says if it did the work.
+    """
 
     @click.option(
         "--admin",
@@ -97,6 +103,11 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
     def run(
         admin: str | None, token: str | None, path: str | None, as_json: bool, **arguments: Any
     ) -> None:
+        is_given = (
+            click.get_current_context().get_parameter_source("admin") is ParameterSource.COMMANDLINE
+        )
+        if instead and not is_given and instead(as_json):
+            return
         with reporting_bad_input():
             settings = build_admin(
                 Source(config_file(path), {"admin.token": token} if token else {}).read()

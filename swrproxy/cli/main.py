@@ -3,7 +3,7 @@
 import click
 
 from swrproxy import __version__
-from swrproxy.cli import admin, demo, serve, warm
+from swrproxy.cli import admin, demo, health, serve, warm
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -17,7 +17,7 @@ def commands() -> None:
 
 for _command in (
     *(serve.serve, serve.check, serve.preset, serve.schema, serve.worker, demo.demo),
-    *(admin.purge, admin.refresh, admin.explain, admin.stats, admin.mode, admin.health, warm.warm),
+    *(admin.purge, admin.refresh, admin.explain, admin.stats, admin.mode, health.health, warm.warm),
 ):
     commands.add_command(_command)
 

@@ -1,7 +1,9 @@
 """The commands that read a configuration."""
 
+import asyncio
 import json
 import os
+import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -133,21 +135,41 @@ def worker(path: str | None, jobs: int, **flags: str | None) -> None:
 @_configurable
 @click.argument("file", required=False)
 @click.option("--json", "as_json", is_flag=True, help="Print the routes as JSON.")
-def check(file: str | None, path: str | None, as_json: bool, **flags: str | None) -> None:
+@click.option("--connect", is_flag=True, help="Also try the store, and send each origin a HEAD.")
+def check(
+    file: str | None, path: str | None, as_json: bool, connect: bool, **flags: str | None
+) -> None:
     """Check a configuration, and list its routes."""
     _, document, config = _load(file or path, flags)
+    found = []
+    if connect:
+        from swrproxy.cli.connect import findings
+
+        found = asyncio.run(findings(config))
     if as_json:
         places = {"listen": str(config.server.listen), "store": str(config.store.url)}
-        click.echo(json.dumps(places | {"routes": list(map(_as_json, config.routes))}))
-        return
+        tried = {"connect": [finding._asdict() for finding in found]} if connect else {}
+        click.echo(json.dumps(places | {"routes": list(map(_as_json, config.routes))} | tried))
+    else:
+        _list_routes(document, config)
+        for finding in found:
+            click.echo(
+                plain(f"{finding.part}: {'OK' if finding.ok else 'FAILED'}: {finding.words}")
+            )
+            if finding.mend:
+                click.echo(f"  {finding.mend}")
+    if not all(finding.ok for finding in found):
+        sys.exit(1)
+
+
+def _list_routes(document: Document, config: Config) -> None:
     click.echo(
         plain(f"{document.name}: OK; listens on {config.server.listen}, store {config.store.url}")
     )
     for route in config.routes:
-        place = route.place
-        name = "" if route.name == place else f"{route.name}: "
+        name = "" if route.name == route.place else f"{route.name}: "
         origins = ", ".join(map(str, route.origin))
-        click.echo(plain(f"  {name}{place} -> {origins} ({_summary(route)})"))
+        click.echo(plain(f"  {name}{route.place} -> {origins} ({_summary(route)})"))
 
 
 def _as_json(route: RouteSettings) -> dict[str, object]:

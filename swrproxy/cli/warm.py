@@ -1,5 +1,6 @@
 """`swrproxy warm`."""
 
+import re
 import sys
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
@@ -66,7 +67,8 @@ def warm(
 def read_list(data: bytes, name: str) -> list[str]:
     """URLs or paths, one on a line. Blank lines and lines that start with # are skipped."""
     urls, problems = [], []
-    for number, line in enumerate(text.decode(data, name).split("\n"), 1):
+    decoded = text.decode(data, name, lambda listed: re.sub(r"(?m)^\s*#.*", "", listed))
+    for number, line in enumerate(decoded.split("\n"), 1):
         url = line.strip().strip("\ufeff\u200b").strip()
         url = url[1:-1] if len(url) > 1 and url[0] == url[-1] == '"' else url
         if not url or url.startswith("#"):

@@ -9,7 +9,13 @@ from urllib.parse import SplitResult, quote, urlsplit
 DEFAULT_PORTS = {"http": 80, "https": 443}
 _HOST_NAME = re.compile(r"[a-z0-9_]([a-z0-9_.-]{0,251}[a-z0-9_])?")
 _PRINTABLE = "".join(map(chr, range(0x21, 0x7F)))
-_STORE_PORTS = {"memcached": 11211, "redis": 6379, "rediss": 6379}
+_STORE_PORTS = {
+    "memcached": 11211,
+    "redis": 6379,
+    "rediss": 6379,
+    "redis+sentinel": 26379,
+    "rediss+sentinel": 26379,
+}
 _LONGEST_SOCKET_PATH = 103
 _REDIS_OPTIONS = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
 
@@ -143,20 +149,25 @@ def store(text: str) -> StoreUrl:
         return StoreUrl(scheme, path=rest)
     if scheme not in _STORE_PORTS or not separator:
         raise ValueError(
-            "must start with memory://, sqlite:///, memcached://, redis:// or rediss://"
+            "must start with memory://, sqlite:///, memcached://, redis://, rediss:// or redis+sentinel://"
         )
     userinfo, _, rest = rest.rpartition("@")
     rest, _, query = rest.partition("?")
-    names, _, database = rest.partition("/")
+    names, _, path = rest.partition("/")
+    database = path
+    if scheme.endswith("+sentinel"):
+        service, _, database = path.partition("/")
+        if not re.fullmatch(r"[!-~]+", service):
+            raise ValueError("name the service, like redis+sentinel://a:26379,b:26379/mymaster")
     servers = tuple(address(name.strip(), _STORE_PORTS[scheme]) for name in names.split(","))
     if scheme == "memcached" and (userinfo or query or database):
         raise ValueError("memcached takes only servers, like memcached://a:11211,b:11211")
     if database and not (database.isascii() and database.isdigit()):
         raise ValueError(f"the Redis database must be a number, not {database!r}")
     for option in filter(None, query.split("&")):
-        if scheme != "rediss" or option.partition("=")[0] not in _REDIS_OPTIONS:
+        if not scheme.startswith("rediss") or option.partition("=")[0] not in _REDIS_OPTIONS:
             raise ValueError(f"only rediss:// takes options: {', '.join(_REDIS_OPTIONS)}")
-    return StoreUrl(scheme, servers, f"/{database}" if database else "", userinfo, query)
+    return StoreUrl(scheme, servers, f"/{path}" if path else "", userinfo, query)
 
 
 def _split(text: str) -> SplitResult:

@@ -226,9 +226,15 @@ class _Builder:
 
     def _trusting(self, authorities: Path | None) -> ssl.SSLContext:
         if authorities is None:
-            return ssl.create_default_context()
-        with self._document.as_first_read(authorities) as name:
-            return ssl.create_default_context(cafile=name)
+            context = ssl.create_default_context()
+        else:
+            with self._document.as_first_read(authorities) as name:
+                context = ssl.create_default_context(cafile=name)
+        # As curl does, on every Python. From 3.13, the default refuses the CA that a plain
+        # `openssl req -x509` makes; before it, the default cannot trust an intermediate.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+        return context
 
 
 def _make(section: Any, given: Values) -> Any:

@@ -1,5 +1,6 @@
 """Where settings come from: a file, with flags and the environment laid over it."""
 
+import json
 import os
 import re
 import tomllib
@@ -83,8 +84,12 @@ class Source:
     def read(self) -> Document:
         if self.path is None:
             return Document("options", os.getcwd(), "", self.overrides)
-        text = decode(read_bytes(self.path), str(self.path))
+        text = decode(read_bytes(self.path), str(self.path), _without_comments)
         return Document(str(self.path), str(self.path.absolute().parent), text, self.overrides)
+
+
+def _without_comments(text: str) -> str:
+    return json.dumps(tomllib.loads(text), ensure_ascii=False, default=str)
 
 
 def _unnamed_file() -> IO[bytes]:

@@ -1,6 +1,9 @@
 """The one place that turns a file a person saved into text."""
 
 import codecs
+import re
+from bisect import bisect_left
+from collections.abc import Callable
 from pathlib import Path
 
 _MARKS = (
@@ -9,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_UNDECODED = re.compile("[\udc80-\udcff]")
 _LARGEST = 64 * 1024 * 1024
 
 
@@ -30,17 +34,46 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def decode(data: bytes, name: str) -> str:
-    """Decode what the bytes mark themselves as. Code pages are never guessed."""
+def decode(data: bytes, name: str, meaning: Callable[[str], str] = str) -> str:
+    """Decode what the bytes mark themselves as. Code pages are never guessed.
+
+    A byte that is not UTF-8 is let through only if `meaning`, which leaves out comments, drops it.
+    """
     encoding = _encoding(data)
     try:
-        text = data.decode(encoding)
+        return _tidied(data.decode(encoding))
     except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise ConfigError(
-            f"{name}: line {line}: byte 0x{data[error.start]:02X} is not {encoding.upper()} "
-            "(a code page such as Windows-1252?); save the file as UTF-8"
-        ) from None
+        byte, line = (
+            data[error.start],
+            _tidied(data[: error.start].decode(encoding)).count("\n") + 1,
+        )
+    if encoding == "utf-8":
+        text = _tidied(data.decode(encoding, "surrogateescape"))
+        if (left := _first_that_matters(text, meaning)) is None:
+            return _UNDECODED.sub("\ufffd", text)
+        byte, line = ord(text[left]) - 0xDC00, text.count("\n", 0, left) + 1
+    raise ConfigError(
+        f"{name}: line {line}: byte 0x{byte:02X} is not {encoding.upper()} "
+        "(a code page such as Windows-1252?); save the file as UTF-8"
+    )
+
+
+def _first_that_matters(text: str, meaning: Callable[[str], str]) -> int | None:
+    """The place of the first undecoded byte that is not in a comment."""
+    places = [found.start() for found in _UNDECODED.finditer(text)]
+
+    def matters_up_to(place: int) -> bool:
+        kept = text[: place + 1] + _UNDECODED.sub("?", text[place + 1 :])
+        try:
+            return bool(_UNDECODED.search(meaning(kept)))
+        except (ValueError, RecursionError):
+            return True
+
+    first = bisect_left(places, True, key=matters_up_to)
+    return places[first] if first < len(places) else None
+
+
+def _tidied(text: str) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

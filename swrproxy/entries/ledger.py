@@ -3,6 +3,7 @@
 The store holds the newest page under one key, changed by compare-and-swap, and full pages under
 their numbers. Every worker reads the newest page several times a second. Whatever a worker cannot
 learn, it assumes the worst of: a page that is gone counts as a purge of everything before it.
+Only new workers read full pages, so running ones keep them from being evicted, and put them back.
 
 If the whole ledger is gone (the store restarted), a new one begins. A worker that starts after
 that trusts nothing older. Workers that were running each repeat the old one's last moments, which
@@ -15,6 +16,7 @@ import random
 import time
 from collections import deque
 from contextlib import suppress
+from itertools import islice
 
 from msgspec import Struct
 
@@ -23,8 +25,11 @@ from swrproxy.entries.records import LONG_TIME, Codec
 from swrproxy.policy.purges import By, Purge, PurgeIndex, selector
 from swrproxy.stores.contract import Store, StoreError
 from swrproxy.tasks import Tasks
+from swrproxy.telemetry.log import Log
 
 POLL_TIME = 0.1
+KEEP_ALIVE_TIME = 2.0
+_KEPT_ALIVE_AT_ONCE = 32
 _PAGE_LINES = 100
 _PAGE_TIME = 90 * 86400.0
 _ATTEMPTS = 30
@@ -58,10 +63,11 @@ PAGES: Codec[Page] = Codec(Page)
 
 
 class Ledger:
-    def __init__(self, store: Store, namespace: str, tasks: Tasks) -> None:
+    def __init__(self, store: Store, namespace: str, tasks: Tasks, log: Log) -> None:
         self.index = PurgeIndex()
         self.is_known = False  # until then, nothing in the store can be trusted
-        self._store, self._tasks = store, tasks
+        self._store, self._tasks, self._log = store, tasks, log
+        self._full_pages: dict[str, bytes] = {}  # as stored; the one kept alive longest ago first
         self._key = f"{namespace}:{{purges}}"
         self._ledger = self._page = self._last = 0
         self._newest: bytes | None = None
@@ -117,6 +123,14 @@ class Ledger:
                 await asyncio.sleep(random.uniform(0, 0.002 * attempt))
         raise StoreError("too many nodes are purging at once")
 
+    async def keep_alive(self) -> None:
+        with suppress(StoreError):
+            for key in list(islice(self._full_pages, _KEPT_ALIVE_AT_ONCE)):
+                if stored := self._full_pages.pop(key, None):
+                    self._full_pages[key] = stored
+                    if not await self._store.touch(key, _PAGE_TIME):
+                        await self._store.set(key, stored, _PAGE_TIME)
+
     async def _exchange(self) -> bool:
         """Read the newest page and add to it. False if another worker changed it first."""
         (stored,) = await self._store.get((self._key,))
@@ -170,11 +184,19 @@ class Ledger:
         first = 0 if is_new else self._page
         numbers = range(max(first, newest.page - limits.PURGE_PAGES), newest.page)
         pages: list[Page | None] = [None] if numbers.start > first else []
+        read: dict[str, bytes | None] = {}
         for start in range(0, len(numbers), 32):
             keys = [self._page_key(newest.ledger, number) for number in numbers[start : start + 32]]
-            pages += map(PAGES.load, keys, await self._store.get(keys))
+            read |= zip(keys, await self._store.get(keys), strict=True)
+        loaded = {key: PAGES.load(key, value) for key, value in read.items()}
+        pages += loaded.values()
         if is_new:
             self._begin(newest.ledger)
+        self._full_pages |= {key: value for key, value in read.items() if value and loaded[key]}
+        for number in range(first, newest.page) if not is_new else ():
+            self._full_pages.pop(self._page_key(newest.ledger, number - limits.PURGE_PAGES), None)
+        if None in loaded.values():
+            self._report_gap("the store has lost a page of the purge ledger")
         missed = False
         for count, page in enumerate((*pages, newest), 1):
             for line in page.lines if page else ():
@@ -189,7 +211,12 @@ class Ledger:
                 self.add_here(item)
         self._page, self._newest, self.is_known = newest.page, stored, True
 
+    def _report_gap(self, cause: str) -> None:
+        effect = "copies from before it are fetched again"
+        self._log.event("purges-unknown", "warning", cause=cause, effect=effect)
+
     def _begin(self, ledger: int) -> None:
+        self._full_pages.clear()
         if self._last:
             self._unseen.append((self._last, ledger))
             since = self._read_at - _REPEATED_MICROSECONDS
@@ -210,6 +237,7 @@ class Ledger:
         if any(last < line.reached < resumed for last, resumed in self._unseen):
             self._unseen = deque((s for s in self._unseen if not s[0] < line.reached < s[1]), 64)
             self.index.forget_before(position)
+            self._report_gap("the store lost purges that this worker had not read")
         if line.purge:
             self.index.add(line.purge, position)
             self._recent.append(

@@ -103,6 +103,12 @@ class SupervisorStore:
     async def usage(self) -> Usage:
         return Usage(*await self._call("usage"))
 
+    async def verify(self) -> None:
+        """There is only one supervisor."""
+
+    async def reset(self) -> None:
+        """A worker that loses its channel stops."""
+
     async def close(self) -> None:
         """The channel is not this store's to close."""
 

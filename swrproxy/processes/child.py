@@ -54,7 +54,8 @@ class _Child:
         public, *admin = self._listeners
         app = App(config, self._log, public, node_store=SupervisorStore(self._channel))
         self._methods |= {
-            name: getattr(app.member, name) for name in ("report", "learn_purges", "switch")
+            name: getattr(app.member, name)
+            for name in ("health", "report", "learn_purges", "switch")
         }
         await app.serve(admin[0] if admin else None, team=self)
         self._app = app

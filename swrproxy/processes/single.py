@@ -5,6 +5,7 @@ import socket
 from swrproxy.app import App
 from swrproxy.config.settings import Config
 from swrproxy.config.source import Document, Source
+from swrproxy.processes import health
 from swrproxy.processes.runtime import Signals, announce, settle_in
 from swrproxy.telemetry.log import Log
 
@@ -14,15 +15,17 @@ async def serve(
 ) -> None:
     signals, app = Signals(), App(config, log, public)
     await app.serve(admin)
-    announce(log, config, public, admin)
-    await _run(app, source, signals)
+    async with health.answering(app.member.health, log):
+        announce(log, config, public, admin)
+        await _run(app, source, signals)
 
 
 async def work(source: Source, config: Config, jobs: int, log: Log) -> None:
     signals, app = Signals(), App(config, log)
     await app.work(jobs)
-    log.event("working", store=config.store.url, jobs=jobs)
-    await _run(app, source, signals)
+    async with health.answering(app.member.health, log):
+        log.event("working", store=config.store.url, jobs=jobs)
+        await _run(app, source, signals)
 
 
 async def _run(app: App, source: Source, signals: Signals) -> None:

@@ -16,6 +16,7 @@ from typing import Any
 from swrproxy import limits
 from swrproxy.config.settings import Config
 from swrproxy.config.source import Document, Source
+from swrproxy.processes import health
 from swrproxy.processes.channel import Channel
 from swrproxy.processes.runtime import Signals, StartError, announce, settle_in
 from swrproxy.stores.memory import MemoryStore
@@ -64,6 +65,14 @@ class Supervisor:
         self._methods["ask_all"] = self._ask_all
 
     async def run(self, source: Source) -> None:
+        async with health.answering(self._health, self._log):
+            await self._run(source)
+
+    async def _health(self) -> dict[str, str]:
+        answers = [answer for answer in await self._ask_all("health") if answer]
+        return dict(answers[0]) if answers else {"status": "no worker answers"}
+
+    async def _run(self, source: Source) -> None:
         for _ in range(self._config.server.workers):
             self._keepers.spawn(self._keep_one_running())
         settle_in()

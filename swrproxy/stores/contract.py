@@ -19,6 +19,10 @@ class StoreFullError(StoreError):
     """The store works, but has no room."""
 
 
+class StoreRefusedError(StoreError):
+    """The store works, but would not run this command."""
+
+
 class Usage(NamedTuple):
     size: int
     evictions: int
@@ -47,3 +51,9 @@ class Server(Store, Protocol):
     depth: int  # operations that it may be given at once
 
     async def usage(self) -> Usage: ...
+
+    async def verify(self) -> None:
+        """Raises StoreError if it answers but is no longer the server to use."""
+
+    async def reset(self) -> None:
+        """Drop its connections, so that the next operation finds the server afresh."""

@@ -27,6 +27,7 @@ class MemcachedStore:
         self._address = address
         self._threads = ThreadPoolExecutor(limits.STORE_CONNECTIONS, "swrproxy-memcached")
         self._clients: dict[int, Client] = {}
+        self._outdated: set[int] = set()  # threads that are to connect again
 
     async def get(self, keys: Sequence[str]) -> list[bytes | None]:
         found = await self._run(lambda client: client.get_many(keys))
@@ -56,6 +57,12 @@ class MemcachedStore:
         stats = await self._run(lambda client: client.stats())
         return Usage(int(stats.get(b"bytes", 0)), int(stats.get(b"evictions", 0)))
 
+    async def verify(self) -> None:
+        """It has no replicas."""
+
+    async def reset(self) -> None:
+        self._outdated.update(list(self._clients))
+
     async def close(self) -> None:
         await asyncio.to_thread(self._threads.shutdown, cancel_futures=True)
         for client in self._clients.values():
@@ -77,6 +84,9 @@ class MemcachedStore:
                 no_delay=True,
                 default_noreply=False,  # or a losing `add` would say that it won
             )
+        elif threading.get_ident() in self._outdated:
+            self._outdated.discard(threading.get_ident())
+            client.close()
         try:
             return work(client)
         except (MemcacheUnexpectedCloseError, ConnectionResetError, BrokenPipeError):

@@ -41,6 +41,12 @@ class MemoryStore:
     async def usage(self) -> Usage:
         return Usage(self._table.size, self._table.evictions)
 
+    async def verify(self) -> None:
+        """It is the only one."""
+
+    async def reset(self) -> None:
+        """It has no connections."""
+
     async def close(self) -> None:
         """There is nothing to let go of."""
 

@@ -1,18 +1,18 @@
-"""Redis, by itself or as a cluster: the first server that answers is asked which."""
+"""Redis: by itself, with replicas, behind sentinels or as a cluster."""
 
 import asyncio
 import math
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
-from redis.asyncio import BlockingConnectionPool, Redis, RedisCluster
-from redis.asyncio.retry import Retry
-from redis.backoff import NoBackoff
-from redis.exceptions import OutOfMemoryError, RedisClusterException, RedisError
+from redis.asyncio import Redis, RedisCluster
+from redis.exceptions import NoPermissionError, OutOfMemoryError, ResponseError
 
 from swrproxy import limits
-from swrproxy.config.addresses import Address, StoreUrl
-from swrproxy.stores.contract import StoreError, StoreFullError, Usage
+from swrproxy.config.addresses import StoreUrl
+from swrproxy.stores.contract import StoreError, StoreFullError, StoreRefusedError, Usage
+from swrproxy.stores.redis_finder import ERRORS, Finder
 
 # Each value is sent behind one byte, so that an empty one differs from none.
 _SWAP = """
@@ -22,7 +22,6 @@ if ARGV[2] == '' then redis.call('DEL', KEYS[1])
 else redis.call('SET', KEYS[1], string.sub(ARGV[2], 2), 'PX', ARGV[3]) end
 return 1
 """
-_ERRORS = (RedisError, RedisClusterException, OSError)
 
 
 class RedisStore:
@@ -30,10 +29,9 @@ class RedisStore:
 
     def __init__(self, url: StoreUrl) -> None:
         self.name = str(url)
-        self._url = url
+        self._finder = Finder(url, 2 * self.depth)
         self._client: Redis | RedisCluster | None = None
         self._connecting = asyncio.Lock()
-        self._attempts = 0
 
     async def get(self, keys: Sequence[str]) -> list[bytes | None]:
         found = await self.run(lambda redis: getattr(redis, "mget_nonatomic", redis.mget)(keys))
@@ -54,11 +52,16 @@ class RedisStore:
         await self.run(lambda redis: redis.delete(key))
 
     async def usage(self) -> Usage:
+        """Zero for a user who may not run INFO."""
+
         async def ask(redis: Any) -> Any:
-            if not isinstance(redis, RedisCluster):
-                return [await redis.info()]
-            await redis.initialize()
-            return [await redis.info(target_nodes=node) for node in redis.get_primaries()]
+            try:
+                if not isinstance(redis, RedisCluster):
+                    return [await redis.info()]
+                await redis.initialize()
+                return [await redis.info(target_nodes=node) for node in redis.get_primaries()]
+            except ResponseError:
+                return []
 
         servers = await self.run(ask)
         totals = (
@@ -66,49 +69,43 @@ class RedisStore:
         )
         return Usage(*totals)
 
-    async def close(self) -> None:
-        if client := self._client:
-            self._client = None
-            await client.aclose()
+    async def verify(self) -> None:
+        await self.run(self._finder.verify)
 
-    async def run(self, work: Callable[[Any], Awaitable[Any]]) -> Any:
-        """Call `work` with the client, and turn its errors into the contract's."""
+    async def reset(self) -> None:
+        """A new client resolves the listed names again, and so also finds a cluster that moved."""
+        client, self._client = self._client, None
+        with suppress(*ERRORS):
+            if client:
+                await client.aclose()
+
+    async def close(self) -> None:
+        await self.reset()
+        await self._finder.close()
+
+    async def run(self, work: Callable[[Any], Awaitable[Any]], *, is_optional: bool = False) -> Any:
+        """Call `work` with the client, and turn its errors into the contract's.
+
+        The cache can do without optional work, so a missing right to it is no outage.
+        """
         try:
             return await work(self._client or await self._connect())
-        except _ERRORS as error:
-            is_full = isinstance(error, OutOfMemoryError) or "'maxmemory'" in str(error)
-            raise (StoreFullError if is_full else StoreError)(str(error) or repr(error)) from None
+        except ERRORS as error:
+            cause = str(error) or repr(error)
+            if isinstance(error, OutOfMemoryError) or "'maxmemory'" in cause:
+                raise StoreFullError(cause) from None
+            is_forbidden = isinstance(error, NoPermissionError) or "can't run this command" in cause
+            if is_forbidden:
+                cause += "; docs/stores.md lists the rights that the Redis user needs"
+            raise (StoreRefusedError if is_forbidden and is_optional else StoreError)(
+                cause
+            ) from None
 
     async def _connect(self) -> Redis | RedisCluster:
         async with self._connecting:
             if self._client is None:
-                self._attempts += 1
-                servers = self._url.servers
-                self._client = await self._open(servers[(self._attempts - 1) % len(servers)])
+                self._client = await self._finder.connect()
             return self._client
-
-    async def _open(self, server: Address) -> Redis | RedisCluster:
-        url = self._url
-        login = f"{url.userinfo}@" if url.userinfo else ""
-        text = f"{url.scheme}://{login}{server}{url.path}?{url.query}"
-        options: dict[str, Any] = {
-            "socket_connect_timeout": limits.STORE_TIME,
-            "socket_timeout": None,  # every caller has a deadline of its own
-            "max_connections": 2 * self.depth,
-            "protocol": 2,
-            # Once, for a connection that dates from before a restart.
-            "retry": Retry(NoBackoff(), 1),
-        }
-        pool = BlockingConnectionPool.from_url(text, timeout=limits.STORE_TIME, **options)
-        single = Redis.from_pool(pool)
-        try:
-            if not (await single.info("cluster")).get("cluster_enabled"):
-                return single
-        except BaseException:
-            await single.aclose()
-            raise
-        await single.aclose()
-        return RedisCluster.from_url(text, **options)
 
 
 def _milliseconds(seconds: float) -> int:

@@ -91,6 +91,15 @@ class SqliteStore:
     async def usage(self) -> Usage:
         return Usage(await self._run(_size), self._evictions)
 
+    async def verify(self) -> None:
+        """Every operation sees to it that the file is still the one at the path."""
+
+    async def reset(self) -> None:
+        def forget() -> None:
+            self._inode = -1  # so that the next operation opens the file again
+
+        await asyncio.get_running_loop().run_in_executor(self._thread, forget)
+
     async def close(self) -> None:
         def close() -> None:
             if self._lock is not None:
@@ -155,20 +164,22 @@ class SqliteStore:
             self._disconnect()
             if self._inode == _inode(self._path):  # or another process has seen to it
                 os.replace(self._path, self._path + ".damaged")
-                for suffix in ("-wal", "-shm"):
-                    with suppress(FileNotFoundError):
-                        os.unlink(self._path + suffix)
+                self._remove_journals()
         raise StoreError(f"the file was damaged; it is now {self._path}.damaged")
 
     def _connect(self) -> sqlite3.Connection:
         if self._database and self._inode == _inode(self._path):
             return self._database
+        if self._lock is not None and os.fstat(self._lock).st_ino != _inode(self._path + ".lock"):
+            os.close(self._lock)
+            self._lock = None
         if self._lock is None:
             os.makedirs(os.path.dirname(self._path), exist_ok=True)
             self._lock = os.open(self._path + ".lock", os.O_CREAT | os.O_RDWR, 0o600)
         with self._locked():
             self._disconnect()
             if not _inode(self._path):
+                self._remove_journals()
                 os.close(os.open(self._path, os.O_CREAT | os.O_RDWR, 0o600))
             self._inode = _inode(self._path)
             database = sqlite3.connect(
@@ -181,6 +192,12 @@ class SqliteStore:
                 raise
         self._database = database
         return database
+
+    def _remove_journals(self) -> None:
+        """They belong to a file that is gone, which other processes may still have open."""
+        for suffix in ("-wal", "-shm"):
+            with suppress(FileNotFoundError):
+                os.unlink(self._path + suffix)
 
     def _disconnect(self) -> None:
         if self._database:

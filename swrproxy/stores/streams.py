@@ -5,9 +5,11 @@ has been idle for a while is a dead worker's, and the next to ask takes it over.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from swrproxy import limits
+from swrproxy.stores.contract import Server
 from swrproxy.stores.guard import Guard
 from swrproxy.stores.redis import RedisStore
 
@@ -44,8 +46,10 @@ for stream = 1, 3 do
     if #redis.call('XINFO', 'GROUPS', key) == 0 then
       redis.call('XGROUP', 'CREATE', key, 'workers', 0)
     end
-    keep(stream, redis.call('XAUTOCLAIM', key, 'workers', ARGV[1], ARGV[3], 0,
-      'COUNT', wanted - #taken)[2])
+    local idle = redis.call('XPENDING', key, 'workers', 'IDLE', ARGV[3], '-', '+', wanted - #taken)
+    for _, job in ipairs(idle) do
+      keep(stream, redis.call('XCLAIM', key, 'workers', ARGV[1], ARGV[3], job[1]))
+    end
     local new = #taken < wanted and redis.call('XREADGROUP', 'GROUP', 'workers', ARGV[1],
       'COUNT', wanted - #taken, 'STREAMS', key, '>')
     if new then keep(stream, new[1][2]) end
@@ -86,6 +90,18 @@ end
 local depths = {}
 for stream = 1, 3 do depths[stream] = redis.call('XLEN', KEYS[stream]) end
 return {depths, reports}
+"""
+_EVERY_COMMAND = """
+local key = KEYS[1]
+redis.call('TIME')
+redis.call('HSET', key, 'a', 1) redis.call('HGET', key, 'a') redis.call('HGETALL', key)
+redis.call('HLEN', key) redis.call('HDEL', key, 'a')
+local id = redis.call('XADD', key, '*', 'a', 1)
+redis.call('PEXPIRE', key, 10000) redis.call('XLEN', key) redis.call('XRANGE', key, id, id)
+redis.call('XGROUP', 'CREATE', key, 'g', 0) redis.call('XINFO', 'GROUPS', key)
+redis.call('XREADGROUP', 'GROUP', 'g', 'c', 'STREAMS', key, '>') redis.call('XPENDING', key, 'g')
+redis.call('XCLAIM', key, 'g', 'c', 0, id) redis.call('XACK', key, 'g', id)
+redis.call('XDEL', key, id) redis.call('DEL', key)
 """
 
 
@@ -130,4 +146,11 @@ class Streams:
 
     async def _run(self, script: str, *arguments: object) -> Any:
         call = (_PRELUDE + script, len(self._keys), *self._keys, *arguments)
-        return await self._guard.run(lambda: self._redis.run(lambda redis: redis.eval(*call)))
+        work = partial(self._redis.run, lambda redis: redis.eval(*call), is_optional=True)
+        return await self._guard.run(work, self._keys[:1])
+
+
+async def try_commands(server: Server, key: str) -> None:
+    """Run each of the queue's commands on a key that is no queue's. Raises StoreError."""
+    assert isinstance(server, RedisStore)
+    await server.run(lambda redis: redis.eval(_EVERY_COMMAND, 1, key))

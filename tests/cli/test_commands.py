@@ -4,12 +4,14 @@ import asyncio
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
 
 import pytest
 
-from tests.harness.nodes import COMMAND, run
+from tests.harness import on_stores
+from tests.harness.nodes import COMMAND, Process, run
 from tests.harness.servers import free_port, need, wait_for_port
 from tests.harness.wire import ask
 
@@ -151,3 +153,22 @@ async def test_admin_commands(start, tmp_path):
         "stored": True,
     }
     assert (await proxy.get()).text == "answer 2"
+
+
+@on_stores("redis")
+@pytest.mark.parametrize(
+    "command",
+    [
+        ("worker",),
+        ("serve", "--admin-listen", "off"),
+        ("serve", "--workers", "2", "--admin-token", "t"),
+    ],
+)
+async def test_health_check_needs_no_admin_listener(nodes, configure, tmp_path_factory, command):
+    env = os.environ | {"SWRPROXY_HEALTH_SOCKET": str(tmp_path_factory.mktemp("h") / "s")}
+    node = await nodes(Process).start(configure(refresh="queue"), *command, env=env)
+    result = await run("health", env=env | {"SWRPROXY_ADMIN_LISTEN": "off"})
+    assert (result.returncode, result.stdout) == (0, "ready; mode normal; the store is up\n")
+    node.signal(signal.SIGKILL)
+    await node.exit_code()
+    assert (await run("health", env=env)).returncode == 1

@@ -116,6 +116,8 @@ def test_all_mistakes_are_reported_together_with_their_place():
         ('[defaults]\npath = "/x"\n' + ROUTE, "only be set in a [[route]]"),
         ('[store]\nmax_size = "1GiB"\n' + ROUTE, "only to a sqlite"),
         ('[store]\nurl = "sqlite://cache.db"\n' + ROUTE, "absolute path"),
+        ('[store]\nurl = "redis+sentinel://a,b"\n' + ROUTE, "name the service"),
+        ('[[route]]\norigin = "unix://app.sock"', "absolute path"),
         ('[store]\nurl = "mongo://a"\n' + ROUTE, "must start with"),
         ('[server]\ntls_cert = "a.pem"\n' + ROUTE, "set together"),
         ('[server]\nlisten = "8081"\n' + ROUTE, "same address"),
@@ -165,8 +167,23 @@ def test_value_reads_the_same_however_it_was_typed(clean, typed):
 
 def test_code_page_is_never_guessed(tmp_path):
     (path := tmp_path / "c.toml").write_bytes(("\n" + CLEAN).encode("cp1252"))
-    with pytest.raises(ConfigError, match=r"c\.toml: line 2: byte 0xE9 .* save the file as UTF-8"):
+    with pytest.raises(ConfigError, match=r"c\.toml: line 5: byte 0xE9 .* save the file as UTF-8"):
         Source(path).read()
+
+
+def test_code_page_in_a_comment_does_no_harm(tmp_path):
+    (path := tmp_path / "c.toml").write_bytes(f'# Café\n{ROUTE}name = "#" # é'.encode("cp1252"))
+    assert build(Source(path).read()).routes[0].name == "#"
+    assert read_list("# Café\n/a\n".encode("cp1252"), "urls") == ["/a"]
+    path.write_bytes(f'# é\n{ROUTE}name = "# é"'.encode("cp1252"))
+    with pytest.raises(ConfigError, match="line 4: byte 0xE9"):
+        Source(path).read()
+
+
+def test_example_is_reachable_in_the_image(monkeypatch):
+    monkeypatch.setenv("SWRPROXY_DEFAULT_LISTEN", "0.0.0.0:8080")
+    config = build(Source(Path(__file__).parents[2] / "config.example.toml").read())
+    assert str(config.server.listen) == "0.0.0.0:8080"
 
 
 def test_list_names_the_line_that_is_not_a_url():

@@ -234,6 +234,7 @@ async def test_purged_copy_stays_gone_when_the_store_evicts_an_old_page(
         proxy.app.ledger.add(Purge(By.TAG, selector(By.TAG, b"%d" % number), clock()))
     await proxy.app.sync()
     page = f"{store['namespace']}:{{purges}}:{proxy.app.ledger._ledger}:0"
+    await proxy.stop()  # or it would put the page back
     assert memcached.say(f"delete {page}", b"\r\n") == "DELETED\r\n"
     assert await cached(await start(), ["/"]) == []
 

@@ -202,7 +202,8 @@ class Process(Node):
 
         line = (await until(started, 60))[0]
         if command == "serve":
-            self.port, self.admin_port = map(int, re.findall(r"https?://[^ ]*:(\d+)", line))
+            ports = re.findall(r"https?://[^ ]*:(\d+)", line)
+            self.port, self.admin_port = int(ports[0]), int(ports[1]) if ports[1:] else None
         return self
 
     @property

@@ -136,14 +136,69 @@ class Cluster:
             )
             node.say(f"CLUSTER SET-CONFIG-EPOCH {number + 1}", b"\r\n")
             node.say(f"CLUSTER MEET 127.0.0.1 {self.nodes[0].port} {buses[0]}", b"\r\n")
-        deadline = time.monotonic() + 30
-        while not all(
-            "cluster_state:ok" in node.say("CLUSTER INFO", b"\r\n\r\n") for node in self.nodes
-        ):
-            assert time.monotonic() < deadline
-            time.sleep(0.1)
+        for node in self.nodes:
+            _wait_until(lambda n=node: "cluster_state:ok" in n.say("CLUSTER INFO", b"\r\n\r\n"))
         self.url = "redis://" + ",".join(f"127.0.0.1:{node.port}" for node in self.nodes)
 
     def stop(self):
         for node in self.nodes:
             node.stop()
+
+
+class Sentinels:
+    """A primary, a replica and three sentinels. `stop` and `freeze` are done to the primary."""
+
+    def __init__(self, folder, *options):
+        quick = ("--repl-diskless-sync-delay", 0, "--dbfilename", "PORT.rdb", *options)
+        self.primary = redis(folder, *quick)
+        self.replica = redis(folder, *quick, "--replicaof", "127.0.0.1", self.primary.port)
+        self.sentinels = []
+        _wait_until(lambda: "master_link_status:up" in self.replica.say("INFO", b"\r\n\r\n"))
+        for _ in range(3):
+            (config := folder / f"sentinel{(port := free_port())}.conf").write_text(
+                f"bind 127.0.0.1\nport {port}\ndir {folder}\n"
+                f"sentinel monitor cache 127.0.0.1 {self.primary.port} 2\n"
+                "sentinel down-after-milliseconds cache 1500\n"
+                "sentinel failover-timeout cache 3000\n"
+            )
+            self.sentinels.append(Server((need("redis-server"), config, "--sentinel"), port, ""))
+        for sentinel in self.sentinels:
+            _wait_until(
+                lambda s=sentinel: "slaves=1,sentinels=3" in s.say("INFO sentinel", b"\r\n\r\n")
+            )
+        listed = ",".join(f"127.0.0.1:{sentinel.port}" for sentinel in self.sentinels)
+        self.url = f"redis+sentinel://{listed}/cache"
+
+    @property
+    def has_promoted(self):
+        return "role:master" in self.replica.say("INFO replication", b"\r\n\r\n")
+
+    def stop(self):
+        self.primary.stop()
+
+    def start(self):
+        """The old primary comes back, as the new one's replica."""
+        _wait_until(lambda: self.has_promoted)
+        self.primary, self.replica = self.replica, self.primary
+        self.replica.command += ["--replicaof", "127.0.0.1", str(self.primary.port)]
+        self.replica.command[self.replica.command.index("--replicaof") : -3] = []
+        self.replica.start()
+
+    def freeze(self):
+        self.primary.freeze()
+
+    def thaw(self):
+        self.primary.thaw()
+        if self.has_promoted:
+            self.primary, self.replica = self.replica, self.primary
+
+    def close(self):
+        for server in (*self.sentinels, self.primary, self.replica):
+            server.stop()
+
+
+def _wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)

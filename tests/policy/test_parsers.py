@@ -9,7 +9,7 @@ from urllib.parse import unquote_to_bytes
 
 import httptools
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from swrproxy.config import addresses, units
@@ -175,6 +175,7 @@ def test_credential_is_served_only_what_it_could_have_filled(control, targeted, 
 
 
 @given(CONTROLS)
+@example(b"a=@")  # http-sf before 1.1 raises IndexError
 def test_any_directives_parse(value):
     for directives in (parse_directives(value), targeted_directives(value) or {}):
         assert all(name == name.lower() for name in directives)

@@ -9,10 +9,10 @@ import pytest
 import trustme
 
 from swrproxy import limits
-from swrproxy.app import open_servers
 from swrproxy.stores.bounded import Bounded
 from swrproxy.stores.contract import LARGEST_VALUE, StoreError
 from swrproxy.stores.memory import MemoryStore
+from swrproxy.stores.opening import open_servers
 from swrproxy.stores.sharded import Sharded
 from swrproxy.stores.sqlite import SqliteStore
 from tests.harness import on_stores

@@ -1,0 +1,167 @@
+"""The last release and this code, side by side on one store."""
+
+import asyncio
+import json
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.harness import on_shared_stores, released
+from tests.harness.wire import until
+
+pytestmark = pytest.mark.timeout(400)  # the first of them installs the release
+
+ROUTES = [
+    {},
+    {
+        "path": "/keyed",
+        "key": {"headers": ["X-Api-Key"], "cookies": ["lang"], "ignore_query": ["u*"]},
+    },
+    {"path": "/api", "strip_prefix": True, "origin_headers": {"A": "b"}, "cookies": "strip"},
+]
+REQUESTS = [
+    ("/page", {}),
+    ("/large", {}),
+    ("/missing", {}),
+    ("/varies", {"accept_language": "en", "accept_encoding": "gzip"}),
+    ("/varies", {"accept_language": "fr"}),
+    ("/public", {"authorization": "a", "cookie": "b=1"}),
+    ("/keyed?utm=1&a=2", {"x_api_key": "k", "cookie": "id=1; lang=en"}),
+    ("/api/a", {"cookie": "id=1"}),
+]
+SURFACE = """
+import json
+from swrproxy.cli.main import commands
+from swrproxy.config.schema import schema
+from swrproxy.policy.reasons import Reason
+from swrproxy.telemetry.metrics import METRICS
+
+def settings(table, place):
+    for name, value in table.items():
+        if isinstance(value, dict):
+            yield f"{place}/{name}"
+            yield from settings(value, f"{place}/{name}")
+        elif name in ("default", "enum"):
+            yield from (f"{place} {name} {each}" for each in (value if name == "enum" else [value]))
+        elif name == "anyOf":
+            yield from (line for each in value for line in settings(each, place))
+
+print(json.dumps([
+    *settings(schema(), "setting"),
+    *(f"metric {name} {metric.kind} {metric.labels}" for name, metric in METRICS.items()),
+    *(f"reason {reason} {reason.outcome}" for reason in Reason),
+    *(f"command {name} {flag} {option.envvar}" for name, command in commands.commands.items()
+      for option in command.params for flag in option.opts),
+    *(f"command {name}" for name in commands.commands),
+]))
+"""
+
+
+@pytest.fixture(scope="session")
+def old_environment():
+    return os.environ | released.install()
+
+
+@pytest.fixture
+def launch_old(launch, old_environment):
+    async def launch_old():
+        node = await launch(routes=ROUTES, popen={"env": old_environment})
+        assert (await node.stats())["version"] == "0.1.0"
+        return node
+
+    return launch_old
+
+
+def answer(exchange):
+    path = exchange.target.partition("?")[0]
+    headers = {
+        "/varies": {"Vary": "Accept-Language, Accept-Encoding"},
+        "/public": {"Cache-Control": "public, max-age=600"},
+    }.get(path, {})
+    body = f"{exchange.number} " * (400_000 if path == "/large" else 1)
+    exchange.reply(body, 404 if path == "/missing" else 200, headers, etag='"v"', cache_tag=path)
+
+
+@on_shared_stores
+@pytest.mark.parametrize("filled_by", ["old", "new"])
+async def test_what_one_release_stored_is_a_hit_in_the_other(launch, launch_old, origin, filled_by):
+    origin.script(answer)
+    launchers = [launch_old, lambda: launch(routes=ROUTES)][:: 1 if filled_by == "old" else -1]
+    writer = await launchers[0]()
+    stored = [await writer.get(target, **headers) for target, headers in REQUESTS]
+    await writer.purge(url="/page")
+    await writer.stop()
+    reader = await launchers[1]()
+    for (target, headers), first in zip(REQUESTS[1:], stored[1:], strict=True):
+        again = await reader.get(target, **headers)
+        assert (again.cache[:3], again.status, again.body) == ("hit", first.status, first.body)
+    assert (await reader.get("/page")).cache.endswith("stored")
+
+
+@on_shared_stores
+async def test_old_and_new_nodes_share_leases_purges_and_the_mode(launch, launch_old, origin):
+    origin.script(answer)
+    nodes = [await launch_old(), await launch(routes=ROUTES)]
+    for number, (one, other) in enumerate((nodes, nodes[::-1])):
+        target, before = f"/{number}", origin.count
+        origin.hold()
+        first = one.begin(target)
+        await origin.has(before + 1)
+        second = other.begin(target)
+
+        async def is_waiting(other=other):
+            return (await other.stats())["flights"]
+
+        await until(is_waiting)
+        origin.release()
+        assert ((await first).body, origin.count) == ((await second).body, before + 1)
+        for by in ("url", "tag", "prefix"):
+            old = (await other.get(target)).body
+            await one.purge(**{by: target})
+
+            async def is_gone(other=other, target=target, old=old):
+                return (await other.get(target)).body != old
+
+            await until(is_gone)
+        await one.admin("/mode", {"paused": not number})
+
+        async def has_heard(other=other, paused=not number):
+            return (await other.stats())["paused"] == paused
+
+        await until(has_heard)
+    assert not [node for node in nodes if re.search("ERROR|WARNING (?!mode)", node.events)]
+
+
+def test_released_settings_defaults_flags_and_metrics_are_all_still_there(old_environment):
+    old, new = (
+        set(json.loads(subprocess.check_output((sys.executable, "-c", SURFACE), env=environment)))
+        for environment in (old_environment, os.environ)
+    )
+    assert len(old) > 300 and len(new) > len(old)
+    assert old - new == set()
+
+
+def keys(value, place=""):
+    items = value.items() if isinstance(value, dict) else ()
+    return {place}.union(*(keys(item, f"{place}/{name}") for name, item in items))
+
+
+async def test_released_admin_routes_answer_as_they_did(launch, launch_old, origin):
+    origin.answers("<urlset/>")
+    nodes = [await launch_old(), await launch(routes=ROUTES)]
+    url = "http://site.test/a"
+    calls = [(path, None) for path in ("/", "/healthz", "/readyz", "/metrics", "/stats")]
+    calls += [("/refresh", {"url": url}), ("/warm", {"urls": [url]}), (f"/explain?url={url}", None)]
+    calls += [
+        (f"/sitemap?url={url}", None),
+        ("/purge", {"url": url}),
+        ("/mode", {"mode": "normal"}),
+    ]
+    for path, body in calls:
+        old, new = await asyncio.gather(*(node.admin(path, body) for node in nodes))
+        assert old.status == new.status < 300, path
+        if "json" in old.headers["Content-Type"]:
+            assert keys(old.json) <= keys(new.json), path
