@@ -20,7 +20,7 @@ PARTS = {
             throughput.stores,
             throughput.passes,
         ),
-        *(memory.entries, memory.leak, memory.overflow, memory.eviction),
+        *(memory.entries, memory.leak, memory.summaries, memory.overflow, memory.eviction),
         *(scenarios.felt, scenarios.ahead, scenarios.expiry, scenarios.churn, scenarios.purges),
         flood.flood,
     )

@@ -1,8 +1,10 @@
 """Many entries, a full cache, and what eviction keeps."""
 
 import os
+import pickle
 import random
 import signal
+import tracemalloc
 from argparse import Namespace
 from collections import OrderedDict
 
@@ -10,6 +12,12 @@ from bench.origin import KINDS
 from bench.rig import Rig, paths, table, verdict, visit, wrk
 from bench.scenarios import admin
 from bench.throughput import Case, compare, measure
+from swrproxy.config.addresses import url
+from swrproxy.insight.traffic import Traffic
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.routing import Router
+from swrproxy.policy.storing import Answer, assess
+from tests.harness.nodes import config_of, config_text
 
 MIB = 2**20
 # Runs the proxy with a stopwatch on the collector. The longest pause so far is kept in a file.
@@ -74,6 +82,31 @@ async def leak(rig: Rig, _: Namespace) -> None:
             hits = (await server.stats())["total"]["hit"]
         rows.append((f"{hits:,}", f"{server.resident() / 1024:,.0f}"))
     table(("hits", "resident, KiB"), *rows)
+
+
+async def summaries(rig: Rig, _: Namespace) -> None:
+    """A million different URLs, cookie names and parameters, with none left out by sampling."""
+    config = config_of(config_text(origin=rig.origin_url))
+    router, answer = Router(config.routes), Answer(200, b"OK", [], {}, 0, 0, 0)
+    entry, rows = assess(router.request_for(url("http://a/")), answer), []
+    traffic = Traffic()
+    for number in range(1, 1_000_001):
+        name = f"{number:0>60}"
+        asked = url(f"http://site.test/{number % 999 if number % 2 else name * 3}?p{name}=VALUE")
+        request = router.request_for(asked, {b"cookie": f"c{name}=VALUE".encode()})
+        traffic.asked(request, Reason.COOKIE, 0.2, answer)
+        traffic.stored(request, entry, answer, 0, 0)
+        if number in (10_000, 100_000, 1_000_000):
+            state = pickle.dumps(traffic)
+            tracemalloc.start()
+            copy = pickle.loads(state)
+            size, largest = (
+                tracemalloc.get_traced_memory()[0],
+                max(map(len, copy.report().values())),
+            )
+            tracemalloc.stop()
+            rows.append((f"{number:,}", f"{size / MIB:.1f}", largest, b"VALUE" in state))
+    table(("requests", "MiB", "rows in the largest tally", "holds a value"), *rows)
 
 
 async def overflow(rig: Rig, _: Namespace) -> None:

@@ -10,6 +10,7 @@ from dataclasses import fields, replace
 from functools import partial
 
 from swrproxy import limits
+from swrproxy.admin import insights
 from swrproxy.admin.api import Admin
 from swrproxy.admin.explain import Explainer
 from swrproxy.admin.member import Member, Team
@@ -37,6 +38,7 @@ from swrproxy.front.handler import Handler
 from swrproxy.front.lane import Lane
 from swrproxy.front.listener import Listener
 from swrproxy.front.purges import PublicPurges
+from swrproxy.insight import traffic
 from swrproxy.origin.origins import Origins
 from swrproxy.policy.forwarding import VIA
 from swrproxy.policy.purges import By, Purge, selector
@@ -50,6 +52,7 @@ from swrproxy.stores.memory import MemoryStore
 from swrproxy.stores.opening import open_servers
 from swrproxy.stores.sharded import Sharded
 from swrproxy.tasks import Clock, Tasks
+from swrproxy.telemetry import history
 from swrproxy.telemetry.log import Log
 from swrproxy.telemetry.metrics import Counts, Sample
 
@@ -93,6 +96,7 @@ class App:
             streams = Streams(self.stores[0], namespace)
             self._queue = queue.Queue(streams, self.tiers, self.switches, log)
         self._notes = Notes(self.tiers, self._store, self._chores, clock)
+        self.traffic, self.history = traffic.Traffic(), history.History(self.counts, clock)
         self.budget, self.queries, self.compressor = Budget(), Queries(), Compressor(self.tiers)
         self.flights = self._make_flights()
         self.backlog = backlog.Backlog(
@@ -100,6 +104,9 @@ class App:
         )
         self.member = Member(
             self.flights, self.ledger, clock, self.switches, self.stores, self.samples
+        )
+        self.member.questions |= insights.questions(
+            self.traffic, self.history, self.tiers, self.router
         )
         self.ready: ready.ReadyReplies | None = None
         self._listener: Listener | None = None
@@ -117,7 +124,7 @@ class App:
             origins=self.origins,
             budget=self.budget,
             compressor=self.compressor,
-            reporter=Reporter(self.log, self.counts),
+            reporter=Reporter(self.log, self.counts, self.traffic, tiers),
             clock=clock,
         )
         return Flights(tiers, fetch, clock)
@@ -125,7 +132,9 @@ class App:
     def _make_cache(self) -> Cache:
         tiers, notes, origins, clock = self.tiers, self._notes, self.origins, self._clock
         invalidation = Invalidation(self.router, self.ledger, self.counts)
-        relay = Relay(origins, tiers, notes, invalidation, self.flights.tasks, self.log, clock)
+        relay = Relay(
+            origins, tiers, notes, invalidation, self.flights.tasks, self.log, self.traffic, clock
+        )
         waiter = partial(
             Waiter,
             flights=self.flights,
@@ -155,7 +164,6 @@ class App:
                 self.router, self.tiers, self.ledger.index, self.log, self.counts, self._clock
             )
             self.switches.on_change = self.ready.clear
-            self._routines.every(ready.TICK_TIME, self.ready.tick)
         return (
             None if kind == "none" else Lane(cache, self.ready, self.log, self.counts, self._clock)
         )
@@ -183,6 +191,8 @@ class App:
         self._routines.every(queue.POLL_TIME, self._poll_queue)
         self._routines.every(backlog.TICK_TIME, self.backlog.tick)
         self._routines.every(warming.TICK_TIME, warmer.keep_warm)
+        self._routines.every(traffic.FADE_TIME, self.traffic.fade)
+        self._routines.every(history.TICK_TIME, self.take_counts)
 
         cache, purger = self._make_cache(), Purger(self.ledger, team, self.log, self.counts)
         self._purges = PublicPurges(purger, config.server.purge_from, clock)
@@ -242,6 +252,11 @@ class App:
         )
         await self._worker.start()
 
+    async def take_counts(self) -> None:
+        if self.ready is not None:
+            await self.ready.tick()
+        await self.history.tick()
+
     async def sync(self) -> None:
         """Learn what other nodes have purged and switched."""
         with suppress(StoreError):
@@ -268,6 +283,7 @@ class App:
         self.origins.configure(self.router.routes, config.origin_tls)
         if self.ready is not None:
             self.ready.clear()
+        self.traffic.clear()
         self.log.set_style(config.server.access_log)
         if self._listener:
             self._listener.reconfigure(config.listener_tls, config.server.trusted_proxies)

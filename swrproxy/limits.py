@@ -71,6 +71,9 @@ SITEMAP_URLS = 50_000
 SITEMAP_FILES = 100
 SITEMAP_REDIRECTS = 5
 LOG_BYTES = 8 * MIB
+TALLY_ROWS = 256
+COMPARED_SLOTS = 8192
+OBSERVED_RATE = 250  # requests to origins in a second; beyond that, they are sampled
 WORKER_SILENCE_TIME = 15.0
 
 

@@ -14,9 +14,10 @@ from aiohttp import web
 from swrproxy import __version__, limits
 from swrproxy.admin import access, messages, reports
 from swrproxy.admin.explain import Explainer
+from swrproxy.admin.insights import Insights
 from swrproxy.admin.member import Member, Team
 from swrproxy.admin.purger import Purger
-from swrproxy.admin.purging import purges_for
+from swrproxy.admin.purging import held_copies, purges_for
 from swrproxy.admin.server import Handler, Server
 from swrproxy.config import addresses
 from swrproxy.entries.switches import MODES, Switches
@@ -79,6 +80,7 @@ class Admin:
                 web.post("/mode", self._mode),
             ]
         )
+        app.add_routes(Insights(self._team, self._router, self._clock).routes())
         self._server = Server(app)
         await self._server.start(bound)
 
@@ -173,10 +175,14 @@ class Admin:
         return web.json_response(await self._explainer.explain(asked, body))
 
     async def _purge(self, request: web.Request) -> web.Response:
-        asked = await messages.read_object(request, *By, "soft")
+        asked = await messages.read_object(request, *By, "soft", "look")
         purges = purges_for(asked, self._router, self._clock())
         by = purges[0].by
         facts = {"purged": {by: asked[by]}, "soft": purges[0].soft}
+        if not isinstance(looks := asked.get("look", False), bool) or (looks and by is not By.URL):
+            raise ValueError("look must be true or false, and goes with url.")
+        if looks:
+            facts |= await held_copies(asked[by], self._team, self._router)
         status = messages.spread("purge", facts, *await self._purger.purge(purges, str(asked[by])))
         return web.json_response(facts, status=status)
 

@@ -1,7 +1,7 @@
 """What each worker of a node answers, so that an admin request speaks for all of them."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from itertools import islice
 from typing import Any, Protocol
@@ -43,9 +43,13 @@ class Member:
         self._stores = stores
         self.lane = "none"
         self.is_draining = False
+        self.questions: dict[str, Callable[..., Awaitable[Any]]] = {
+            answer.__name__: answer
+            for answer in (self.health, self.report, self.learn_purges, self.switch)
+        }
 
     async def ask_all(self, question: str, *arguments: object) -> list[Any]:
-        return [await getattr(self, question)(*arguments)]
+        return [await self.questions[question](*arguments)]
 
     async def health(self) -> dict[str, str]:
         return {

@@ -2,10 +2,14 @@
 
 from typing import Any
 
+from swrproxy.admin.member import Team
 from swrproxy.config import addresses, units
 from swrproxy.policy.keys import key_target
 from swrproxy.policy.purges import By, Purge, selector
 from swrproxy.policy.routing import Router
+from swrproxy.telemetry.log import redacted
+
+_NEAR_MISSES = 3
 
 
 def purges_for(asked: dict[str, Any], router: Router, now: float) -> list[Purge]:
@@ -26,6 +30,23 @@ def purges_for(asked: dict[str, Any], router: Router, now: float) -> list[Purge]
     if not isinstance(value, str) or not value.strip():
         raise ValueError(f"{by} must be text that is not empty.")
     return [Purge(by, selector(by, each), now, soft) for each in _values(by, value.strip(), router)]
+
+
+async def held_copies(url: str, team: Team, router: Router) -> dict[str, Any]:
+    """Whether this node holds a copy of a URL that is about to be purged, and which it may mean."""
+    exact = {value.decode() for value in _values(By.URL, url.strip(), router)}
+    target = url.strip() if url.strip().startswith("/") else addresses.url(url).target
+    answers = await team.ask_all(
+        "copies", addresses.encode_target(target).partition("?")[0].encode()
+    )
+    held, near = False, []
+    for found in dict.fromkeys(each for answer in answers for each in answer or ()):
+        place = found.partition("://")[2]
+        if exact.isdisjoint((place, place[place.index("/") :])):
+            near.append(redacted(found))
+        else:
+            held = True
+    return {"held": held, "near": sorted(near, key=len)[:_NEAR_MISSES]}
 
 
 def _values(by: By, value: str, router: Router) -> set[bytes]:

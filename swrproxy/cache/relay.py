@@ -1,9 +1,12 @@
 """Requests that go to the origin for one client, and answers that stream back unstored."""
 
+import time
+
 from swrproxy.cache.caller import Caller
 from swrproxy.cache.invalidation import Invalidation
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.notes import Notes
+from swrproxy.insight.traffic import Traffic
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Question
 from swrproxy.origin.origins import Origins
@@ -30,10 +33,13 @@ class Relay:
         invalidation: Invalidation,
         tasks: Tasks,
         log: Log,
+        traffic: Traffic,
         clock: Clock,
     ) -> None:
         self._origins, self._tiers, self._notes = origins, tiers, notes
         self._invalidation, self._tasks, self._log, self._clock = invalidation, tasks, log, clock
+
+        self._traffic = traffic
 
     async def forward(
         self,
@@ -54,9 +60,11 @@ class Relay:
             caller.tie,
             is_query=request.body is not None,
         )
+        began = time.monotonic()
         try:
             response = await self._origins.send(request, question)
         except OriginError as error:
+            self._observe(request, caller, error.reason, began, None)
             if self._log.is_news((request.route.name, error.cause), _LOG_PAUSE):
                 url = redacted(request.url)
                 self._log.event("pass-failed", "warning", key=url, reason=error.reason, error=error)
@@ -64,13 +72,27 @@ class Relay:
             return stale or replies.error(error.status, error.reason, self._clock(), how=how)
         answer = response.answer
         self._invalidation.after(request, answer)
+        reason = self._review(request, answer, reason) if is_noted else reason
+        self._observe(request, caller, reason, began, answer)
         if is_noted:
-            reason = self._review(request, answer, reason)
             said = how + b"; fwd-status=%d" % answer.status
             if reason is Reason.ORIGIN_STATUS and (stale := self.fall_back(request, None, said)):
                 response.close()
                 return stale
         return self.reply(request, response, reason, how)
+
+    def _observe(
+        self,
+        request: Request,
+        caller: Caller,
+        reason: Reason,
+        began: float,
+        answer: storing.Answer | None,
+    ) -> None:
+        if self._traffic.looks_at_next():
+            self._traffic.asked(
+                request, reason, time.monotonic() - began, answer, body=caller.upload
+            )
 
     def fall_back(self, request: Request, loaded: Entry | None, how: bytes) -> Reply | None:
         """The origin has failed: the stale copy, if there is one that this request may have."""

@@ -15,7 +15,7 @@ from swrproxy.config.text import read_bytes
 @click.argument("address", metavar="[URL]", required=False)
 @click.option("--url", help="The same as URL. A path alone means every host.")
 @click.option("--prefix", help="Every URL that starts with this URL or path.")
-@click.option("--tag", help="Everything with this Surrogate-Key or Cache-Tag.")
+@click.option("--tag", help="Everything with this tag, from Surrogate-Key or the like.")
 @click.option("--route", help="Everything of this route.")
 @click.option("--region", help="Everything of this region's routes.")
 @click.option("--older-than", metavar="TIME", help="Everything fetched longer ago than this.")
@@ -32,9 +32,11 @@ def purge(client: Client, address: str | None, soft: bool, **selectors: object) 
             "give exactly one of URL, --prefix, --tag, --route, --region, --older-than, --all"
         )
     by, value = chosen[0]
-    answer = client.post("/purge", {by: value, "soft": soft})
+    answer = client.post(
+        "/purge", {by: value, "soft": soft} | ({"look": True} if by == "url" else {})
+    )
     what = "everything" if by == "all" else f"{by.replace('_', ' ')} {plain(value)}"
-    client.print(answer, lambda: click.echo(f"{'Made stale' if soft else 'Purged'}: {what}"))
+    client.print(answer, lambda: display.purge(answer, what))
 
 
 @click.command()
@@ -97,3 +99,20 @@ def stats(client: Client) -> None:
     """Show this node's counts, per route and region."""
     answer = client.get("/stats")
     client.print(answer, lambda: display.stats(answer))
+
+
+@click.command()
+@click.option("--rows", "-n", type=click.IntRange(1, 100), default=10, show_default=True)
+@with_client
+def top(client: Client, rows: int) -> None:
+    """Show the URLs that cost the origin most, and those most often not cached."""
+    answer = client.get("/top", [("rows", str(rows))])
+    client.print(answer, lambda: display.top(answer))
+
+
+@click.command()
+@with_client
+def advise(client: Client) -> None:
+    """Say which settings would gain most, by recent traffic. It changes nothing."""
+    answer = client.get("/advice")
+    client.print(answer, lambda: display.advice(answer["advice"]))

@@ -2,7 +2,7 @@
 
 import shutil
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import click
@@ -17,9 +17,41 @@ def mode(answer: dict[str, Any]) -> str:
     return f"Mode: {answer['mode']}" + ("; refreshes are paused" if answer["paused"] else "")
 
 
+def purge(answer: dict[str, Any], what: str) -> None:
+    click.echo(f"{'Made stale' if answer['soft'] else 'Purged'}: {what}")
+    if "held" in answer:
+        click.echo(f"This node held {'a' if answer['held'] else 'no'} copy of it.")
+        for url in answer["near"]:
+            click.echo(f"Still cached, in case you meant it: {plain(url)}")
+
+
+def top(answer: dict[str, Any]) -> None:
+    for title, name in (("Most origin time", "costly"), ("\nMost often not cached", "not_cached")):
+        click.secho(title, bold=True)
+        click.echo(
+            f"{'seconds':>9}{'requests':>10}  {'reason':<22}URL" if answer[name] else "None lately."
+        )
+        for row in answer[name]:
+            figures = f"{row['origin_seconds']:9.2f}{row['requests']:10}"
+            click.echo(f"{figures}  {row['reason']:<22}{plain(row['url'])}")
+
+
+def advice(found: list[dict[str, Any]]) -> None:
+    if not found:
+        click.echo("No advice. It comes from recent traffic, so use the site for a minute first.")
+    for number, each in enumerate(found, 1):
+        click.secho(f"{number}. {plain(each['title'])}", bold=True)
+        _labelled((("Evidence", each["evidence"]), ("Risk", each["risk"])))
+        click.echo("\n" + "".join(f"    {plain(line)}\n" for line in each["toml"].splitlines()))
+
+
 def explanation(facts: dict[str, Any]) -> None:
+    _labelled(_explanation(facts))
+
+
+def _labelled(texts: Iterable[tuple[str, str]]) -> None:
     width = max(min(shutil.get_terminal_size().columns, 100) - _LABEL_WIDTH, 40)
-    for label, text in _explanation(facts):
+    for label, text in texts:
         lines = textwrap.wrap(plain(text), width, break_long_words=False, break_on_hyphens=False)
         click.echo(label.ljust(_LABEL_WIDTH) + ("\n" + " " * _LABEL_WIDTH).join(lines))
 

@@ -17,7 +17,17 @@ def commands() -> None:
 
 for _command in (
     *(serve.serve, serve.check, serve.preset, serve.schema, serve.worker, demo.demo),
-    *(admin.purge, admin.refresh, admin.explain, admin.stats, admin.mode, health.health, warm.warm),
+    *(
+        admin.purge,
+        admin.refresh,
+        admin.explain,
+        admin.stats,
+        admin.top,
+        admin.advise,
+        admin.mode,
+        health.health,
+        warm.warm,
+    ),
 ):
     commands.add_command(_command)
 

@@ -41,9 +41,10 @@ ttl = "1m"
 """
 
 
-async def run(once: bool) -> None:
+async def run(
+    origin_socket: socket.socket, public: socket.socket, admin: socket.socket, once: bool
+) -> None:
     signals = runtime.Signals()
-    origin_socket, public, admin = _bind(0), _bind(8080), _bind(8081)
     origin = await _start_origin(origin_socket)
     text = _CONFIG.format(origin=_url(origin_socket), ttl=_TTL)
     with open(os.devnull, "wb") as nowhere:
@@ -67,14 +68,8 @@ async def run_origin(bound: socket.socket) -> None:
     await origin.cleanup()
 
 
-def _bind(preferred_port: int) -> socket.socket:
-    with suppress(runtime.StartError):
-        return runtime.bind(Address("127.0.0.1", preferred_port))
-    return runtime.bind(Address("127.0.0.1", 0))
-
-
 def _url(bound: socket.socket) -> str:
-    return f"http://127.0.0.1:{bound.getsockname()[1]}"
+    return f"http://{Address(*bound.getsockname()[:2]).reachable}"
 
 
 async def _start_origin(bound: socket.socket) -> web.ServerRunner:

@@ -1,5 +1,6 @@
 """`swrproxy warm`."""
 
+import os
 import re
 import sys
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -28,8 +29,8 @@ from swrproxy.policy.documents import read_sitemap
     "--sitemap",
     "sitemaps",
     multiple=True,
-    metavar="URL|FILE",
-    help="A sitemap, or an index of them.",
+    metavar="URL|PATH|FILE",
+    help="A sitemap, or an index of them. A path that is no file is asked of the site.",
 )
 @click.option(
     "--concurrency", type=click.IntRange(1, 64), default=4, show_default=True, help="URLs at once."
@@ -88,7 +89,7 @@ def _from_sitemap(client: Client, name: str) -> list[str]:
     """The proxy fetches a sitemap through its route, so no other host is ever asked."""
     pages: list[str] = []
     further = [name]
-    if "://" not in name:
+    if "://" not in name and (os.path.exists(name) or not name.startswith("/")):
         try:
             pages, further = read_sitemap(text.read_bytes(Path(name)))
         except ValueError as error:

@@ -44,6 +44,13 @@ def build_admin(document: Document) -> AdminSettings:
     return _Builder(document).build_admin()
 
 
+def bare_route(preset: str | None) -> RouteSettings:
+    """The settings of a route that names this preset and nothing else."""
+    given = _Builder(Document("preset", ".", "", {})).over_preset({"preset": preset, "origin": ()})
+    route: RouteSettings = _make(RouteSettings, given)
+    return route
+
+
 class _Builder:
     def __init__(self, document: Document) -> None:
         self._document = document
@@ -145,18 +152,18 @@ class _Builder:
             if region is not None and region not in regions:
                 self._problem(place, "region", f"there is no [region.{region}]")
             given = defaults | regions.get(region or "", {}) | own
-            route = _make(RouteSettings, self._over_preset(given))
+            route = _make(RouteSettings, self.over_preset(given))
             if not route.origin and "origin" not in written:
                 self._problem(place, "origin", 'is required, like "http://127.0.0.1:9000"')
             elif route.origin and written.keys() <= own.keys():
                 routes.append(replace(route, name=route.name or route.place))
         return tuple(routes)
 
-    def _over_preset(self, given: Values) -> Values:
+    def over_preset(self, given: Values) -> Values:
         if (name := given.get("preset")) is None:
             return given
         preset = self._values(RouteSettings, tomllib.loads(presets.text(name)), f"preset {name}")
-        merged: Values = _extended(self._over_preset(preset), given)
+        merged: Values = _extended(self.over_preset(preset), given)
         return merged
 
     def _check_store(self, store: StoreSettings, given: Values) -> None:

@@ -50,6 +50,10 @@ class Tiers:
         self._memory.charge(size)
 
     @property
+    def has_evicted(self) -> bool:
+        return self._memory.evictions > 0
+
+    @property
     def purge_position(self) -> int:
         """Where the ledger of purges stands now. No purge so far applies to a later fetch."""
         return self._purges.position
@@ -229,6 +233,9 @@ class Tiers:
     def _put_variants(self, key: bytes, variants: Variants) -> None:
         size = (len(key) + 80) * (len(variants.keys) + 1) + _SMALL_OVERHEAD
         self._memory.put(key, variants, size)
+
+    def memory_keys(self) -> list[bytes]:
+        return self._memory.keys()
 
     def note(self, flight_key: bytes) -> Note | None:
         found = self._memory.get(flight_key)

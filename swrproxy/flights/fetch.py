@@ -54,6 +54,7 @@ class Fetch:
         self._began = 0.0
         self._position = 0  # in the ledger of purges, when the origin was asked
         self._response: OriginResponse | None = None
+        self._answer: storing.Answer | None = None
         self._body: SharedBody | None = None
 
     async def run(self, inform: Inform | None) -> None:
@@ -104,6 +105,7 @@ class Fetch:
     async def _ask(self, validators: Headers, inform: Inform | None) -> OriginResponse:
         question = Question.fill(self._request, validators, inform)
         self._response = await self._origins.send(self._request, question, self._flight)
+        self._answer = self._response.answer
         return self._response
 
     async def _leave_the_copy(self, result: Private | Shared) -> None:
@@ -269,6 +271,9 @@ class Fetch:
 
     async def _finish(self, result: Result, note: Note | None = None) -> None:
         """Announce the result if none has been, and let go of the key."""
+        if self._flight.stage is Stage.FINISHED:
+            return
+        seconds = time.monotonic() - self._began
         try:
             await self._close(result)
             if self._lease:
@@ -276,6 +281,8 @@ class Fetch:
                 await self._lease.release(note, left)
         finally:
             self._flight.finish()
+        if self._began:
+            self._reporter.finished(self._flight, seconds, self._answer)
 
     def _cut(self) -> None:
         if self._body:

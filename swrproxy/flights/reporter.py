@@ -1,16 +1,20 @@
-"""What flights write to the log and the metrics. A miss is in the access log, so it adds little."""
+"""What flights tell the log, the metrics and the summary of traffic."""
 
+from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.flight import Cause, Flight
+from swrproxy.flights.results import LookAgain, Shared
+from swrproxy.insight.traffic import Traffic
 from swrproxy.origin.errors import OriginError
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.reasons import Reason
+from swrproxy.policy.reasons import Outcome, Reason
+from swrproxy.policy.storing import Answer
 from swrproxy.telemetry.log import Log, redacted
 from swrproxy.telemetry.metrics import Counts
 
 
 class Reporter:
-    def __init__(self, log: Log, counts: Counts) -> None:
-        self._log, self._counts = log, counts
+    def __init__(self, log: Log, counts: Counts, traffic: Traffic, tiers: Tiers) -> None:
+        self._log, self._counts, self._traffic, self._tiers = log, counts, traffic, tiers
 
     def refresh(self, flight: Flight, event: str, **facts: object) -> None:
         if flight.cause is not Cause.MISS:
@@ -23,6 +27,25 @@ class Reporter:
 
     def fetched(self, entry: Entry) -> None:
         self._counts.routes[entry.route].fetched(entry.received - entry.requested)
+
+    def finished(self, flight: Flight, seconds: float, answer: Answer | None) -> None:
+        """The flight has asked the origin."""
+        request, result, traffic = flight.request, flight.failure or flight.result, self._traffic
+        if result is None or isinstance(result, LookAgain) or not traffic.looks_at_next():
+            return
+        is_refresh = flight.cause is not Cause.MISS
+        traffic.asked(request, result.reason, seconds, answer, is_refresh=is_refresh)
+        if flight.cause is Cause.STALE and result.reason.outcome is Outcome.MISS:
+            traffic.went_stale(request)
+        elif (
+            answer
+            and isinstance(result, Shared)
+            and result.reason is Reason.STORED
+            and not is_refresh
+        ):
+            known = self._tiers.variants(request)
+            variants = len(known.keys) if known else 0
+            traffic.stored(request, result.entry, answer, variants, self._tiers.purge_position)
 
     def first_failure(self, flight: Flight, error: OriginError) -> None:
         if flight.cause is Cause.MISS:

@@ -43,7 +43,6 @@ except ImportError:
 else:
     IS_BUILT = True
 
-TICK_TIME = 0.25
 _OVERHEAD = 900  # what Python needs beside a reply's own bytes
 _REMEMBERED_RULES, _REMEMBERED_NAMES = 256, 512
 _BEFORE_TTL = {

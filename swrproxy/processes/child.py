@@ -53,10 +53,7 @@ class _Child:
         self._log.set_style(config.server.access_log)
         public, *admin = self._listeners
         app = App(config, self._log, public, node_store=SupervisorStore(self._channel))
-        self._methods |= {
-            name: getattr(app.member, name)
-            for name in ("health", "report", "learn_purges", "switch")
-        }
+        self._methods |= app.member.questions
         await app.serve(admin[0] if admin else None, team=self)
         self._app = app
         runtime.settle_in()

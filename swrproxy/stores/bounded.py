@@ -38,6 +38,9 @@ class Bounded(Generic[K, V]):
     def __len__(self) -> int:
         return len(self._probation) + len(self._main)
 
+    def keys(self) -> list[K]:
+        return [*dict.keys(self._probation), *dict.keys(self._main)]  # quicker than in their order
+
     def get(self, key: K) -> V | None:
         item = self._probation.get(key) or self._main.get(key)
         if item is None:

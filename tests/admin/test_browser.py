@@ -3,6 +3,7 @@
 import threading
 
 import flask
+import pytest
 from playwright.async_api import expect
 from werkzeug.serving import make_server
 
@@ -29,7 +30,7 @@ async def test_dashboard_by_keyboard_with_a_token_and_hostile_text(start, origin
     await expect(page.locator("#routes")).to_contain_text("<b>site</b>")
     await expect(page.locator("#flights")).to_contain_text(MARKUP + "slow")
     await expect(page.locator("#reasons")).to_contain_text("set-cookie")
-    await expect(page.locator("#rates polyline").first).not_to_have_attribute("points", "")
+    await expect(page.locator("#costly")).to_contain_text(MARKUP)
 
     await expect(page.get_by_label("URL or path")).to_be_focused()
     await page.keyboard.type(f"http://site.test{MARKUP}\n")
@@ -48,6 +49,31 @@ async def test_dashboard_by_keyboard_with_a_token_and_hostile_text(start, origin
     light = await page.evaluate(background)
     await page.emulate_media(color_scheme="dark")
     assert await page.evaluate(background) != light
+
+
+@pytest.mark.parametrize("width", [1280, 380])
+async def test_dashboard_opens_with_history_advice_and_links(proxy, origin, clock, page, width):
+    for number in range(60):
+        await proxy.fill(f"/{number % 3}")
+        await proxy.fill("/0", cookie="banner=<b>")
+        clock.advance(2)
+        await proxy.app.take_counts()
+    clock.advance(1)
+    await page.set_viewport_size({"width": width, "height": 800})
+    await page.goto(f"http://127.0.0.1:{proxy.admin_port}/")
+    await expect(page.locator("#advice pre")).to_contain_text('ignore_cookies = ["banner"]')
+    assert len((await page.locator("#rates polyline").last.get_attribute("points")).split()) >= 60
+    labels = page.locator("#rates text")
+    assert {"0", "1", "2 min ago", "now"} <= {*await labels.all_text_contents()}
+    assert (await labels.first.bounding_box())["height"] >= 11
+    assert await page.evaluate("document.documentElement.scrollWidth") <= width
+    await page.locator("#uncached a").first.click()
+    await expect(page.locator("#explained")).to_contain_text("http://site.test/0")
+
+    await page.get_by_label("Value").fill("/1/")
+    await page.keyboard.press("Enter")
+    await expect(page.locator("#purged")).to_contain_text("held no copy")
+    await expect(page.locator("#purged a")).to_have_text("site.test/1")
 
 
 async def test_page_on_another_site_cannot_purge(proxy, origin, page):

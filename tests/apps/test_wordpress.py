@@ -1,9 +1,11 @@
 import asyncio
+from contextlib import suppress
 
-from playwright.async_api import expect
+from playwright.async_api import Error, expect
 
 from tests.apps.applications import PASSWORD
 from tests.apps.conftest import ANALYTICS
+from tests.harness.nodes import pasted
 from tests.harness.wire import until
 
 PAGES = ["/", "/sample-page/", *(f"/post-{number}/" for number in range(1, 6))]
@@ -121,3 +123,16 @@ async def test_visitors_get_hits_and_then_stale_pages_without_the_database(
                 assert (answer.status, "ttl=-" in answer.headers["cache-status"]) == (200, True)
     finally:
         await asyncio.to_thread(wordpress.database.start)
+
+
+async def test_advice_after_browsing_with_no_setting_brings_hits(wordpress, serve, visitors):
+    text = f'[[route]]\norigin = "{wordpress.origin}"\n'
+    proxy, visitor = await serve(wordpress, text=text), await visitors(wordpress, ANALYTICS)
+    for target in ("/", "/post-1/", "/wp-login.php"):
+        with suppress(Error):  # too many redirects
+            await (await visitor.page.context.new_page()).goto(wordpress.site + target)
+    printed = (await proxy.command("advise")).stdout
+    assert printed.startswith("1. Use the wordpress preset") and "to itself" in printed
+    await proxy.reload(text + pasted(printed))
+    await visitor.hit_ratio(PAGES)
+    assert await visitor.hit_ratio(TAGGED) >= 0.95

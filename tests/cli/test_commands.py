@@ -5,8 +5,10 @@ import json
 import os
 import re
 import signal
+import socket
 import subprocess
 import sys
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -148,6 +150,8 @@ async def test_admin_commands(start, tmp_path):
     assert (unknown.returncode, "Known: site" in unknown.stderr) == (2, True)
     purged = await run("purge", "http://site.test/", "--json", "-c", path)
     assert json.loads(purged.stdout) == {
+        "held": True,
+        "near": [],
         "purged": {"url": "http://site.test/"},
         "soft": False,
         "stored": True,
@@ -172,3 +176,30 @@ async def test_health_check_needs_no_admin_listener(nodes, configure, tmp_path_f
     node.signal(signal.SIGKILL)
     await node.exit_code()
     assert (await run("health", env=env)).returncode == 1
+
+
+async def test_purge_says_whether_it_held_a_copy_and_names_a_near_miss(proxy):
+    await proxy.fill("/post-4/")
+    near = "Still cached, in case you meant it: http://site.test/post-4/\n"
+    for url in ("/post-4", "http://www.site.test/post-4/"):
+        said = (await proxy.command("purge", url)).stdout
+        assert said == f"Purged: url {url}\nThis node held no copy of it.\n{near}"
+    for held in ("a", "no"):
+        said = (await proxy.command("purge", "/post-4/")).stdout
+        assert said.endswith(f"This node held {held} copy of it.\n")
+
+
+async def test_sitemap_path_that_is_no_file_is_asked_of_the_site(proxy, origin):
+    origin.answers("http://site.test/page")
+    result = await proxy.command("warm", "--sitemap", "/wp-sitemap.xml")
+    assert (result.stdout, origin.targets) == ("1 warm, 0 failed\n", ["/wp-sitemap.xml", "/page"])
+
+
+async def test_demo_takes_a_port_and_finds_a_free_one_when_its_own_is_taken():
+    with ExitStack() as stack:
+        with suppress(OSError):  # then it is taken already
+            stack.enter_context(socket.create_server(("127.0.0.1", 8081)))
+        port = free_port()
+        result = await run("demo", "--once", "--listen", port)
+        assert result.returncode == 0 and f"swrproxy at http://127.0.0.1:{port} " in result.stdout
+        assert (await run("demo", "--listen", port, "--admin-listen", port)).returncode == 2

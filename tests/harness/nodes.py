@@ -62,6 +62,11 @@ def config_text(*, routes=({},), server=None, admin=None, store=None, region=Non
     return "".join(f"{name} = {toml(table)}\n" for name, table in tables.items())
 
 
+def pasted(printed):
+    """The TOML in what `swrproxy advise` printed, exactly as it stands there."""
+    return "".join(re.findall(r"(?m)^    \S.*\n", printed))
+
+
 def config_of(text):
     return build(Document("test.toml", ".", text, {}))
 

@@ -171,7 +171,9 @@ class Sentinels:
 
     @property
     def has_promoted(self):
-        return "role:master" in self.replica.say("INFO replication", b"\r\n\r\n")
+        with suppress(ConnectionError, AssertionError):  # a promotion ends every connection
+            return "role:master" in self.replica.say("INFO replication", b"\r\n\r\n")
+        return False
 
     def stop(self):
         self.primary.stop()

@@ -1,0 +1,64 @@
+"""The admin routes that look back at recent traffic, and each worker's part in them."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from aiohttp import web
+
+from swrproxy.admin import copies
+from swrproxy.admin.member import Team
+from swrproxy.entries.tiers import Tiers
+from swrproxy.insight import advice
+from swrproxy.insight.traffic import Traffic
+from swrproxy.policy.routing import Router
+from swrproxy.tasks import Clock
+from swrproxy.telemetry import history
+
+_ROWS, _MOST_ROWS = 10, 100
+
+
+def questions(
+    traffic: Traffic, past: history.History, tiers: Tiers, router: Router
+) -> dict[str, Callable[..., Awaitable[Any]]]:
+    """What a worker answers for these routes."""
+
+    async def tell_traffic() -> dict[str, Any]:
+        return traffic.report() | {"full_memory": tiers.capacity if tiers.has_evicted else None}
+
+    async def tell_history() -> list[Any]:
+        return list(past.points)
+
+    async def tell_copies(path: bytes) -> list[str]:
+        return await copies.urls_like(path, tiers, router)
+
+    return {"traffic": tell_traffic, "history": tell_history, "copies": tell_copies}
+
+
+class Insights:
+    def __init__(self, team: Team, router: Router, clock: Clock) -> None:
+        self._team, self._router, self._clock = team, router, clock
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/top", self._top),
+            web.get("/advice", self._advice),
+            web.get("/history", self._history),
+        ]
+
+    async def _ask(self, question: str) -> list[Any]:
+        return [answer for answer in await self._team.ask_all(question) if answer]
+
+    async def _top(self, request: web.Request) -> web.Response:
+        rows = request.query.get("rows", str(_ROWS))
+        if not (rows.isascii() and rows.isdigit() and 0 < int(rows[:9]) <= _MOST_ROWS):
+            raise ValueError(f"rows must be a number from 1 to {_MOST_ROWS}.")
+        return web.json_response(advice.top(advice.merged(await self._ask("traffic")), int(rows)))
+
+    async def _advice(self, _: web.Request) -> web.Response:
+        reports, router = await self._ask("traffic"), self._router
+        memory = next(filter(None, (report["full_memory"] for report in reports)), None)
+        found = advice.advise(advice.merged(reports), router.routes, router.trusted_proxies, memory)
+        return web.json_response({"advice": found})
+
+    async def _history(self, _: web.Request) -> web.Response:
+        return web.json_response(history.summed(await self._ask("history"), self._clock()))

@@ -1,0 +1,70 @@
+"""What can be told from a name: whether it may be a session's, a tracker's, or an application's."""
+
+import re
+import tomllib
+from functools import cache
+
+from swrproxy.config import presets
+from swrproxy.config.build import bare_route
+from swrproxy.policy import credentials, targets
+from swrproxy.policy.fields import Headers
+from swrproxy.policy.patterns import Patterns
+from swrproxy.policy.request import Request, Route
+
+LONGEST_NAME, LONGEST_URL, MOST_NAMES = 64, 200, 16
+_SESSION_NAME = re.compile(
+    rb"(?i)sid|uid|(?:^|[^a-z])id$|logged|remember|cart|basket|member|admin|state|verif|asp|cf(?:id|t)"
+).search
+_RANDOM = re.compile(rb"[\w%+/=.:|-]{16}").search
+
+
+def text(name: bytes) -> str:
+    return name[:LONGEST_NAME].decode("latin-1")
+
+
+def url(request: Request) -> str:
+    """With the names of its parameters, and none of their values."""
+    path, _, query = request.key_target.partition(b"?")
+    pairs = targets.parameters(query[: 8 * LONGEST_URL]) if query else []
+    listed = dict.fromkeys(text(pair.partition(b"=")[0]) + "=" for _, pair in pairs if b"=" in pair)
+    place = request.scheme + b"://" + request.authority + path.partition(b";")[0]
+    return (place.decode("latin-1") + ("?" + "&".join(listed) if query else ""))[:LONGEST_URL]
+
+
+def may_be_a_session(name: bytes, value: bytes) -> bool:
+    """By its name, or by a value that is long enough to be hard to guess."""
+    is_named = credentials.sounds_like_one(name.lower()) or _SESSION_NAME(name)
+    return bool(is_named or _RANDOM(value))
+
+
+@cache
+def site_preset() -> Route:
+    """It knows the trackers' cookies and parameters."""
+    return Route(bare_route("site"))
+
+
+@cache
+def _signs() -> list[tuple[str, Headers, Patterns]]:
+    return [
+        (
+            name,
+            {n.encode(): v.encode() for n, v in signs["headers"].items()},
+            Patterns(signs["cookies"]),
+        )
+        for name, signs in tomllib.loads(presets.text("signs")).items()
+    ]
+
+
+def preset_for(headers: Headers, cookies: list[bytes]) -> str | None:
+    for preset, parts, patterns in _signs():
+        if any(part in headers.get(name, b"") for name, part in parts.items()):
+            return preset
+        if any(cookie in patterns for cookie in cookies):
+            return preset
+    return None
+
+
+def load() -> None:
+    """Read the presets now, and not during a request."""
+    site_preset()
+    _signs()

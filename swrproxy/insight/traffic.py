@@ -1,0 +1,225 @@
+"""A worker's summary of what it has asked its origins, and the evidence in it for advice."""
+
+import re
+import time
+from enum import StrEnum
+from typing import Any
+from zlib import crc32
+
+from swrproxy import limits
+from swrproxy.insight import names
+from swrproxy.insight.tally import Tally
+from swrproxy.policy import cookies, forms, targets
+from swrproxy.policy.entry import Entry
+from swrproxy.policy.reasons import Outcome, Reason
+from swrproxy.policy.request import Request
+from swrproxy.policy.storing import Answer
+
+FADE_TIME = 300.0
+_SLOW = 0.1
+_LARGE = 8 * limits.KIB
+_SAMPLE = 64 * limits.KIB
+_GRAPHQL = re.compile(rb'"query"\s*:\s*"(?:\s|\\[nrt])*(?:query\b|fragment\b|\{)').search
+
+
+class Sign(StrEnum):
+    """A kind of evidence. Each has a tally, whose names begin with the route's."""
+
+    COSTLY = "costly"  # URL, reason
+    NOT_CACHED = "not_cached"  # URL, reason
+    APPLICATION = "application"  # preset
+    WRONG_HOST = "wrong_host"  # what the origin did
+    TRACKER = "tracker"  # a well-known cookie or parameter
+    COOKIE = "cookie"  # that made a request pass, and does not look like a session
+    SESSION = "session"  # the route has cookies that do
+    SET_COOKIE = "set_cookie"  # that kept an answer from being stored, likewise
+    SPLITS = "splits"  # "parameter" or "cookie", and its name: the answer stayed the same
+    MATTERS = "matters"  # the same, but the answer changed although nothing else did
+    MAY_MATTER = "may_matter"  # the answer changed, and so did something else
+    VARIANTS = "variants"  # a header whose values keep making new ones
+    POST = "post"  # path, and "cache" or "graphql": slow, and seen before
+    UNCOMPRESSED = "uncompressed"
+    STALE = "stale"  # URL
+    EVICTED = "evicted"  # a copy that was fetched again within its lifetime
+    PROXY = "proxy"  # the address of a peer that forwards
+
+
+def tallies() -> dict[Sign, Tally]:
+    return {sign: Tally(by_seconds=sign is Sign.COSTLY) for sign in Sign}
+
+
+class Traffic:
+    def __init__(self) -> None:
+        names.load()
+        self.clear()
+        self._second = self._seen = 0
+        self._every = 1  # on a busy worker, only one request in this many is looked at
+
+    def clear(self) -> None:
+        """After a reload, the evidence is about other settings."""
+        self._tallies = tallies()
+        # These are compared but never reported. They hold hashes, and each is a table of slots.
+        self._posts: dict[int, int] = {}
+        self._copies: dict[int, tuple[int, float, int]] = {}
+        self._pages: dict[int, tuple[int, int, dict[tuple[str, str], int]]] = {}
+
+    def report(self) -> dict[str, Any]:
+        return {sign.value: tally.rows() for sign, tally in self._tallies.items()}
+
+    async def fade(self) -> None:
+        for tally in self._tallies.values():
+            tally.fade()
+
+    def looks_at_next(self) -> bool:
+        """Call this before `asked` and `stored`. It bounds the time that they take."""
+        if (second := int(time.monotonic())) != self._second:
+            rate = self._seen // (second - self._second)
+            self._second, self._seen, self._every = second, 0, rate // limits.OBSERVED_RATE + 1
+        self._seen += 1
+        return self._every == 1 or hash((self._seen, second)) % self._every == 0
+
+    def _add(self, sign: Sign, request: Request, seconds: float, *name: str) -> None:
+        self._tallies[sign].add((request.route.name, *name), self._every, seconds * self._every)
+
+    def asked(
+        self,
+        request: Request,
+        reason: Reason,
+        seconds: float,
+        answer: Answer | None,
+        *,
+        body: object = None,
+        is_refresh: bool = False,
+    ) -> None:
+        """The origin was asked. `body` is that of a request that passed."""
+        url = names.url(request)
+        self._add(Sign.COSTLY, request, seconds, url, reason)
+        if is_refresh:
+            return
+        if reason.outcome in (Outcome.PASS, Outcome.ERROR):
+            self._add(Sign.NOT_CACHED, request, seconds, url, reason)
+        forwards = b"x-forwarded-for" in request.headers or b"forwarded" in request.headers
+        if forwards and b"," not in request.chain:
+            self._add(Sign.PROXY, request, 0, request.chain.decode())
+        if answer is None:
+            return
+        self._look_at_cookies(request, reason, seconds, answer)
+        if not request.route.settings.preserve_host:
+            if reason is Reason.SELF_REDIRECT:
+                self._add(Sign.WRONG_HOST, request, seconds, "redirected a URL to itself")
+            elif answer.status == 403 and request.method == b"POST" and _is_own_form(request):
+                self._add(Sign.WRONG_HOST, request, seconds, "refused its own form with 403")
+        is_slow_post = request.method == b"POST" and reason is Reason.METHOD and seconds >= _SLOW
+        if is_slow_post and isinstance(body, bytes):
+            self._look_at_post(request, seconds, answer, body)
+
+    def _look_at_cookies(
+        self, request: Request, reason: Reason, seconds: float, answer: Answer
+    ) -> None:
+        sent = [*cookies.split(request.headers.get(b"cookie", b""))][: 2 * names.MOST_NAMES]
+        lines = [value for name, value in answer.fields if name.lower() == b"set-cookie"]
+        made = [(line.partition(b"=")[0].strip(), line) for line in lines[: names.MOST_NAMES]]
+        route, known = request.route, names.site_preset().cookies
+        preset = names.preset_for(answer.headers, [name for name, _ in sent + made])
+        if preset and route.settings.preset in (None, "site"):
+            self._add(Sign.APPLICATION, request, seconds, preset)
+        found = []
+        for name, pair in sent:
+            if route.cookies.role(name) is not cookies.Role.CREDENTIAL:
+                continue
+            if known.role(name) is cookies.Role.IGNORED:
+                found.append((Sign.TRACKER, f"the cookie {names.text(name)}"))
+            elif b"=" not in pair or names.may_be_a_session(name, pair.partition(b"=")[2]):
+                return self._add(Sign.SESSION, request, 0)
+            else:
+                found.append((Sign.COOKIE, names.text(name)))
+        for sign, shown in found if reason is Reason.COOKIE else ():
+            self._add(sign, request, seconds / len(found), shown)
+        for name, line in made:
+            value = line.partition(b";")[0].partition(b"=")[2]
+            is_guarded = b"httponly" in line.lower() or request.method != b"GET" or not value
+            if is_guarded or names.may_be_a_session(name, value):
+                self._add(Sign.SESSION, request, 0)
+            elif reason is Reason.SET_COOKIE:
+                self._add(Sign.SET_COOKIE, request, seconds / len(made), names.text(name))
+        return None
+
+    def _look_at_post(self, request: Request, seconds: float, answer: Answer, body: bytes) -> None:
+        is_personal = b"set-cookie" in answer.headers or any(
+            map(request.route.is_credential, request.headers)
+        )
+        if answer.status != 200 or is_personal:
+            return
+        same = hash((request.key, body))
+        if self._posts.get(same % limits.COMPARED_SLOTS) == same:
+            path = request.target.partition(b"?")[0].partition(b";")[0][: names.LONGEST_URL]
+            self._add(
+                Sign.POST,
+                request,
+                seconds,
+                path.decode("latin-1"),
+                "graphql" if _GRAPHQL(body) else "cache",
+            )
+        self._posts[same % limits.COMPARED_SLOTS] = same
+
+    def went_stale(self, request: Request) -> None:
+        if not request.route.settings.refresh_ahead:
+            self._add(Sign.STALE, request, 0, names.url(request))
+
+    def stored(
+        self, request: Request, entry: Entry, answer: Answer, variants: int, purges: int
+    ) -> None:
+        """A client's miss has been stored. `purges` changes with every purge."""
+        seconds, settings = entry.received - entry.requested, request.route.settings
+        is_large = len(entry.body) >= _LARGE and forms.is_compressible(answer.headers, None)
+        if is_large and not settings.compress and forms.codings(request.headers):
+            self._add(Sign.UNCOMPRESSED, request, 0)
+        if entry.status == 200 and not request.body:
+            self._compare(request, entry, seconds, variants)
+        if not entry.vary:
+            key, mark = hash(request.key), hash(purges)
+            held, until, then = self._copies.get(key % limits.COMPARED_SLOTS, (0, 0.0, 0))
+            if (held, then) == (key, mark) and entry.requested < until:
+                self._add(Sign.EVICTED, request, seconds)
+            if held == key or entry.requested >= until:  # so a large working set is sampled
+                self._copies[key % limits.COMPARED_SLOTS] = key, entry.fresh_until, mark
+
+    def _compare(self, request: Request, entry: Entry, seconds: float, variants: int) -> None:
+        """Find what set this request apart from its path's last, and whether that mattered."""
+        path, _, query = request.key_target.partition(b"?")
+        parts, trackers = {}, names.site_preset().ignored_query
+        for name, pair in targets.parameters(query)[: names.MOST_NAMES]:
+            if trackers and trackers.match(name):
+                self._add(
+                    Sign.TRACKER, request, seconds, f"the parameter {name[: names.LONGEST_NAME]}"
+                )
+            elif b"=" in pair:
+                parts["parameter", name[: names.LONGEST_NAME]] = hash(pair)
+        for cookie, pair in [*cookies.split(request.headers.get(b"cookie", b""))][
+            : names.MOST_NAMES
+        ]:
+            if request.route.cookies.role(cookie) is cookies.Role.KEYED:
+                is_session = names.may_be_a_session(cookie, pair.partition(b"=")[2])
+                parts["session" if is_session else "cookie", names.text(cookie)] = hash(pair)
+        for header in entry.vary[: names.MOST_NAMES]:
+            parts["header", names.text(header)] = hash(request.headers.get(header))
+
+        page = hash((request.route.name, request.authority, path))
+        body = hash((len(entry.body), crc32(entry.body[:_SAMPLE]), crc32(entry.body[-_SAMPLE:])))
+        slot = page % (limits.COMPARED_SLOTS // 16)
+        last_page, last_body, last_parts = self._pages.get(slot, (0, 0, {}))
+        self._pages[slot] = page, body, dict(list(parts.items())[: names.MOST_NAMES])
+        if last_page != page or len(parts) > names.MOST_NAMES:
+            return
+        changed = {part for part, _ in parts.items() ^ last_parts.items()}
+        if_different = Sign.MATTERS if len(changed) == 1 else Sign.MAY_MATTER
+        for kind, name in changed:
+            if kind != "header":
+                sign = Sign.SPLITS if body == last_body else if_different
+                self._add(sign, request, seconds, kind, name)
+            elif variants >= limits.VARIANTS // 2:
+                self._add(Sign.VARIANTS, request, seconds, name)
+
+
+def _is_own_form(request: Request) -> bool:
+    return request.headers.get(b"origin") == request.scheme + b"://" + request.authority

@@ -1,0 +1,251 @@
+"""`top` and `advise`: what they name, that it works when pasted, and what they never hold."""
+
+import asyncio
+import json
+import random
+import re
+import textwrap
+
+import pytest
+
+from swrproxy import limits
+from swrproxy.config import addresses
+from swrproxy.insight import advice
+from swrproxy.insight.traffic import Traffic
+from swrproxy.policy import storing
+from swrproxy.policy.reasons import Reason
+from tests.harness.nodes import Process, Proxy, config_of, pasted
+from tests.harness.wire import until
+from tests.policy.test_parsers import NOW, router
+
+LISTEN = "server.listen = 0\nadmin.listen = 0\n"
+
+
+@pytest.fixture
+def site(nodes, origin, clock):
+    async def site(route="", top=""):
+        proxy = nodes(Proxy)
+        proxy.text = f'{LISTEN}{top}[[route]]\norigin = "{origin.url}"\n{route}\n'
+        return await proxy.start(proxy.text, clock)
+
+    return site
+
+
+async def advised(proxy):
+    await proxy.settle()
+    return (await proxy.admin("/advice")).json["advice"]
+
+
+async def take_advice(proxy, title):
+    (one,) = await advised(proxy)
+    assert title in one["title"] and one["evidence"] and one["risk"]
+    proxy.app.reload(config_of(proxy.text + one["toml"]))
+
+
+CASES = {
+    "site preset": ({}, lambda n: {"cookie": f"_ga=GA1.1.{n}"}),
+    "site preset ": ({}, lambda n: {"target": f"/?utm_source={n}"}),
+    "Ignore cookies": ({}, lambda n: {"cookie": f"banner={n}"}),
+    "out of the key": ({}, lambda n: {"target": f"/?page=1&_={n}"}),
+    "one User-Agent": ({"vary": "User-Agent, Accept"}, lambda n: {"user_agent": n}),
+    "Drop a cookie": ({"set_cookie": "seen=1"}, lambda n: {}),
+}
+
+
+@pytest.mark.parametrize("title", CASES)
+async def test_advice_that_is_taken_brings_hits(site, origin, title):
+    proxy, (headers, asked) = await site(), CASES[title]
+    origin.answers("page", **headers)
+    for number in range(24):
+        assert not (await proxy.fill(**asked(number))).cache.startswith("hit")
+    await take_advice(proxy, title.strip())
+    await proxy.fill(**asked(100))
+    assert (await proxy.get(**asked(101))).cache.startswith("hit")
+    assert await advised(proxy) == []
+
+
+async def test_keyed_cookie_that_makes_no_difference(site, origin):
+    proxy = await site('key.cookies = ["lang", "theme"]')
+    origin.answers("page")
+    for number in range(5):
+        await proxy.fill(cookie=f"lang=en; theme={number}")
+    assert (await advised(proxy))[0]["toml"].endswith('key = { cookies = ["lang"] }\n')
+
+
+async def test_needless_parameter_is_found_beside_one_that_matters(site, origin):
+    proxy = await site()
+    origin.script(lambda e: e.reply(e.target.partition("&")[0]))
+    for number in range(12):
+        await proxy.fill(f"/?page={number // 4}&_={number}")
+    assert (await advised(proxy))[0]["toml"].endswith('key = { ignore_query = ["_"] }\n')
+
+
+async def test_parameter_that_changes_the_answer_is_left_in_the_key(site, origin):
+    proxy = await site()
+    origin.script(lambda e: e.reply("first" if e.target.endswith("=0") else "empty"))
+    for number in range(9):
+        await proxy.fill(f"/?page={number}")
+    assert await advised(proxy) == []
+
+
+@pytest.mark.parametrize(
+    "cookie",
+    [
+        "PHPSESSID=1",
+        "connect.sid=1",
+        "my_auth=1",
+        "remember_me=1",
+        "cart=1",
+        "_shop=c2VjcmV0IHNlc3Npb24",
+        "x_id=7",
+    ],
+)
+async def test_what_looks_like_a_session_is_never_to_be_ignored(site, origin, cookie):
+    proxy, name = await site(), cookie.partition("=")[0]
+    origin.script(
+        lambda e: e.reply("page", headers={"Set-Cookie": cookie} if e.target == "/in" else {})
+    )
+    for number in range(24):
+        await proxy.fill(cookie=f"{cookie}; banner=1")
+        await proxy.fill("/in")
+        await proxy.fill(f"/page?{name if name != '_shop' else 'token'}={number}")
+    assert await advised(proxy) == []
+
+
+async def test_origin_that_redirects_to_itself_needs_the_host(site, origin):
+    proxy = await site()
+    moved = {"status": 301, "location": "http://site.test/"}
+    origin.script(lambda e: e.reply(**{} if e.headers["Host"] == "site.test" else moved))
+    await proxy.fill()
+    await take_advice(proxy, "Host")
+    assert (await proxy.get()).status == 200
+
+
+async def test_large_uncompressed_answers(site, origin):
+    proxy = await site()
+    origin.answers("text " * 9000, content_type="text/css")
+    for target in ("/a", "/b", "/c"):
+        await proxy.fill(target, accept_encoding="gzip")
+    await take_advice(proxy, "Compress")
+    await proxy.fill(accept_encoding="gzip")
+    assert len((await proxy.get(accept_encoding="gzip")).body) < 1000
+
+
+async def test_popular_key_that_goes_stale(site, clock):
+    proxy = await site()
+    for _ in range(4):
+        await proxy.fill()
+        clock.advance(61)
+    await take_advice(proxy, "before they go stale")
+    assert proxy.app.config.routes[0].refresh_ahead
+
+
+async def test_memory_that_is_too_small(site, origin):
+    proxy = await site(top='store.memory = "64KiB"\n')
+    for number in range(300):
+        await proxy.fill(f"/{number % 150}")
+    assert (await advised(proxy))[0]["toml"] == '# In [store]:\nmemory = "1MiB"\n'
+
+
+async def test_undeclared_proxy_in_front(site):
+    proxy = await site()
+    for number in range(3):
+        await proxy.fill(f"/{number}", x_forwarded_for="203.0.113.7")
+    assert (await advised(proxy))[0]["toml"] == '# In [server]:\ntrusted_proxies = ["127.0.0.1"]\n'
+
+
+async def test_slow_posts_are_hits_once_the_printed_toml_is_pasted(nodes, origin):
+    @origin.script
+    async def _(exchange):
+        await asyncio.sleep(0.15)
+        exchange.reply(json.dumps({"data": exchange.target}))
+
+    text = f'{LISTEN}server.workers = 2\n[[route]]\norigin = "{origin.url}/v1"\n'
+    proxy = await nodes(Process).start(
+        text + (route := 'path = "/api"\nstrip_prefix = true\nttl = "5m"\n')
+    )
+    asked = {"/api/search": b"q=tea", "/api/graphql": b'{"query": "{ a }"}'}
+
+    async def post(target, body):
+        return await proxy.get(target, "POST", body=body, content_type="application/json")
+
+    for number in range(6):
+        await asyncio.gather(
+            *(post(*each) for each in asked.items()), post("/api/orders", b"%d" % number)
+        )
+    printed = (await proxy.command("advise")).stdout
+    assert (printed.count("[[route]]"), "orders" in printed) == (2, False)
+    await proxy.reload(text + route + pasted(printed))
+    for target, body in asked.items():
+
+        async def is_hit(target=target, body=body):
+            answer = await post(target, body)
+            assert answer.json["data"] == target.replace("/api", "/v1")
+            return re.match(r"hit; ttl=29\d", answer.cache)
+
+        await until(is_hit, 10)
+    assert (await post("/api/graphql", b'{"query": "mutation { a }"}')).cache.endswith(
+        "not-a-query"
+    )
+
+
+async def test_top_names_the_urls_and_their_reasons_over_all_workers(launch, origin):
+    proxy = await launch(server={"workers": 2})
+
+    @origin.script
+    async def _(exchange):
+        await asyncio.sleep(0.5 * ("report" in exchange.target))
+        exchange.reply(status=302 if "favicon" in exchange.target else 200)
+
+    await proxy.get("/report?token=s3cret&year=2026")
+    await proxy.burst(31, "/favicon.ico")
+
+    async def counted():
+        top = (await proxy.admin("/top")).json
+        return top["not_cached"][0]["requests"] == 31 and top
+
+    top = await until(counted, 10)
+    assert (top["not_cached"][0]["url"], top["not_cached"][0]["reason"]) == (
+        "http://site.test/favicon.ico",
+        "status",
+    )
+    assert "http://site.test/report?token=&year=" in [row["url"] for row in top["costly"]]
+    assert re.search(
+        r"31  status +http://site.test/favicon.ico", (await proxy.command("top")).stdout
+    )
+
+
+def test_endless_names_leave_it_bounded_and_no_value_is_kept():
+    traffic, routes, chance = (
+        Traffic(),
+        router(key={"cookies": ["k*"]}, ignore_cookies=["x"]),
+        random.Random(1),
+    )
+    for number in range(5000):
+        name = f"{number}{'n' * chance.choice([1, 500])}"
+        url = addresses.url(
+            f"http://site.test/{number % 7 and name};sid=VALUE?p{name}=VALUE{number}&VALUE"
+        )
+        cookie = f"c{name}=VALUE; k{name}=VALUE; VALUE" if number % 2 else f"c{name}=VALUE"
+        request = routes.request_for(url, {b"cookie": cookie.encode(), b"x-token": b"VALUE"})
+        fields = [(b"Set-Cookie", f"s{name}=VALUE".encode()), (b"Set-Cookie", b"VALUE")]
+        answer = storing.Answer(200, b"OK", fields, {}, 0, NOW, NOW)
+        traffic.asked(request, chance.choice([Reason.COOKIE, Reason.SET_COOKIE]), 1, answer)
+        entry = storing.assess(
+            routes.request_for(url), storing.Answer(200, b"", [], {}, 0, NOW, NOW)
+        )
+        traffic.stored(request, entry, answer, 0, 0)
+    report = traffic.report()
+    assert max(map(len, report.values())) <= limits.TALLY_ROWS < sum(map(len, report.values()))
+    assert max(len(part) for rows in report.values() for row in rows for part in row[0]) <= 200
+    summed = advice.merged([report])
+    assert "VALUE" not in repr(
+        (vars(traffic), report, advice.advise(summed, routes.routes, (), None))
+    )
+
+
+async def test_text_from_a_request_cannot_add_a_setting(site, origin):
+    proxy = await site()
+    for _ in range(4):
+        await proxy.fill(cookie='a"]=1; *=1; ${HOME}=1; ok=1')
+    assert textwrap.dedent((await advised(proxy))[0]["toml"]).endswith('ignore_cookies = ["ok"]\n')
