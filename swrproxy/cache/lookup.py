@@ -112,5 +112,5 @@ class Cache:
 
 def _finished(request: Request, reply: Reply) -> Reply:
     if changes := request.route.response_headers:
-        reply.head = changes.apply(reply.head)
+        reply.head = changes.apply(reply.head, replies.audience(request, reply))
     return reply

@@ -75,7 +75,7 @@ class Queries:
     async def _is_graphql_query(self, request: Request, body: bytes, digest: bytes) -> bool:
         if not graphql.is_plain(request.target, request.headers):
             return False
-        kind = request.headers[b"content-type"]
+        kind = graphql.kind_of(request.headers)
         if len(body) <= _PARSED_ON_THE_LOOP:
             return graphql.is_query(kind, body)
         if (verdict := self._verdicts.get(digest + kind)) is None:

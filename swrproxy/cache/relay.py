@@ -7,13 +7,13 @@ from swrproxy.cache.invalidation import Invalidation
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.notes import Notes
 from swrproxy.insight.traffic import Traffic
-from swrproxy.origin.errors import OriginError
+from swrproxy.origin.errors import OriginError, UploadCutError
 from swrproxy.origin.exchange import Question
 from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy import replies, storing
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.forwarding import pass_headers
+from swrproxy.policy.forwarding import is_safe, pass_headers
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.replies import Reply
 from swrproxy.policy.request import Request
@@ -38,7 +38,6 @@ class Relay:
     ) -> None:
         self._origins, self._tiers, self._notes = origins, tiers, notes
         self._invalidation, self._tasks, self._log, self._clock = invalidation, tasks, log, clock
-
         self._traffic = traffic
 
     async def forward(
@@ -58,14 +57,15 @@ class Relay:
             caller.upload,
             caller.inform,
             caller.tie,
-            is_query=request.body is not None,
+            is_safe=is_safe(request),
         )
         began = time.monotonic()
         try:
             response = await self._origins.send(request, question)
         except OriginError as error:
             self._observe(request, caller, error.reason, began, None)
-            if self._log.is_news((request.route.name, error.cause), _LOG_PAUSE):
+            is_origins = not isinstance(error, UploadCutError)
+            if is_origins and self._log.is_news((request.route.name, error.cause), _LOG_PAUSE):
                 url = redacted(request.url)
                 self._log.event("pass-failed", "warning", key=url, reason=error.reason, error=error)
             stale = self.fall_back(request, None, how) if is_noted else None

@@ -60,7 +60,10 @@ class Waiter:
         self._how = b""
 
     async def wait(self, copy: Entry | None, how: bytes) -> Reply | None:
-        """`copy` is what was stored and would not do. None means: look in the cache again."""
+        """None means: look in the cache again.
+
+        `copy` is what was stored and would not do. `how` begins the reply's Cache-Status.
+        """
         request, self._how = self._request, how
         self._rounds_left -= 1
         if (seconds := patience(request, copy, self._clock())) is not None:
@@ -86,6 +89,7 @@ class Waiter:
             now = self._clock()
             expected = self._counts.routes[request.route.name].fetch_seconds
             return accepted.reply(request, now - flight.started, expected, now, how)
+        # The flight gives each waiter one turn to take up the body: do not suspend before that.
         return await self._take(flight, result, copy)
 
     def _join(self, copy: Entry | None) -> Flight:
@@ -134,10 +138,10 @@ class Waiter:
     def _suits(self, answer: Answer) -> bool:
         """Whether a fill's answer is as good as the one that this request itself would get."""
         request = self._request
-        if answer.status != 200:
-            return True
-        if b"range" in request.headers:
+        if answer.status == 200 and b"range" in request.headers:
             return False
+        if answer.status not in (200, 403, 404, 410):  # pages, which may have a form
+            return True
         # The origin has only replaced cookies that it was not shown, such as a CSRF token which
         # the visitor's other tabs still need. If it set any other, asking twice could do harm.
         replaced = cookies.names_set_by(answer.fields)

@@ -112,7 +112,7 @@ async def _try_store(name: str, server: Server, config: Config) -> Finding:
 async def _try_origin(exchanges: Exchanges, route: Route, url: Url) -> Finding:
     target, host = route.prefix + b"/", (route.settings.host or url.authority).lstrip("*.").encode()
     request = Request(b"HEAD", target, {}, b"http", host, b"127.0.0.1", route, target, b"")
-    question = Question(b"HEAD", target, {b"user-agent": b"swrproxy"})
+    question = Question(b"HEAD", target, {b"user-agent": b"swrproxy"}, is_safe=True)
     try:
         async with asyncio.timeout(_ANSWER_TIME):
             response = await exchanges.ask(request, question, url)

@@ -189,8 +189,6 @@ class _Builder:
                 self._problem(place, "refresh", '"queue" needs a redis:// store')
             if route.cookies == "strip" and route.key.cookies:
                 self._problem(place, "key", 'cookies cannot be in the key with cookies = "strip"')
-            if route.cookies == "strip" and route.bypass.cookies:
-                self._problem(place, "bypass", 'no cookie could ever match with cookies = "strip"')
             for pattern in route.purge_on_write:
                 if not any(route.makes_stale(other, pattern) for other in routes):
                     self._problem(place, "purge_on_write", f"no route has the name {pattern!r}")

@@ -111,7 +111,8 @@ class RouteSettings:
     cookies: str = setting(
         choice("pass", "private", "strip"),
         "pass",
-        '"private" treats a cookie like Authorization; "strip" drops Cookie and Set-Cookie.',
+        '"private" treats a cookie like Authorization; "strip" drops Cookie and Set-Cookie, '
+        "except as bypass says.",
     )
     ignore_cookies: tuple[str, ...] = setting(
         kinds.COOKIE_NAMES, [], "Cookies removed from a request that may use the cache."

@@ -77,7 +77,7 @@ class Ledger:
         self._recent: deque[tuple[int, int, Purge]] = deque(maxlen=_REPEATED_LINES)
         self._read_at = 0
         self._lock = asyncio.Lock()
-        self._begun = self._completed = 0
+        self._begun = self._completed = self._sent = 0
         self._is_sending = False
 
     def add(self, purge: Purge) -> None:
@@ -109,15 +109,21 @@ class Ledger:
             self._is_sending = False
 
     async def sync(self) -> None:
-        """Send our purges and learn the others', as of this call. Raises StoreError."""
+        """Send the purges made before this call, and learn the others'. Raises StoreError.
+
+        Callers that queue behind one exchange share the next.
+        """
         called = self._begun
         async with self._lock:
             if self._completed > called:
                 return
             self._begun += 1
+            ledger, goal = self._ledger, self._sent + len(self._unsent)
             for attempt in range(_ATTEMPTS):
                 while await self._exchange():
-                    if not self._unsent:
+                    if ledger != self._ledger:  # a new one, which is owed the old one's last lines
+                        ledger, goal = self._ledger, self._sent + len(self._unsent)
+                    if self._sent >= goal or not self._unsent:
                         self._completed, self._read_at = self._begun, time.time_ns() // 1000
                         return
                 await asyncio.sleep(random.uniform(0, 0.002 * attempt))
@@ -176,6 +182,7 @@ class Ledger:
             return False
         if unsent:
             del unsent[:sent]
+            self._sent += sent
         await self._learn(page, new)
         return True
 

@@ -99,7 +99,7 @@ class Fetch:
         if storing.is_failure(answer.status) and not self._may_store_failure(verdict):
             return await self._pass_on_failure(verdict, response)
         if isinstance(verdict, Reason):
-            return await self._refuse(verdict, answer.status, response)
+            return await self._leave_unstored(verdict, answer.status, response)
         return await self._receive(verdict, response)
 
     async def _ask(self, validators: Headers, inform: Inform | None) -> OriginResponse:
@@ -117,7 +117,7 @@ class Fetch:
     async def _confirmed(self, previous: Entry, answer: storing.Answer) -> None:
         verdict = storing.assess(self._request, answer)
         if isinstance(verdict, Reason):
-            return await self._refuse(verdict, answer.status)
+            return await self._leave_unstored(verdict, answer.status)
         if not self._tiers.keeps(previous, self._request):
             verdict.tags = previous.tags  # the purge holds even if the 304 has dropped its tag
         verdict.has_made_up_etag = previous.has_made_up_etag
@@ -141,7 +141,7 @@ class Fetch:
             await flight.announce(result)  # otherwise they wait, in case the rest is bad
         if reason := await self._collect(body, response):
             result.reason = reason
-            await self._refuse(reason, entry.status, result=result)
+            await self._leave_unstored(reason, entry.status, result=result)
             return await body.pour(response)
         contents = body.contents()
         await checks.validate(request, answer, contents)
@@ -180,7 +180,7 @@ class Fetch:
             return await self._finish(result)
         if not tiers.remember(request, entry):
             result.reason = Reason.TOO_LARGE
-            return await self._refuse(result.reason, entry.status, result=result)
+            return await self._leave_unstored(result.reason, entry.status, result=result)
         self._notes.set(request, None)
         self._compressor.consider(request, entry)
         if result.status != 304:
@@ -191,7 +191,7 @@ class Fetch:
             await tiers.share(request, entry, same_body=result.status == 304)
         return await self._finish(result)
 
-    async def _refuse(
+    async def _leave_unstored(
         self,
         reason: Reason,
         status: int,

@@ -3,8 +3,10 @@
 What must stay true:
 
 - A flight belongs to no client. It goes on when they leave, and no slow reader holds it up.
-- A key has at most one open flight in a worker. Requests with credentials have theirs apart.
+- A key has at most one flight in a worker that requests can join. Requests with credentials have
+  theirs apart, and a solo flight is for one request alone.
 - It has one result. That is announced once, to every waiter, and those who come later get it too.
+  A `Shared` result is then still updated as its body arrives.
 - It goes from open to closed to finished, and never back, however its fetch ends.
 - It changes only through its own methods.
 """
@@ -35,7 +37,9 @@ class Cause(StrEnum):
 class Stage(Enum):
     OPEN = auto()  # requests can find and join it, even while its body is arriving
     CLOSED = auto()  # it has its result, and is writing to the store or letting go of its lease
-    FINISHED = auto()  # nothing more will be stored, and the key is free on every node
+    FINISHED = (
+        auto()
+    )  # nothing more will be stored, and its lease is let go; its task may not have ended
 
 
 def flight_key(key: bytes, request: Request) -> bytes:

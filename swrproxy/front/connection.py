@@ -8,7 +8,8 @@ What must stay true:
 - Bytes are part of exactly one request. After anything that cannot be read, or a body that was not
   read to its end, the connection closes.
 - An answer that was cut ends in a reset, so that it never looks whole.
-- It holds a bounded amount of unread input, and every wait has a deadline (`check_time`).
+- It holds a bounded amount of unread input. Every wait has a deadline: in `check_time`, or for a
+  request's body in `Upload`.
 - Once it is closing, it starts no request and sends nothing new.
 """
 
@@ -98,6 +99,7 @@ class _Current:
 class Connection(asyncio.Protocol):
     _transport: asyncio.Transport
     peer: Peer
+    has_refused = False  # it has sent an error in place of an answer, and that is on record
 
     def __init__(self, owner: Owner, service: Service) -> None:
         self._owner, self._service = owner, service
@@ -319,6 +321,7 @@ class Connection(asyncio.Protocol):
             return self.abort()
         if self._state is not State.CLOSING:
             self._transport.writelines(self._service.refusal(self, refusal))
+            self.has_refused = True
         self._cancel_task()
         return self.close(linger=True)
 
@@ -349,6 +352,14 @@ class Connection(asyncio.Protocol):
             raw = self._transport.get_extra_info("socket")
             raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         self._transport.abort()
+
+    def make_way(self) -> None:
+        """End it now. What the kernel still holds of a finished answer is delivered."""
+        if self._current:
+            return self.abort()
+        self._stop_reading()
+        self._owner.forget(self)
+        return self._transport.abort()
 
     def _stop_reading(self) -> None:
         if upload := self.owed_body:
@@ -403,8 +414,8 @@ class Connection(asyncio.Protocol):
 
     @property
     def is_idle(self) -> bool:
-        """Whether closing it would cost its client no answer."""
-        return self._current is None and self._writable is None
+        """It has no request, and all of the last answer has left this process."""
+        return not (self._current or self._writable or self._transport.get_write_buffer_size())
 
     def is_stalled_for(self, seconds: float) -> bool:
         """Whether its client has taken nothing of an answer for that long."""
@@ -415,7 +426,7 @@ class Connection(asyncio.Protocol):
         now, transport = self._owner.now, self._transport
         if self._gate and self._gate.was_used:
             self._gate.was_used, self._since = False, now
-        if self._last_body and self.is_idle and not transport.get_write_buffer_size():
+        if self._last_body and self.is_idle:
             self._last_body = ()
         if transport.is_closing():
             self.hang_up()

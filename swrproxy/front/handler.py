@@ -149,11 +149,10 @@ class Handler:
         finally:
             if reply.stream:
                 reply.stream.close()
-            if isinstance(routed, Request):
-                self._record(routed, reply, sender.sent, waited)
-            else:
-                unrouted = Unrouted(head.method, b"", head.target, connection.peer.address)
-                self._record(unrouted, reply, sender.sent, waited)
+            unrouted = Unrouted(head.method, b"", head.target, connection.peer.address)
+            asked = routed if isinstance(routed, Request) else unrouted
+            if not connection.has_refused:
+                self._record(asked, reply, sender.sent, waited)
         return sender.keep_alive
 
     async def _respond_with_body(self, request: Request, caller: Caller, upload: Upload) -> Reply:

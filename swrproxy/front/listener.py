@@ -78,7 +78,7 @@ class Listener:
         for connection in candidates:  # the next search starts with others
             self._connections[connection] = self._connections.pop(connection)
         if candidates:
-            min(candidates, key=lambda connection: connection.since).abort()
+            min(candidates, key=lambda connection: connection.since).make_way()
         return bool(candidates)
 
     def forget(self, connection: Connection) -> None:

@@ -43,6 +43,7 @@ except ImportError:
 else:
     IS_BUILT = True
 
+_LONGEST_CHAIN = 256
 _OVERHEAD = 900  # what Python needs beside a reply's own bytes
 _REMEMBERED_RULES, _REMEMBERED_NAMES = 256, 512
 _BEFORE_TTL = {
@@ -88,7 +89,7 @@ class ReadyReplies:
         self._rules_of: dict[tuple[Route, tuple[bytes, ...], bool], _Rules] = {}
         self._of_key: dict[bytes, tuple[bytes, ...]] = {}  # by cache key, least recently used first
         self._is_short_of_room = False
-        self._client_of = lru_cache(4096)(self._client)
+        self._remembered_client = lru_cache(4096)(self._client)
         self._table = _lane.Table(
             self._rules,
             self._replies,
@@ -169,8 +170,11 @@ class ReadyReplies:
                         rules[1][cookie] = int(repeating.cookie_meaning(route, vary, cookie))
         return rules
 
-    def _client(self, peer: bytes, said: bytes) -> bytes | None:
+    def _client_of(self, peer: bytes, said: bytes) -> bytes | None:
         """Whom a trusted proxy's X-Forwarded-For names. None leaves the request to Python."""
+        return self._remembered_client(peer, said) if len(said) <= _LONGEST_CHAIN else None
+
+    def _client(self, peer: bytes, said: bytes) -> bytes | None:
         headers, trusted = {b"x-forwarded-for": said}, self._router.trusted_proxies
         chain = believe(headers, Peer(peer, b"http", True), trusted)[2]
         return chain.partition(b",")[0] if members(said) else None
@@ -185,7 +189,7 @@ class ReadyReplies:
         self.count_hits()
         for table in (self._replies, self._rules, self._rules_users, self._rules_of, self._of_key):
             table.clear()
-        self._client_of.cache_clear()
+        self._remembered_client.cache_clear()
         self._charge(-self.size)
 
     def _remove(self, key: bytes) -> int:

@@ -66,7 +66,7 @@ def bound_idle_connections(connections: Collection[Connection], now: float) -> N
         idle.sort(key=lambda connection: -connection.since)
         for connection in idle[limits.IDLE_TLS_CONNECTIONS :]:
             if now - connection.since >= limits.IDLE_TLS_GRACE_TIME:
-                connection.abort()
+                connection.make_way()
 
 
 def _owes_small_body(connection: Connection) -> bool:

@@ -22,7 +22,7 @@ from aiohttp.http import HttpProcessingError, HttpResponseParser, RawResponseMes
 
 from swrproxy import limits
 from swrproxy.origin import heads
-from swrproxy.origin.errors import NoAnswerError, OriginError, broken
+from swrproxy.origin.errors import NoAnswerError, OriginError, UploadCutError, broken
 from swrproxy.policy.reasons import Reason, RefusedError
 
 _READ_AHEAD = 64 * limits.KIB
@@ -133,10 +133,8 @@ class OriginConnection(BaseProtocol):
 
     async def _send(self, upload: Upload, is_chunked: bool, timeout: float) -> None:
         try:
-            while piece := await upload.read():
-                if self._head and self._timer:  # while a body flows, the wait has not begun
-                    self._timer.cancel()
-                    self._timer = self._event_loop.call_later(timeout, self._time_out)
+            while piece := await self._read_upload(upload, timeout):
+                if self._head:
                     await self._hear_first()
                 await self.write(
                     *((b"%x\r\n" % len(piece), piece, b"\r\n") if is_chunked else (piece,))
@@ -145,9 +143,18 @@ class OriginConnection(BaseProtocol):
                 await self.write(b"0\r\n\r\n")
             self._is_sent = True
         except RefusedError:
-            self._fail(broken("the client's upload was cut short"))
+            self._fail(UploadCutError())
         except ConnectionError:
             pass  # `connection_lost` has seen to the answer
+
+    async def _read_upload(self, upload: Upload, timeout: float) -> bytes:
+        """The origin's time starts anew with each piece. The client's does not count against it."""
+        if self._timer:
+            self._timer.cancel()
+        piece = await upload.read()
+        if self._head:
+            self._timer = self._event_loop.call_later(timeout, self._time_out)
+        return piece
 
     async def _hear_first(self) -> None:
         """Let an early answer be read before the next write, which may find the connection gone."""

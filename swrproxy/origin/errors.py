@@ -21,5 +21,12 @@ class NoAnswerError(OriginError):
         super().__init__(Reason.ORIGIN_BROKEN, "the origin closed the connection without an answer")
 
 
+class UploadCutError(OriginError):
+    """The fault is the client's."""
+
+    def __init__(self) -> None:
+        super().__init__(Reason.ORIGIN_BROKEN, "the client's upload was cut short")
+
+
 def broken(cause: str) -> OriginError:
     return OriginError(Reason.ORIGIN_BROKEN, cause)

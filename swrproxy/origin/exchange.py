@@ -33,7 +33,7 @@ class Question(Struct):
     body: Body = None
     inform: Inform | None = None
     tie: Tie | None = None
-    is_query: bool = False  # safe, whatever its method
+    is_safe: bool = False  # it changes nothing, whatever its method
     unpacks: bool = False  # if the origin sends gzip although it was not asked to
 
     @classmethod
@@ -47,14 +47,13 @@ class Question(Struct):
             headers,
             body,
             inform,
-            is_query=True,
+            is_safe=True,
             unpacks=request.route.settings.compress,
         )
 
     @property
     def is_repeatable(self) -> bool:
-        is_safe = self.is_query or self.method in forwarding.SAFE_METHODS
-        return is_safe and isinstance(self.body, bytes | None)
+        return self.is_safe and isinstance(self.body, bytes | None)
 
 
 class Exchanges:

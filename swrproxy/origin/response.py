@@ -4,6 +4,8 @@ import asyncio
 import zlib
 from collections.abc import Callable
 
+from aiohttp.http import HttpProcessingError
+
 from swrproxy import limits
 from swrproxy.origin.connection import OriginConnection
 from swrproxy.origin.errors import OriginError, broken
@@ -12,6 +14,7 @@ from swrproxy.policy.reasons import Reason
 from swrproxy.policy.storing import Answer, is_event_stream
 
 _UNPACKED_PIECE = 256 * limits.KIB
+_GZIP_START = b"\x1f\x8b"
 _OF_THE_PACKED_BYTES = frozenset(
     b"content-encoding content-md5 content-digest repr-digest digest".split()
 )
@@ -35,6 +38,7 @@ class OriginResponse:
         self._on_close = [give_back]
         self._deadline: asyncio.Timeout | None = None
         self._unpacker: zlib._Decompress | None = None
+        self._has_begun = self._is_unpacked = False
         self._peeked = b""
 
     def hold(self, release: Callable[[], None]) -> None:
@@ -56,14 +60,18 @@ class OriginResponse:
     async def peek(self, most: int) -> bytes | None:
         """The body, if it is no larger than this. It can still be read. Raises OriginError."""
         body = bytearray()
-        while len(body) <= most and (piece := await self.read()):
-            body += piece
+        try:
+            async with asyncio.timeout(self._timeout):
+                while len(body) <= most and (piece := await self.read()):
+                    body += piece
+        except TimeoutError:
+            raise OriginError(Reason.ORIGIN_TIMEOUT) from None
         self._peeked = bytes(body)
         return self._peeked if len(body) <= most else None
 
     def take_whole(self) -> bytes | None:
         """The body, if all of it has arrived already."""
-        if self.tunnel or self._unpacker or not self._content.is_eof():
+        if self.tunnel or self._unpacker or not self._content.is_eof() or self._content.exception():
             return None
         body, self._peeked = self._peeked + self._content.read_nowait(), b""
         self.close()
@@ -77,17 +85,23 @@ class OriginResponse:
     async def _read_unpacked(self) -> bytes:
         """A piece at a time, so that a small body which unpacks to a huge one costs no more."""
         piece = b""
-        while not piece and (unpacker := self._unpacker):
+        while not (piece or self._is_unpacked) and (unpacker := self._unpacker):
             await asyncio.sleep(0)
             packed = unpacker.unused_data if unpacker.eof else unpacker.unconsumed_tail
             packed = packed or await self._read()
-            if unpacker.eof:  # a further member may follow
-                unpacker = self._unpacker = zlib.decompressobj(wbits=31) if packed else None
+            is_at_an_end = unpacker.eof or not (packed or self._has_begun)
+            self._has_begun = True
+            if is_at_an_end:  # a further member may follow; browsers ignore anything else
+                if not (packed and _GZIP_START.startswith(packed[:2])):
+                    self._is_unpacked = True
+                    self.close()
+                    break
+                unpacker = self._unpacker = zlib.decompressobj(wbits=31)
             try:
-                piece = unpacker.decompress(packed, _UNPACKED_PIECE) if unpacker else b""
+                piece = unpacker.decompress(packed, _UNPACKED_PIECE)
             except zlib.error:
                 raise broken("the origin's gzip is malformed") from None
-            if unpacker and not (packed or piece or unpacker.eof):
+            if not (packed or piece or unpacker.eof):
                 raise broken("the origin's gzip was cut short")
         return piece
 
@@ -97,6 +111,8 @@ class OriginResponse:
                 piece = await self._content.readany()
         except TimeoutError:
             raise OriginError(Reason.ORIGIN_TIMEOUT) from None
+        except HttpProcessingError:  # aiohttp's parser in Python leaves it here
+            raise broken("the origin sent a malformed chunk") from None
         finally:
             self._deadline = None
         if not piece:

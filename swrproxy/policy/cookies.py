@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from enum import IntEnum
 from functools import lru_cache
 
+from swrproxy import limits
 from swrproxy.config.settings import RouteSettings
-from swrproxy.policy.fields import Fields
+from swrproxy.policy.fields import Fields, Headers
 from swrproxy.policy.patterns import Patterns
 
 _REMEMBERED_NAMES = 1024
@@ -24,6 +25,11 @@ def split(header: bytes) -> Iterator[tuple[bytes, bytes]]:
     for part in header.split(b";"):
         if pair := part.strip():
             yield pair.partition(b"=")[0].rstrip(), pair
+
+
+def are_too_many(headers: Headers) -> bool:
+    """To look at each of them. No browser sends so many."""
+    return headers.get(b"cookie", b"").count(b";") >= limits.EXAMINED_NAMES
 
 
 def names_set_by(fields: Fields) -> set[bytes]:

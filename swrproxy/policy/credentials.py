@@ -36,7 +36,7 @@ _IS_ROUTINE = re.compile(
     rb".*user-?agent|sec-(?:fetch|ch|websocket)-.*|x-playback-session-id|cmcd-.*|"
     rb"cloudfront-.*|akamai-user-country|x-appengine-user-ip|x-vercel-proxy-signature(?:-ts)?|"
     rb"x-(?:datadog|b3|instana|newrelic|dynatrace|posthog|envoy)-.*|x-newrelic-id|"
-    rb"x-(?:ms-)?(?:correlation|request)-[a-z]*-?id|idempotency-key|x-cf-applicationid"
+    rb"idempotency-key|x-cf-applicationid"
 ).fullmatch
 _CONNECTION_SCHEME = re.compile(rb"(?i)(?:^|,)\s*(?:ntlm|negotiate|kerberos|nego2)\b").search
 

@@ -10,6 +10,7 @@ from swrproxy.policy.fields import HOP_BY_HOP, Fields, Headers, members, usual_s
 from swrproxy.policy.keys import NOTABLE, accepted_encodings, accepted_languages
 from swrproxy.policy.locations import LOCATIONS, made_public, target_on_this_host
 from swrproxy.policy.proxies import CLAIMS, is_claim
+from swrproxy.policy.reasons import Reason
 from swrproxy.policy.request import Request
 
 VIA = b"1.1 swrproxy"
@@ -98,7 +99,7 @@ def client_fields(request: Request, received: Iterable[tuple[bytes, bytes]], now
     dropped = _NOT_FOR_CLIENTS
     if hop := [value for lower, _, value in named if lower == b"connection"]:
         dropped |= {*members(b",".join(hop))} - _NEVER_HOP_BY_HOP
-    if request.route.settings.cookies == "strip":
+    if request.route.settings.cookies == "strip" and not request.keeps_cookies:
         dropped |= {b"set-cookie"}
     fields, dated = [], False
     for lower, name, value in named:
@@ -111,7 +112,8 @@ def client_fields(request: Request, received: Iterable[tuple[bytes, bytes]], now
 
 
 def is_safe(request: Request) -> bool:
-    return request.method in SAFE_METHODS or request.body is not None
+    is_safe_method = request.method in SAFE_METHODS and request.passes is not Reason.NOT_A_QUERY
+    return is_safe_method or request.is_query
 
 
 def changed_targets(request: Request, status: int, headers: Headers) -> list[bytes]:

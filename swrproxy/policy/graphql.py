@@ -31,6 +31,11 @@ def is_plain(target: bytes, headers: Headers) -> bool:
     return not _IN_THE_URL.search(unquote_to_bytes(target.partition(b"?")[2]))
 
 
+def kind_of(headers: Headers) -> bytes:
+    """For a request that `is_plain`: all of its Content-Type that `is_query` needs."""
+    return b"json" if b"json" in headers[b"content-type"].lower() else b"graphql"
+
+
 def is_query(content_type: bytes, body: bytes) -> bool:
     """For a request that `is_plain`. It can take some tens of milliseconds."""
     if len(body) > limits.GRAPHQL_BODY:

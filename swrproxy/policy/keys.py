@@ -10,7 +10,7 @@ from operator import attrgetter
 
 from msgspec.structs import replace
 
-from swrproxy.policy import bypass, queries, targets
+from swrproxy.policy import bypass, cookies, queries, targets
 from swrproxy.policy.credentials import AUTHORIZATION, COOKIE, STANDARD, signs_in_connection
 from swrproxy.policy.directives import parse_directives
 from swrproxy.policy.fields import HOP_BY_HOP, ODD_IN_A_NAME, Headers, members, usual_spelling
@@ -56,9 +56,11 @@ def refine(request: Request) -> None:
     route, headers = request.route, request.headers
     for name in route.origin_headers:
         headers.pop(name, None)
-    if route.settings.cookies == "strip":
-        headers.pop(b"cookie", None)
     request.passes = _reason_to_pass(request)
+    if route.settings.cookies == "strip":
+        request.keeps_cookies = bool(request.passes) and bypass.keeps_cookies(request)
+        if not request.keeps_cookies:
+            headers.pop(b"cookie", None)
     if request.passes:
         return
     request.key_target = key_target(route, request.target)
@@ -106,7 +108,8 @@ def refine_query(request: Request, body: QueryBody, digest: bytes) -> None:
     """Look again at a request that passed for its method or its body, and has proved a query."""
     request.body = body
     refine(request)
-    if request.passes:  # then it is an ordinary request again
+    request.is_query = queries.stays_one(request)
+    if request.passes:
         request.body = None
         return
     headers = request.headers
@@ -193,6 +196,8 @@ def _reason_to_pass(request: Request) -> Reason | None:
         return Reason.SIGNED_IN_CONNECTION
     if route.has_bypass and bypass.matching_rule(request):
         return Reason.BYPASS_RULE
+    if route.cookies.removes_any and cookies.are_too_many(headers):
+        return Reason.COOKIE
     obeyed = headers.get(b"cache-control") if route.settings.client_cache_control else None
     return Reason.CLIENT_NO_STORE if obeyed and b"no-store" in parse_directives(obeyed) else None
 
@@ -208,9 +213,9 @@ def _remove_ignored_cookies(request: Request) -> tuple[list[bytes], list[bytes]]
     return keyed, others
 
 
-def _with_cookies(headers: Headers, cookies: list[bytes]) -> Headers:
+def _with_cookies(headers: Headers, kept: list[bytes]) -> Headers:
     others = {name: value for name, value in headers.items() if name != b"cookie"}
-    return others | {b"cookie": b"; ".join(cookies)} if cookies else others
+    return others | {b"cookie": b"; ".join(kept)} if kept else others
 
 
 def key_target(route: Route, target: bytes) -> bytes:

@@ -5,7 +5,7 @@ with a body on a route that says so. Once keyed by its body, such a request is a
 import re
 from urllib.parse import unquote_plus
 
-from swrproxy.policy import targets
+from swrproxy.policy import bypass, targets
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.request import Request
 
@@ -21,6 +21,13 @@ def may_be_one(request: Request) -> bool:
     if request.passes is not Reason.METHOD or not settings.cache:
         return False
     return request.method == b"QUERY" or (request.method == b"POST" and settings.post != "pass")
+
+
+def stays_one(request: Request) -> bool:
+    """Whether a request whose body is a query's changes nothing, given any reason to pass it."""
+    if request.passes is Reason.BYPASS_RULE and request.route.settings.post == "cache":
+        return not bypass.rule_for_url(request)  # which is how such a route exempts a write
+    return request.passes in (None, Reason.BYPASS_RULE, Reason.CLIENT_NO_STORE, Reason.COOKIE)
 
 
 def url_may_hold_a_mutation(request: Request) -> bool:

@@ -77,7 +77,8 @@ class Reason(StrEnum):
         "origin's leave.",
         'Name the cookies that make no difference: ignore_cookies = ["_ga*"], or preset = "site" '
         'for the well-known ones. Name those that choose the page: key = { cookies = ["lang"] }. '
-        'If it is the same for everyone, set cookies = "strip" on the route.',
+        'If only those who sign in get pages of their own, set cookies = "strip" and name their '
+        'cookie in bypass = { cookies = ["login"] }.',
     )
     AUTHORIZATION = (
         "authorization",
@@ -99,7 +100,8 @@ class Reason(StrEnum):
         "no-store",
         "pass",
         "The origin says Cache-Control: no-store.",
-        "No setting overrides that: change the origin.",
+        "No setting overrides that: change the origin. PHP says it whenever it starts a session, "
+        "unless session.cache_limiter is empty.",
     )
     PRIVATE = (
         "private",
@@ -112,8 +114,8 @@ class Reason(StrEnum):
         "pass",
         "The origin's answer sets a cookie, so it may be meant for one person.",
         'If the page is the same for everyone, set cookies = "strip" on the route (with no file: '
-        "--cookies strip). That drops Cookie and Set-Cookie, so give pages that need them "
-        "(logins, carts) another route.",
+        "--cookies strip). That drops Cookie and Set-Cookie, so name the pages and the cookie "
+        "that need them (logins, carts) in bypass.",
     )
     VARY = (
         "vary",

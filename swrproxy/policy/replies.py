@@ -13,8 +13,9 @@ from swrproxy.policy.conditions import Span, is_not_modified, wanted_spans
 from swrproxy.policy.dates import format_date
 from swrproxy.policy.entry import Entry, Form
 from swrproxy.policy.fields import Fields, combine, read_head, without, write_head
-from swrproxy.policy.reasons import Reason
+from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.request import Request
+from swrproxy.policy.response_headers import Audience
 
 Pieces = Sequence[bytes | memoryview]
 
@@ -127,6 +128,22 @@ def partial(
     fields.append((b"Content-Length", b"%d" % length))
     head = _aged(request, entry, 206, write_head(206, b"Partial Content", fields), now, how)
     return Reply(206, head, (), length, reason), parts
+
+
+def audience(request: Request, reply: Reply) -> Audience:
+    """A cache further on knows nothing of our key, or of why a request passed."""
+    if reply.reason.outcome is Outcome.ERROR or reply.status >= 500 or reply.status == 429:
+        return Audience.NOBODY
+    route = request.route
+    if reply.reason.outcome is Outcome.PASS:
+        is_own = request.passes in (Reason.BYPASS_RULE, Reason.SIGNED_IN_CONNECTION) or (
+            request.sent_cookie is not None or any(map(route.is_credential, request.headers))
+        )
+        if is_own:
+            return Audience.ITS_CLIENT
+    keyed = route.key_headers + request.also_keyed
+    is_keyed_by_client = route.cookies.keyed or any(map(route.is_credential, keyed))
+    return Audience.ITS_CLIENT if is_keyed_by_client else Audience.ALL
 
 
 def _with_client_ttl(request: Request, status: int, head: bytes, now: float, age: int) -> bytes:

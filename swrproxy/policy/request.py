@@ -133,6 +133,8 @@ class Request(Struct, gc=False):
     credential_headers: tuple[bytes, ...] = ()  # those that `credentials` stands for
     sent_cookie: bytes | None = None  # the whole header, if `ignore_cookies` took any out of it
     body: QueryBody | None = None  # of a request that is treated as a query
+    is_query: bool = False  # its body has proved it one, even if it passes
+    keeps_cookies: bool = False  # it passes, and `cookies = "strip"` does not apply to it
 
     @property
     def url(self) -> str:

@@ -1,6 +1,7 @@
 """A route's `response_headers`. They change what is sent, not what is stored or for how long."""
 
 import re
+from enum import Enum, auto
 
 from swrproxy.config.settings import RouteSettings
 
@@ -21,17 +22,34 @@ class _Changes:
         return self._old.sub(b"", head) + self._new
 
 
+class Audience(Enum):
+    """Whom a cache further on may give an answer."""
+
+    ALL = auto()
+    ITS_CLIENT = auto()
+    NOBODY = auto()
+
+
 class ResponseHeaders:
     def __init__(self, settings: RouteSettings) -> None:
-        changes = settings.response_headers
-        careful = {
-            name: value
-            for name, value in changes.items()
-            if name.lower() not in _LIFETIMES or "no-store" in (value or "")
-        }
-        self._all = _Changes(changes)
-        self._careful = _Changes(careful) if careful != changes else None
+        def only_lifetimes_that_say(*words: str) -> _Changes:
+            return _Changes(
+                {
+                    name: value
+                    for name, value in settings.response_headers.items()
+                    if name.lower() not in _LIFETIMES
+                    or any(word in (value or "").lower() for word in words)
+                }
+            )
 
-    def apply(self, head: bytes) -> bytes:
-        """An answer for one client, or one of the proxy's own, is never given a lifetime."""
-        return (self._careful if self._careful and _IS_FOR_ONE(head) else self._all).apply(head)
+        self._changes = {
+            Audience.ALL: _Changes(settings.response_headers),
+            Audience.ITS_CLIENT: only_lifetimes_that_say("no-store", "private"),
+            Audience.NOBODY: only_lifetimes_that_say("no-store"),
+        }
+        self._has_lifetime = any(name.lower() in _LIFETIMES for name in settings.response_headers)
+
+    def apply(self, head: bytes, audience: Audience) -> bytes:
+        if self._has_lifetime and _IS_FOR_ONE(head):
+            audience = Audience.NOBODY
+        return self._changes[audience].apply(head)

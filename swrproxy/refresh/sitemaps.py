@@ -46,7 +46,7 @@ class Sitemaps:
         for _ in range(limits.SITEMAP_REDIRECTS + 1):
             request = self._router.request_for(url, HEADERS)
             response = await self._origins.send(
-                request, Question(b"GET", request.target, request.headers)
+                request, Question(b"GET", request.target, request.headers, is_safe=True)
             )
             answer = response.answer
             try:

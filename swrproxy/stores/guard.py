@@ -124,6 +124,7 @@ class Guard:
             raise StoreError(f"{self.name}: too many operations are waiting")
 
     async def _attempt(self, operation: Callable[[], Awaitable[T]], keys: Sequence[str] = ()) -> T:
+        was_down = self._is_down
         try:
             return await in_time(operation)
         except (StoreError, TimeoutError) as error:
@@ -131,7 +132,8 @@ class Guard:
             self._errors += 1
             if not isinstance(error, StoreRefusedError):
                 self._failed_keys = keys or self._failed_keys
-                self._failed(cause, is_down=not isinstance(error, StoreFullError))
+                if was_down or not self._is_down:  # or it has only met the same fault as another
+                    self._failed(cause, is_down=not isinstance(error, StoreFullError))
             elif self._log.is_news((self.name, cause), _REMINDER_TIME):
                 self._log.event("store-refused", "error", store=self.name, cause=cause)
             kind = StoreFullError if isinstance(error, StoreFullError) else StoreError
@@ -139,7 +141,7 @@ class Guard:
 
     def _failed(self, cause: str, *, is_down: bool) -> None:
         now = self._failed_at = time.monotonic()
-        kind = f"{is_down} {_NUMBERS.sub('', cause)}"
+        kind = _NUMBERS.sub("", cause) if is_down else "full"
         is_news = kind not in self._logged and len(self._logged) < _CAUSES
         if is_news or now - self._logged_at > _REMINDER_TIME:
             self._logged_at = now

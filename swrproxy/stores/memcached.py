@@ -71,6 +71,8 @@ class MemcachedStore:
     async def _run(self, work: Callable[[Client], T]) -> T:
         try:
             return await asyncio.get_running_loop().run_in_executor(self._threads, self._call, work)
+        except TimeoutError:  # the socket's is the same fault as the caller's own deadline
+            raise StoreError(f"no answer in {limits.STORE_TIME:g} s") from None
         except (MemcacheError, OSError, ValueError) as error:
             is_full = type(error) is MemcacheServerError
             raise (StoreFullError if is_full else StoreError)(str(error) or repr(error)) from None

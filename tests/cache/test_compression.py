@@ -146,3 +146,21 @@ async def test_unpacking_is_bounded_and_a_cut_gzip_is_not_stored(launch, origin)
     for _ in range(2):
         with pytest.raises(CutError):
             await proxy.get("/cut")
+
+
+@pytest.mark.parametrize(
+    ("packed", "body"),
+    [(b"", b""), (gzip.compress(TEXT) + b"\r\n", TEXT), (gzip.compress(TEXT) * 2, TEXT * 2)],
+    ids=["empty", "padded", "two members"],
+)
+async def test_gzip_that_browsers_accept_is_unpacked(start, origin, packed, body):
+    proxy = await start(compress=True)
+
+    @origin.script
+    def _(exchange):
+        exchange.head(content_encoding="gzip", transfer_encoding="chunked")
+        chunk = b"%x\r\n%b\r\n" % (len(packed), packed) if packed else b""
+        exchange.writer.write(chunk + b"0\r\n\r\n")
+
+    assert [(await proxy.fill()).body for _ in range(2)] == [body, body]
+    assert origin.count == 1

@@ -132,3 +132,29 @@ async def test_origin_purges_a_group_on_its_own_host_with_no_token(proxy, origin
     await proxy.get("/edit", "POST")
     said = [(await proxy.get(target, host=host)).cache[:3] for target, host in places]
     assert said == ["fwd", "hit", "hit", "hit"]
+
+
+@pytest.mark.parametrize("post", ["cache", "graphql"])
+async def test_bypassed_query_purges_nothing(start, origin, post):
+    proxy = await start(post=post, bypass={"cookies": ["sid"]})
+    origin.answers('{"data": {}}')
+    asked = {"method": "POST", "body": b'{"query": "{ a }"}', "content_type": "application/json"}
+    await proxy.fill(**asked)
+    assert (await proxy.fill(**asked, cookie="sid=ann")).cache.endswith("bypass-rule")
+    assert (await proxy.get(**asked)).cache.startswith("hit")
+
+
+@pytest.mark.parametrize(
+    ("post", "method", "target", "body"),
+    [
+        ("graphql", "GET", "/?query=mutation%7Ba%7D", None),
+        ("graphql", "QUERY", "/", b'{"query": "mutation { a }"}'),
+        ("cache", "POST", "/order", b"{}"),
+    ],
+)
+async def test_write_on_a_route_of_queries_is_sent_once(start, origin, post, method, target, body):
+    proxy = await start(post=post, bypass={"paths": ["/order"]})
+    origin.script(lambda e: e.reply() if e.target == "/open" else e.hang_up())
+    await proxy.fill("/open")
+    answer = await proxy.get(target, method, body=body, content_type="application/json")
+    assert (answer.status, origin.count) == (502, 2)

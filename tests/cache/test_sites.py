@@ -2,6 +2,7 @@
 
 import pytest
 
+from swrproxy import limits
 from swrproxy.config import presets
 from swrproxy.policy.credentials import sounds_like_one
 from tests.harness.nodes import config_of, run
@@ -9,12 +10,14 @@ from tests.harness.nodes import config_of, run
 CREDENTIALS = """X-Token Private-Token Remote-User Cf-Access-Jwt-Assertion X_Token X.Token XToken
 X-AuthToken X-SessionId X-Goog-Api-Key Ocp-Apim-Subscription-Key X-Amzn-Oidc-Data X-Tenant-Id
 X-Account X-Client-Secret X-Password X-MS-CLIENT-PRINCIPAL X-Auth-Request-Email X-WP-Nonce X-Uid
-Client-Id X-RapidAPI-Key Authentication X-Hub-Signature-256 X-Hasura-Role OpenAI-Organization"""
+Client-Id X-RapidAPI-Key Authentication X-Hub-Signature-256 X-Hasura-Role OpenAI-Organization
+X-Request-User-Id X-Request-Tenant-Id X-Request-SessionId"""
 ROUTINE = """User-Agent Sec-Fetch-User Sec-CH-UA-Platform Sec-WebSocket-Key Referer X-Requested-With
 Traceparent Baggage Sentry-Trace X-Request-Id X-Amzn-Trace-Id X-Datadog-Trace-Id X-B3-SpanId CF-Ray
 CF-Visitor CF-Connecting-IP CDN-Loop CloudFront-Viewer-Country X-Amz-Cf-Id Fastly-Client-IP Priority
 X-Playback-Session-Id X-Device-User-Agent Upgrade-Insecure-Requests Keep-Alive X-Client-Data DNT
-Akamai-Origin-Hop True-Client-IP Access-Control-Request-Headers Service-Worker Purpose Origin"""
+Akamai-Origin-Hop True-Client-IP Access-Control-Request-Headers Service-Worker Purpose Origin
+X-Correlation-Id X-MS-Request-Id X-MS-Correlation-Request-Id"""
 
 
 def echoes(origin, *names, **headers):
@@ -154,6 +157,47 @@ async def test_page_with_a_form_gets_the_visitors_own_token(start, origin):
         assert (await proxy.fill("/form", cookie=token)).headers["Set-Cookie"] == token
 
 
+async def test_error_page_with_a_form_keeps_the_visitors_token(start, origin):
+    proxy = await start(preset="django")
+    origin.script(lambda e: e.reply("", 404, set_cookie=e.headers.get("Cookie", "csrftoken=new")))
+    assert (await proxy.get(cookie="csrftoken=ann")).headers["Set-Cookie"] == "csrftoken=ann"
+
+
+async def test_site_that_gives_everyone_a_session_is_cached_and_can_sign_in(start, origin):
+    proxy = await start(cookies="strip", bypass={"cookies": ["sid"], "paths": ["/login"]})
+    echoes(origin, "Cookie", set_cookie="sid=new")
+    for cookie in ("other=1", "other=2", "other=3"):
+        answer = await proxy.fill(cookie=cookie)
+        assert (answer.text, "Set-Cookie" in answer.headers) == ("-", False)
+    assert is_hit(answer)
+    for asked in ({"cookie": "sid=ann"}, {"target": "/login"}, {"method": "POST"}):
+        answer = await proxy.get(**{"cookie": "other=1"} | asked)
+        assert answer.text == asked.get("cookie", "other=1")
+        assert answer.headers["Set-Cookie"] == "sid=new"
+
+
+async def test_query_on_a_route_that_strips_has_no_cookies(start, origin):
+    proxy = await start(cookies="strip", bypass={"cookies": ["sid"]}, post="cache")
+    echoes(origin, "Cookie", set_cookie="sid=new")
+    answer = await proxy.fill(method="POST", body=b"q", cookie="other=1")
+    assert (answer.text, "Set-Cookie" in answer.headers) == ("-", False)
+    assert (await proxy.get(method="POST", body=b"q", cookie="sid=ann")).text == "sid=ann"
+
+
+@pytest.mark.parametrize("preset", ["site", "wordpress"])
+async def test_request_with_too_many_cookies_to_examine_passes(start, origin, preset):
+    proxy, cookie = await start(preset=preset), "; ".join(["_ga=1"] * (limits.EXAMINED_NAMES + 1))
+    echoes(origin, "Cookie")
+    assert (await proxy.fill(cookie=cookie)).text == cookie
+    assert not is_hit(await proxy.get())
+
+
+async def test_request_with_too_many_parameters_to_examine_is_bypassed(start):
+    proxy = await start(bypass={"query": ["preview"]})
+    assert (await proxy.get("/?" + "a&" * limits.EXAMINED_NAMES)).cache.endswith("stored")
+    assert (await proxy.get("/?b&" + "a&" * limits.EXAMINED_NAMES)).cache.endswith("bypass-rule")
+
+
 async def test_link_that_signs_in_is_asked_for_once(start, origin):
     proxy = await start(preset="django")
     origin.answers(headers=[("Set-Cookie", "csrftoken=new"), ("Set-Cookie", "sessionid=1")])
@@ -219,6 +263,31 @@ async def test_response_headers_are_set_and_removed_on_every_answer(start, origi
         assert "X-Powered-By" not in answer.headers
     said = [answer.headers["Cache-Control"] for answer in answers]
     assert said == ["max-age=99"] * 3 + ["private", "no-store"]
+
+
+@pytest.mark.parametrize(
+    ("route", "asked", "status"),
+    [
+        ({"preset": "django"}, {"cookie": "sessionid=ann"}, 200),
+        ({}, {"cookie": "other=ann"}, 200),
+        ({}, {"authorization": "Bearer ann"}, 200),
+        ({"cache": False}, {"x_token": "ann"}, 200),
+        ({"bypass": {"paths": ["/"]}}, {}, 200),
+        ({"key": {"cookies": ["sid"]}}, {"cookie": "sid=ann"}, 200),
+        ({"key": {"headers": ["Authorization"]}}, {"authorization": "Bearer ann"}, 200),
+        ({}, {}, 503),
+    ],
+)
+async def test_response_headers_give_no_shared_lifetime_to_a_personal_page_or_an_error(
+    start, origin, route, asked, status
+):
+    changes = {"CDN-Cache-Control": "max-age=99", "Cache-Control": "private, max-age=9"}
+    proxy = await start(response_headers=changes, **route)
+    origin.answers("page", status)
+    for _ in range(3):
+        headers = (await proxy.fill(**asked)).headers
+        assert "CDN-Cache-Control" not in headers
+        assert headers.get("Cache-Control") == ("private, max-age=9" if status == 200 else None)
 
 
 async def test_write_makes_the_named_routes_stale(start, origin):

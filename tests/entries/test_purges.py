@@ -390,3 +390,21 @@ async def test_purged_copy_does_not_keep_an_error_with_a_lifetime_out_of_the_sto
     origin.answers(status=503, cache_control="max-age=30")
     for node in (first, await start()):
         assert (await node.fill()).text == "answer 2"
+
+
+@on_stores("redis")
+async def test_endless_purges_hold_up_no_miss(start, monkeypatch):
+    proxy = await start()
+    ledger = proxy.app.ledger
+    exchange = ledger._exchange
+
+    async def exchange_and_meet_a_write():
+        has_succeeded = await exchange()
+        ledger.add(Purge(By.TAG, selector(By.TAG, b"busy"), 0))
+        return has_succeeded
+
+    with monkeypatch.context() as patch:
+        patch.setattr(ledger, "_exchange", exchange_and_meet_a_write)
+        async with asyncio.timeout(10):
+            assert (await proxy.get()).status == 200
+            await proxy.purge(all=True)

@@ -2,6 +2,7 @@
 
 import asyncio
 import resource
+import socket
 
 import pytest
 
@@ -264,3 +265,42 @@ async def test_running_out_of_disk_does_not_end_the_process(launch, origin):
         assert (await node.get(f"/{number}")).body == body
     await node.logs("ERROR store-")
     assert (await node.get("/9")).cache.startswith("hit")
+
+
+async def test_answer_on_its_way_survives_making_room(start, origin, monkeypatch):
+    monkeypatch.setattr(limits, "CONNECTIONS", 1)
+    proxy = await start()
+    origin.answers(b"x" * 200_000)
+    await proxy.fill(connection="close")
+    loop = asyncio.get_running_loop()
+    with socket.socket() as slow:
+        slow.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16384)
+        slow.setblocking(False)
+        await loop.sock_connect(slow, ("127.0.0.1", proxy.port))
+        await loop.sock_sendall(slow, request_bytes())
+        received = await loop.sock_recv(slow, 1)
+        await proxy.get()
+        while not received.endswith(b"x" * 200_000):
+            received += (piece := await loop.sock_recv(slow, 65536))
+            assert piece
+
+
+async def test_malformed_upload_is_one_request_and_not_the_origins_fault(start, origin):
+    proxy = await start()
+    wire = await proxy.connect()
+    wire.send(CHUNKED + b"2\r\nok\r\n")
+    await origin.has(1)
+    wire.send(b"zz\r\n")
+    assert (await wire.response()).status == 400
+    await until(lambda: proxy.app.origins.of(proxy.app.router.routes[0]).limiter.in_flight == 0)
+    assert await proxy.metric("requests_total") == 1
+    assert "pass-failed" not in repr(proxy.events)
+
+
+async def test_pause_in_an_upload_does_not_count_against_the_origin(start, origin):
+    proxy = await start(origin_timeout="300ms")
+    wire = await proxy.connect()
+    wire.send(request_bytes(method="POST", content_length=40000) + b"x" * 20000)
+    await asyncio.sleep(0.6)
+    wire.send(b"x" * 20000)
+    assert (await wire.response()).status == 200

@@ -439,3 +439,19 @@ async def test_least_busy_server_is_asked_and_equals_take_turns(start, origin, o
     await asyncio.gather(*held)
     await other.stop()
     assert {(await proxy.get()).status for _ in range(4)} == {200}
+
+
+async def test_bad_chunk_is_an_origins_fault_with_aiohttps_python_parser(
+    launch, origin, monkeypatch
+):
+    monkeypatch.setenv("AIOHTTP_NO_EXTENSIONS", "1")
+    proxy = await launch(validate="json")
+
+    @origin.script
+    async def _(exchange):
+        exchange.head(transfer_encoding="chunked")
+        for piece in (b"2\r\n{}\r\n", b"zz\r\n"):
+            exchange.writer.write(piece)
+            await asyncio.sleep(0.05)
+
+    assert (await proxy.get()).cache.endswith("origin-broken")
