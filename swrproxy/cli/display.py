@@ -33,12 +33,20 @@ def top(answer: dict[str, Any]) -> None:
         )
         for row in answer[name]:
             figures = f"{row['origin_seconds']:9.2f}{row['requests']:10}"
-            click.echo(f"{figures}  {row['reason']:<22}{plain(row['url'])}")
+            click.echo(f"{figures}  {row['reason']:<22}{plain(_with_gaps(row['url']))}")
+
+
+def _with_gaps(url: str) -> str:
+    """The values of its parameters are not kept."""
+    place, mark, query = url.partition("?")
+    return place + mark + query.replace("=", "=...")
 
 
 def advice(found: list[dict[str, Any]]) -> None:
     if not found:
-        click.echo("No advice. It comes from recent traffic, so use the site for a minute first.")
+        click.echo(
+            "No advice from the last minutes' traffic. `swrproxy top` lists what was not cached."
+        )
     for number, each in enumerate(found, 1):
         click.secho(f"{number}. {plain(each['title'])}", bold=True)
         _labelled((("Evidence", each["evidence"]), ("Risk", each["risk"])))

@@ -15,6 +15,7 @@ LONGEST_NAME, LONGEST_URL, MOST_NAMES = 64, 200, 16
 _SESSION_NAME = re.compile(
     rb"(?i)sid|uid|(?:^|[^a-z])id$|logged|remember|cart|basket|member|admin|state|verif|asp|cf(?:id|t)"
 ).search
+_IS_NAME = re.compile(r"[\w.\[\]-]{1,32}", re.ASCII).fullmatch
 _RANDOM = re.compile(rb"[\w%+/=.:|-]{16}").search
 
 
@@ -24,11 +25,21 @@ def text(name: bytes) -> str:
 
 def url(request: Request) -> str:
     """With the names of its parameters, and none of their values."""
-    path, _, query = request.key_target.partition(b"?")
-    pairs = targets.parameters(query[: 8 * LONGEST_URL]) if query else []
-    listed = dict.fromkeys(text(pair.partition(b"=")[0]) + "=" for _, pair in pairs if b"=" in pair)
-    place = request.scheme + b"://" + request.authority + path.partition(b";")[0]
-    return (place.decode("latin-1") + ("?" + "&".join(listed) if query else ""))[:LONGEST_URL]
+    query = request.key_target.partition(b"?")[2]
+    listed = dict.fromkeys(name + "=" for name, _ in parameters(query))
+    place = (request.scheme + b"://" + request.authority).decode("latin-1") + path(request)
+    return (place + ("?" + "&".join(listed) if query else ""))[:LONGEST_URL]
+
+
+def path(request: Request) -> str:
+    return request.target.partition(b"?")[0].partition(b";")[0][:LONGEST_URL].decode("latin-1")
+
+
+def parameters(query: bytes) -> list[tuple[str, bytes]]:
+    """The first few names and values. What may be a bare token, such as Base64, is left out."""
+    pairs = targets.parameters(query[: 8 * LONGEST_URL])[: MOST_NAMES + 1] if query else []
+    valued = ((name, pair.partition(b"=")[2]) for name, pair in pairs)
+    return [(name, value) for name, value in valued if _IS_NAME(name) and value.strip(b"=")]
 
 
 def may_be_a_session(name: bytes, value: bytes) -> bool:

@@ -2,15 +2,16 @@
 
 import re
 import time
-from enum import StrEnum
+from itertools import islice
 from typing import Any
 from zlib import crc32
 
 from swrproxy import limits
 from swrproxy.insight import names
-from swrproxy.insight.tally import Tally
-from swrproxy.policy import cookies, forms, targets
+from swrproxy.insight.signs import Sign, tallies
+from swrproxy.policy import cookies, forms
 from swrproxy.policy.entry import Entry
+from swrproxy.policy.forwarding import SAFE_METHODS
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.request import Request
 from swrproxy.policy.storing import Answer
@@ -19,33 +20,10 @@ FADE_TIME = 300.0
 _SLOW = 0.1
 _LARGE = 8 * limits.KIB
 _SAMPLE = 64 * limits.KIB
-_GRAPHQL = re.compile(rb'"query"\s*:\s*"(?:\s|\\[nrt])*(?:query\b|fragment\b|\{)').search
-
-
-class Sign(StrEnum):
-    """A kind of evidence. Each has a tally, whose names begin with the route's."""
-
-    COSTLY = "costly"  # URL, reason
-    NOT_CACHED = "not_cached"  # URL, reason
-    APPLICATION = "application"  # preset
-    WRONG_HOST = "wrong_host"  # what the origin did
-    TRACKER = "tracker"  # a well-known cookie or parameter
-    COOKIE = "cookie"  # that made a request pass, and does not look like a session
-    SESSION = "session"  # the route has cookies that do
-    SET_COOKIE = "set_cookie"  # that kept an answer from being stored, likewise
-    SPLITS = "splits"  # "parameter" or "cookie", and its name: the answer stayed the same
-    MATTERS = "matters"  # the same, but the answer changed although nothing else did
-    MAY_MATTER = "may_matter"  # the answer changed, and so did something else
-    VARIANTS = "variants"  # a header whose values keep making new ones
-    POST = "post"  # path, and "cache" or "graphql": slow, and seen before
-    UNCOMPRESSED = "uncompressed"
-    STALE = "stale"  # URL
-    EVICTED = "evicted"  # a copy that was fetched again within its lifetime
-    PROXY = "proxy"  # the address of a peer that forwards
-
-
-def tallies() -> dict[Sign, Tally]:
-    return {sign: Tally(by_seconds=sign is Sign.COSTLY) for sign in Sign}
+_FORBIDS = (Reason.NO_STORE, Reason.PRIVATE)
+_STATIC = re.compile(rb"\.(?:css|m?js|ico|woff2?|ttf)$").search
+_MAY_BE_GRAPHQL = re.compile(rb"\bmutation\b|operationName|persistedQuery|documentId|doc_id").search
+_GRAPHQL_QUERY = re.compile(rb'"query"\s*:\s*"(?:\s|\\[nrt])*(?:query\b|fragment\b|\{)').search
 
 
 class Traffic:
@@ -109,58 +87,67 @@ class Traffic:
                 self._add(Sign.WRONG_HOST, request, seconds, "redirected a URL to itself")
             elif answer.status == 403 and request.method == b"POST" and _is_own_form(request):
                 self._add(Sign.WRONG_HOST, request, seconds, "refused its own form with 403")
-        is_slow_post = request.method == b"POST" and reason is Reason.METHOD and seconds >= _SLOW
-        if is_slow_post and isinstance(body, bytes):
-            self._look_at_post(request, seconds, answer, body)
+        if request.method not in SAFE_METHODS:
+            self._look_at_write(request, reason, seconds, answer, body)
+        elif answer.status == 200 and reason is Reason.COOKIE:
+            if static := _STATIC(request.target.partition(b"?")[0]):
+                self._add(Sign.STATIC, request, seconds, static[0].decode())
+        elif answer.status == 200 and reason in _FORBIDS and not request.credentials:
+            self._add(Sign.FORBIDDEN, request, seconds, url, reason)
 
     def _look_at_cookies(
         self, request: Request, reason: Reason, seconds: float, answer: Answer
     ) -> None:
-        sent = [*cookies.split(request.headers.get(b"cookie", b""))][: 2 * names.MOST_NAMES]
+        sent = _first_cookies(request, 2 * names.MOST_NAMES)
         lines = [value for name, value in answer.fields if name.lower() == b"set-cookie"]
         made = [(line.partition(b"=")[0].strip(), line) for line in lines[: names.MOST_NAMES]]
         route, known = request.route, names.site_preset().cookies
         preset = names.preset_for(answer.headers, [name for name, _ in sent + made])
         if preset and route.settings.preset in (None, "site"):
             self._add(Sign.APPLICATION, request, seconds, preset)
+        for name, line in made:
+            _, is_named, value = line.partition(b";")[0].partition(b"=")
+            is_guarded = b"httponly" in line.lower() or request.method != b"GET" or not value
+            if is_guarded or names.may_be_a_session(name, value):
+                self._add(Sign.SESSION, request, 0, names.text(name) if is_named else "")
+            elif reason is Reason.SET_COOKIE:
+                self._add(Sign.SET_COOKIE, request, seconds / len(made), names.text(name))
         found = []
         for name, pair in sent:
             if route.cookies.role(name) is not cookies.Role.CREDENTIAL:
                 continue
-            if known.role(name) is cookies.Role.IGNORED:
+            if known.role(name) is cookies.Role.IGNORED and b"=" in pair:
                 found.append((Sign.TRACKER, f"the cookie {names.text(name)}"))
             elif b"=" not in pair or names.may_be_a_session(name, pair.partition(b"=")[2]):
-                return self._add(Sign.SESSION, request, 0)
+                return self._add(Sign.SESSION, request, 0, "")
             else:
                 found.append((Sign.COOKIE, names.text(name)))
         for sign, shown in found if reason is Reason.COOKIE else ():
             self._add(sign, request, seconds / len(found), shown)
-        for name, line in made:
-            value = line.partition(b";")[0].partition(b"=")[2]
-            is_guarded = b"httponly" in line.lower() or request.method != b"GET" or not value
-            if is_guarded or names.may_be_a_session(name, value):
-                self._add(Sign.SESSION, request, 0)
-            elif reason is Reason.SET_COOKIE:
-                self._add(Sign.SET_COOKIE, request, seconds / len(made), names.text(name))
         return None
 
-    def _look_at_post(self, request: Request, seconds: float, answer: Answer, body: bytes) -> None:
-        is_personal = b"set-cookie" in answer.headers or any(
-            map(request.route.is_credential, request.headers)
-        )
-        if answer.status != 200 or is_personal:
+    def _look_at_write(
+        self, request: Request, reason: Reason, seconds: float, answer: Answer, body: object
+    ) -> None:
+        if reason is not Reason.METHOD or answer.status >= 400:
             return
-        same = hash((request.key, body))
-        if self._posts.get(same % limits.COMPARED_SLOTS) == same:
-            path = request.target.partition(b"?")[0].partition(b";")[0][: names.LONGEST_URL]
-            self._add(
-                Sign.POST,
-                request,
-                seconds,
-                path.decode("latin-1"),
-                "graphql" if _GRAPHQL(body) else "cache",
-            )
-        self._posts[same % limits.COMPARED_SLOTS] = same
+        path, content = names.path(request), body[:_SAMPLE] if isinstance(body, bytes) else b""
+        kind = "graphql" if _GRAPHQL_QUERY(content) else "cache"
+        has_changed_something = (
+            request.method != b"POST"
+            or answer.status != 200
+            or b"set-cookie" in answer.headers
+            or (kind == "cache" and _MAY_BE_GRAPHQL(content))
+        )
+        if has_changed_something:
+            self._add(Sign.WRITE, request, 0, path)
+        elif isinstance(body, bytes) and seconds >= _SLOW:
+            if any(map(request.route.is_credential, request.headers)):
+                return
+            same = hash((request.key, body))
+            if self._posts.get(same % limits.COMPARED_SLOTS) == same:
+                self._add(Sign.POST, request, seconds, path, kind)
+            self._posts[same % limits.COMPARED_SLOTS] = same
 
     def went_stale(self, request: Request) -> None:
         if not request.route.settings.refresh_ahead:
@@ -188,16 +175,13 @@ class Traffic:
         """Find what set this request apart from its path's last, and whether that mattered."""
         path, _, query = request.key_target.partition(b"?")
         parts, trackers = {}, names.site_preset().ignored_query
-        for name, pair in targets.parameters(query)[: names.MOST_NAMES]:
+        for name, value in names.parameters(query):
             if trackers and trackers.match(name):
-                self._add(
-                    Sign.TRACKER, request, seconds, f"the parameter {name[: names.LONGEST_NAME]}"
-                )
-            elif b"=" in pair:
-                parts["parameter", name[: names.LONGEST_NAME]] = hash(pair)
-        for cookie, pair in [*cookies.split(request.headers.get(b"cookie", b""))][
-            : names.MOST_NAMES
-        ]:
+                self._add(Sign.TRACKER, request, seconds, f"the parameter {name}")
+            else:
+                is_session = names.may_be_a_session(name.encode(), value)
+                parts["session" if is_session else "parameter", name] = hash(value)
+        for cookie, pair in _first_cookies(request, names.MOST_NAMES):
             if request.route.cookies.role(cookie) is cookies.Role.KEYED:
                 is_session = names.may_be_a_session(cookie, pair.partition(b"=")[2])
                 parts["session" if is_session else "cookie", names.text(cookie)] = hash(pair)
@@ -219,6 +203,10 @@ class Traffic:
                 self._add(sign, request, seconds, kind, name)
             elif variants >= limits.VARIANTS // 2:
                 self._add(Sign.VARIANTS, request, seconds, name)
+
+
+def _first_cookies(request: Request, most: int) -> list[tuple[bytes, bytes]]:
+    return list(islice(cookies.split(request.headers.get(b"cookie", b"")), most))
 
 
 def _is_own_form(request: Request) -> bool:

@@ -55,14 +55,25 @@ def in_route(route: RouteSettings, **settings: Any) -> str:
 
 def new_route(parent: RouteSettings, path: str, **settings: Any) -> str:
     """A route for a path that is like its parent in all else. Raises ValueError."""
-    own = own_settings(parent)
-    kept = {name: value for name, value in own.items() if name not in (*ROUTE_ONLY, *_SECRET)}
     place: dict[str, Any] = {"path": path}
     if parent.strip_prefix:  # a longer prefix would be stripped too
         place = {
             "path": parent.path,
             "suffix": kinds.SUFFIXES.parse(path.removeprefix(parent.path.rstrip("/"))),
         }
+    return _route_like(parent, place, settings)
+
+
+def route_without_cookies(parent: RouteSettings, suffixes: list[str]) -> str:
+    key = own_settings(parent).get("key", {})
+    unkeyed = {"key": key | {"cookies": []}} if parent.key.cookies else {}
+    place = {"path": parent.path, "suffix": suffixes}
+    return _route_like(parent, place, {"cookies": "strip", **unkeyed})
+
+
+def _route_like(parent: RouteSettings, place: dict[str, Any], settings: dict[str, Any]) -> str:
+    own = own_settings(parent)
+    kept = {name: value for name, value in own.items() if name not in (*ROUTE_ONLY, *_SECRET)}
     if len(kept["origin"]) == 1:
         kept["origin"] = kept["origin"][0]
     text = "# At the end of the file:\n[[route]]\n" + lines(place | kept | settings)

@@ -112,6 +112,65 @@ async def test_what_looks_like_a_session_is_never_to_be_ignored(site, origin, co
     assert await advised(proxy) == []
 
 
+async def test_cookie_that_a_sign_in_set_is_never_to_be_ignored(site, origin):
+    proxy = await site()
+    origin.script(lambda e: e.reply(headers={"Set-Cookie": "me=ann"} if e.method == "POST" else {}))
+    await proxy.get("/login", "POST")
+    for number in range(5):
+        await proxy.fill(cookie=f"me={number}")
+    assert await advised(proxy) == []
+
+
+async def test_parameter_with_a_tokens_value_is_never_to_be_ignored(site, origin):
+    proxy = await site()
+    origin.answers("the same file")
+    for number in range(6):
+        await proxy.fill(f"/download?s=0f3a9c4e5b7d1a2c{number}")
+    assert await advised(proxy) == []
+
+
+@pytest.mark.parametrize(
+    ("target", "body", "written"),
+    [
+        ("/graphql", b'{"query": "mutation { like }"}', None),
+        ("/graphql", b'{"documentId": "like"}', None),
+        ("/?action=refresh", b"a", None),
+        ("/api", b"a", "/api/orders"),
+    ],
+)
+async def test_posts_beside_writes_are_never_to_be_cached(site, origin, target, body, written):
+    proxy = await site()
+
+    @origin.script
+    async def _(exchange):
+        await asyncio.sleep(0.12)
+        exchange.reply(status=201 if exchange.target == written else 200)
+
+    await asyncio.gather(*(proxy.get(target, "POST", body=body) for _ in range(6)))
+    await proxy.get(written or "/other", "POST")
+    assert await advised(proxy) == []
+
+
+async def test_origin_that_forbids_storing_is_named(site, origin):
+    proxy = await site()
+    origin.answers(cache_control="no-store")
+    for _ in range(4):
+        await proxy.fill("/wiki")
+    (one,) = await advised(proxy)
+    assert "/wiki" in one["evidence"] and "no-store" in one["evidence"]
+    assert all(line.startswith("#") for line in one["toml"].splitlines())
+
+
+async def test_static_files_of_visitors_with_a_session(site):
+    proxy = await site('key.cookies = ["lang"]\nignore_cookies = ["banner"]')
+    for target in ("/a.css", "/b.css", "/a.js?v=1"):
+        await proxy.fill(target, cookie="PHPSESSID=1")
+    await take_advice(proxy, "static files")
+    for target, cached in (("/a.css", True), ("/page", False)):
+        await proxy.fill(target, cookie="PHPSESSID=1")
+        assert (await proxy.get(target, cookie="PHPSESSID=2")).cache.startswith("hit") == cached
+
+
 async def test_origin_that_redirects_to_itself_needs_the_host(site, origin):
     proxy = await site()
     moved = {"status": 301, "location": "http://site.test/"}
@@ -211,7 +270,8 @@ async def test_top_names_the_urls_and_their_reasons_over_all_workers(launch, ori
     )
     assert "http://site.test/report?token=&year=" in [row["url"] for row in top["costly"]]
     assert re.search(
-        r"31  status +http://site.test/favicon.ico", (await proxy.command("top")).stdout
+        r"(?s)token=\.\.\.&year.*31  status +http://site.test/favicon.ico",
+        (await proxy.command("top")).stdout,
     )
 
 
@@ -225,6 +285,7 @@ def test_endless_names_leave_it_bounded_and_no_value_is_kept():
         name = f"{number}{'n' * chance.choice([1, 500])}"
         url = addresses.url(
             f"http://site.test/{number % 7 and name};sid=VALUE?p{name}=VALUE{number}&VALUE"
+            "&VALUE==&VALUE=&utm_source%3DVALUE&utm_id%3DVALUE=1"
         )
         cookie = f"c{name}=VALUE; k{name}=VALUE; VALUE" if number % 2 else f"c{name}=VALUE"
         request = routes.request_for(url, {b"cookie": cookie.encode(), b"x-token": b"VALUE"})

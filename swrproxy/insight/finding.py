@@ -1,0 +1,28 @@
+"""One piece of advice, and what it takes to word it."""
+
+from dataclasses import dataclass
+from math import ceil
+
+from swrproxy.insight.tally import Row
+
+ENOUGH = 3  # sightings, before anything is said
+SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Advice:
+    title: str
+    evidence: str
+    risk: str
+    toml: str
+    requests: int  # that it would have changed
+    seconds: float  # of the origin's that those took
+    route: str | None = None
+
+
+def sums(rows: list[Row]) -> tuple[int, float]:
+    return ceil(sum(row[1] for row in rows)), round(sum(row[2] for row in rows), 3)
+
+
+def listed(words: list[str]) -> str:
+    return ", ".join(words[:SHOWN]) + (" and others" if words[SHOWN:] else "")
