@@ -7,6 +7,7 @@ the next free slot, so clients go before refreshes across nodes, and equals take
 import asyncio
 import random
 import secrets
+import time
 from contextlib import suppress
 
 from swrproxy.entries.records import store_name
@@ -25,7 +26,7 @@ class Slots:
         self._store, self._tasks = store, tasks
         self._keys = [f"{name}:slot:{number}" for number in range(size)]
         self._wish_key, self._me = f"{name}:wish", secrets.token_hex(8).encode()
-        self._pause = _SHORTEST_PAUSE
+        self._pause, self._renew_at = _SHORTEST_PAUSE, 0.0
         self._freed = asyncio.Event()
 
     async def take(self, rank: int) -> Release | None:
@@ -41,12 +42,16 @@ class Slots:
         is_mine = wish is not None and wish.endswith(self._me)
         must_yield = wish is not None and not is_mine and wish[:1] <= rank
         if len(free) > must_yield:
-            if is_mine:
-                await self._store.swap(self._wish_key, wish, None, 0)
             lease = Lease(self._store, random.choice(free), self._tasks)
             self._pause = _SHORTEST_PAUSE
-            return (lambda: self._give_back(lease)) if await lease.take() else None
-        if not must_yield and wish != rank + self._me:
+            if not await lease.take():
+                return None
+            if is_mine:  # not before, or another worker would see the slot free and unwanted
+                with suppress(StoreError):
+                    await self._store.swap(self._wish_key, wish, None, 0)
+            return lambda: self._give_back(lease)
+        if not must_yield and (wish != rank + self._me or time.monotonic() > self._renew_at):
+            self._renew_at = time.monotonic() + _WISH_TIME / 2
             await self._store.swap(self._wish_key, wish, rank + self._me, _WISH_TIME)
         with suppress(TimeoutError):
             async with asyncio.timeout(self._pause):
