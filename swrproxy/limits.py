@@ -33,6 +33,7 @@ VARIANTS = 32
 RENEWAL_TIME = 86400.0  # after this long, 304s no longer keep a body: it is fetched whole
 RENEWAL_BY_DATE_TIME = 3600.0  # the same, for a body with no ETag
 READY_REPLIES = 64  # for one key
+UNCOUNTED_REPLIES = 2048  # ready replies with hits to count; it takes a few microseconds for each
 COMPRESSION_QUEUE = 1024
 NOTE_TIME = 120.0
 PURGE_SELECTORS = 100_000

@@ -253,25 +253,28 @@ static PyTypeObject ReadyType = {
 typedef struct {
     PyObject_HEAD
     PyObject *rules, *replies; /* dicts that Python fills */
-    PyObject *via, *clock, *client_of, *log, *flush_soon;
+    PyObject *via, *clock, *client_of, *log, *flush_soon, *count_hits;
     PyObject *used; /* the replies that have hits */
+    Py_ssize_t most_used;
     unsigned long long generation, all_purged_at, purged_at[BUCKETS];
     time_t second;
     char stamp[32];
 } Table;
 
 #define TABLE_HOLDS(X) X(self->rules); X(self->replies); X(self->via); X(self->clock); \
-    X(self->client_of); X(self->log); X(self->flush_soon); X(self->used)
+    X(self->client_of); X(self->log); X(self->flush_soon); X(self->count_hits); X(self->used)
 
 static PyObject *Table_new(PyTypeObject *type, PyObject *arguments, PyObject *Py_UNUSED(named))
 {
-    PyObject *rules, *replies, *via, *clock, *client_of, *log, *flush_soon;
-    if (!PyArg_ParseTuple(arguments, "O!O!SOOYO", &PyDict_Type, &rules, &PyDict_Type, &replies,
-                          &via, &clock, &client_of, &log, &flush_soon)) return NULL;
+    PyObject *rules, *replies, *via, *clock, *client_of, *log, *flush_soon, *count_hits;
+    Py_ssize_t most_used;
+    if (!PyArg_ParseTuple(arguments, "O!O!SOOYOOn", &PyDict_Type, &rules, &PyDict_Type, &replies, &via,
+                          &clock, &client_of, &log, &flush_soon, &count_hits, &most_used)) return NULL;
     Table *self = (Table *)type->tp_alloc(type, 0);
     if (!self) return NULL;
     self->rules = rules, self->replies = replies, self->via = via, self->clock = clock;
     self->client_of = client_of, self->log = log, self->flush_soon = flush_soon;
+    self->count_hits = count_hits, self->most_used = most_used;
     TABLE_HOLDS(Py_XINCREF);
     self->second = -1;
     if (!(self->used = PyList_New(0))) Py_CLEAR(self);
@@ -480,7 +483,10 @@ static int count_hit(Table *table, Ready *ready)
 {
     if (!ready->hits && PyList_Append(table->used, (PyObject *)ready) < 0) return -1;
     ready->hits++;
-    return 0;
+    if (PyList_GET_SIZE(table->used) < table->most_used) return 0;
+    PyObject *done = PyObject_CallNoArgs(table->count_hits);
+    Py_XDECREF(done);
+    return done ? 0 : -1;
 }
 
 static int log_hit(Table *table, const Ready *ready, PyObject *client, double now)

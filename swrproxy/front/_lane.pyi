@@ -38,8 +38,12 @@ class Table(Generic[_Note]):
         client_of: Callable[[bytes, bytes], bytes | None],
         log: bytearray,
         flush_soon: Callable[[], object],
+        count_hits: Callable[[], object],
+        most_used: int,
         /,
-    ) -> None: ...
+    ) -> None:
+        """It calls `count_hits`, which must harvest, when `most_used` replies have had hits."""
+
     @property
     def generation(self) -> int: ...
     def keys(self, head: bytes, kind: bytes, rules: _Rules, /) -> tuple[bytes, bytes] | None:

@@ -98,6 +98,8 @@ class ReadyReplies:
             self._client_of,
             log.pending,
             log.flush_soon,
+            self.count_hits,
+            limits.UNCOUNTED_REPLIES,
         )
         purges.on_purge = self._table.purge
         tiers.watch(self.end, self.count_hits)

@@ -196,6 +196,19 @@ async def test_replies_of_one_key_are_bounded_and_count_against_memory(proxy, mo
 
 
 @compiled
+async def test_hits_are_counted_a_few_replies_at_a_time(start, monkeypatch):
+    monkeypatch.setattr(limits, "UNCOUNTED_REPLIES", 4)
+    proxy, targets = await start(), [f"/{number}" for number in range(30)]
+    for target in targets:
+        wire = await prepare(proxy, target)
+    before = await proxy.metric("lane_hits_total")
+    for sent, target in enumerate(targets, 1):
+        await wire.ask(target)
+        assert 0 <= before + sent - proxy.app.ready.hits < 4
+    assert await proxy.metric("lane_hits_total") == before + 30
+
+
+@compiled
 async def test_connection_that_only_it_answers_is_not_idle(proxy, monkeypatch):
     wire = await prepare(proxy)
     monkeypatch.setattr(limits, "IDLE_TIME", 1.2)
