@@ -158,7 +158,8 @@ async def churn(rig: Rig, _: Namespace) -> None:
 async def purges(rig: Rig, options: Namespace) -> None:
     """Hits on 50,000 entries, before and after 10,000 purges of other things."""
     server, count = rig.swrproxy(store={"url": rig.store("memcached")}), 50_000
-    await visit(server, paths("small", count))
+    for _ in range(2):  # to store each, and to make its reply ready
+        await visit(server, paths("small", count))
     runs = {"before": wrk(server, "small", options.seconds, count, least_size=1024)}
     for number in range(10_000):
         await admin(server, "/purge", {("tag", "url", "prefix")[number % 3]: f"/other/{number}"})
