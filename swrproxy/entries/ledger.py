@@ -135,7 +135,9 @@ class Ledger:
                 if stored := self._full_pages.pop(key, None):
                     self._full_pages[key] = stored
                     if not await self._store.touch(key, _PAGE_TIME):
-                        await self._store.set(key, stored, _PAGE_TIME)
+                        await self.sync()  # it may have been deleted as too old, and not evicted
+                        if key in self._full_pages:
+                            await self._store.set(key, stored, _PAGE_TIME)
 
     async def _exchange(self) -> bool:
         """Read the newest page and add to it. False if another worker changed it first."""
@@ -149,11 +151,11 @@ class Ledger:
         await self._learn(page, stored)
         if not self._unsent:
             return True
-        number = page.lines[-1].number
+        number, too_old = page.lines[-1].number, None
         if len(page.lines) >= _PAGE_LINES:
             key = self._page_key(page.ledger, page.page)
             await self._store.set(key, PAGES.dump(key, page), _PAGE_TIME)
-            await self._store.delete(self._page_key(page.ledger, page.page - limits.PURGE_PAGES))
+            too_old = self._page_key(page.ledger, page.page - limits.PURGE_PAGES)
             page = Page(page.ledger, page.page + 1, [])
         unsent = self._unsent
         sending = unsent[: _PAGE_LINES - len(page.lines)]
@@ -162,7 +164,10 @@ class Ledger:
             page.lines.append(
                 Line(number, reached=item) if isinstance(item, int) else Line(number, item)
             )
-        return await self._publish(stored, page, unsent, len(sending))
+        is_published = await self._publish(stored, page, unsent, len(sending))
+        if is_published and too_old:  # not before, or another worker would put it back
+            await self._store.delete(too_old)
+        return is_published
 
     def _follows_on(self, page: Page) -> bool:
         """False if the store has gone back in time, as it does when restored from a backup."""

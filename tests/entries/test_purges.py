@@ -5,7 +5,9 @@ import msgspec
 import pytest
 
 from swrproxy import limits
+from swrproxy.entries.ledger import Ledger
 from swrproxy.policy.purges import By, Purge, selector
+from swrproxy.tasks import Tasks
 from tests.harness import on_every_store, on_shared_stores, on_stores
 from tests.harness.nodes import config_of
 from tests.harness.wire import request_bytes, until
@@ -187,6 +189,22 @@ async def test_ten_thousand_purges_leave_bounded_indexes_and_bring_nothing_back(
     assert not any("exp=-1" in line for line in listed)
     for node in (proxy, await start()):
         assert await cached(node, ["/purged", "/later"]) == ["/later"]
+
+
+@on_stores("memcached")
+async def test_worker_that_is_behind_puts_back_no_page_that_is_too_old(
+    start, clock, memcached, store, monkeypatch
+):
+    monkeypatch.setattr(limits, "PURGE_PAGES", 2)
+    app = (await start()).app
+    behind = Ledger(app._store, store["namespace"], Tasks(), app.log)
+    for then in (behind.sync, behind.keep_alive):
+        for number in range(500):
+            app.ledger.add(Purge(By.TAG, selector(By.TAG, b"%d" % number), clock()))
+        await app.sync()
+        await then()
+    listed = memcached.say("lru_crawler metadump hash").splitlines()
+    assert sum(store["namespace"] in line and "purges" in line for line in listed) == 3
 
 
 @on_stores("memcached")
