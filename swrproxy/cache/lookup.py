@@ -105,8 +105,7 @@ class Cache:
     def _forwarded_because(self, request: Request, entry: Entry | None, now: float) -> bytes:
         """RFC 9211 §2.2."""
         if entry is None:
-            variants = self._tiers.variants(request)
-            return b"fwd=vary-miss" if variants and variants.keys else b"fwd=uri-miss"
+            return b"fwd=vary-miss" if self._tiers.holds_a_variant(request) else b"fwd=uri-miss"
         return b"fwd=request" if now < entry.fresh_until else b"fwd=stale"
 
 

@@ -92,6 +92,12 @@ class Tiers:
         found = self._memory.peek(request.key)
         return found if type(found) is Variants else None
 
+    def holds_a_variant(self, request: Request) -> bool:
+        """The list of variants outlives those that are purged or evicted."""
+        known = self.variants(request)
+        listed = map(self._memory.peek, known.keys if known else ())
+        return any(type(held) is Entry and self.keeps(held, request) for held in listed)
+
     async def count_variants(self, request: Request) -> int:
         known = self.variants(request)
         if self.shared:

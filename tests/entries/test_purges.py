@@ -426,3 +426,16 @@ async def test_endless_purges_hold_up_no_miss(start, monkeypatch):
         async with asyncio.timeout(10):
             assert (await proxy.get()).status == 200
             await proxy.purge(all=True)
+
+
+async def test_miss_is_put_down_to_vary_only_while_another_variant_is_left(proxy, origin):
+    origin.answers("x", vary="Accept-Language")
+
+    async def said(language):
+        return (await proxy.get(accept_language=language)).headers["Cache-Status"]
+
+    assert "fwd=uri-miss" in await said("en")
+    assert "fwd=vary-miss" in await said("fr")
+    await proxy.purge(all=True)
+    assert "fwd=uri-miss" in await said("en")
+    assert "fwd=vary-miss" in await said("fr")
