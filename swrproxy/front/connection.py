@@ -428,8 +428,6 @@ class Connection(asyncio.Protocol):
             self._gate.was_used, self._since = False, now
         if self._last_body and self.is_idle:
             self._last_body = ()
-        if transport.is_closing():
-            self.hang_up()
         if self._writable or self._state is State.CLOSING:
             if (unsent := transport.get_write_buffer_size()) != self._unsent:
                 self._unsent, self._since = unsent, now

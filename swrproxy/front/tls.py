@@ -9,26 +9,16 @@ import socket
 import ssl
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from typing import Any
 
 from swrproxy import limits
 from swrproxy.front.body import SMALL_BODY
 from swrproxy.front.connection import Connection
 from swrproxy.tasks import Tasks
+from swrproxy.tls import TlsLayer
 
 _ACCEPTED_AT_ONCE = 16
 _RETRY_TIME = 0.1
 _ENCRYPTED_COPIES = 512 * limits.KIB  # the two pieces that wait in a connection's buffers
-
-
-class _DirectObject(ssl.SSLObject):
-    """Hands the event loop the C methods that ssl.SSLObject only wraps, where it has them."""
-
-    def __getattribute__(self, name: str) -> Any:
-        if name in ("read", "write", "pending"):
-            with suppress(AttributeError):
-                return getattr(super().__getattribute__("_sslobj"), name)
-        return super().__getattribute__(name)
 
 
 class TlsConnection(Connection):
@@ -37,18 +27,6 @@ class TlsConnection(Connection):
 
     def plain_descriptor(self) -> int:
         return 0
-
-    def hang_up(self) -> None:
-        """A closed transport waits for its client's close_notify, which a pool never sends.
-
-        An end of input makes it go on. That would lose what it has not yet handed to the socket's
-        own transport, so it waits for a later call until it has.
-        """
-        super().hang_up()
-        transport = self._transport
-        if (raw := transport.get_extra_info("socket")) and not transport.get_write_buffer_size():
-            with suppress(OSError), raw.dup() as same:
-                same.shutdown(socket.SHUT_RD)
 
     @property
     def held_copies(self) -> int:
@@ -127,15 +105,11 @@ class TlsServer:
             client.shutdown(socket.SHUT_RDWR)
 
     async def _shake_hands(self, client: socket.socket) -> None:
-        self.context.sslobject_class = _DirectObject
+        layer = TlsLayer(self.context)
         try:
             with suppress(OSError):
-                await self._loop.connect_accepted_socket(
-                    self._connection,
-                    client,
-                    ssl=self.context,
-                    ssl_handshake_timeout=limits.HEAD_TIME,
-                    ssl_shutdown_timeout=limits.STREAM_IDLE_TIME,  # the connection's own is shorter
-                )
+                async with asyncio.timeout(limits.HEAD_TIME):
+                    await self._loop.connect_accepted_socket(lambda: layer, client)
+                    await layer.start(self._connection())
         finally:
             self._handshakes.pop(client, None)

@@ -24,6 +24,7 @@ from swrproxy import limits
 from swrproxy.origin import heads
 from swrproxy.origin.errors import NoAnswerError, OriginError, UploadCutError, broken
 from swrproxy.policy.reasons import Reason, RefusedError
+from swrproxy.tls import TlsLayer
 
 _READ_AHEAD = 64 * limits.KIB
 _LAST_WORDS = 256 * limits.KIB
@@ -254,8 +255,9 @@ class OriginConnection(BaseProtocol):
         return self.abort() if has_excess else None
 
     def connection_lost(self, error: BaseException | None) -> None:
-        if error and self.transport and (self._head or self._content):
-            self._read_last_words(self.transport)
+        transport = self.transport
+        if error and transport and (self._head or self._content):
+            self._read_last_words(transport)
         super().connection_lost(error)
         self.resume_writing()
         content = self._content
@@ -265,6 +267,11 @@ class OriginConnection(BaseProtocol):
             )
         elif error or (self._reader and (self._is_chunked or self._left is not None)):
             self._fail(broken("the origin's body was cut short"))
+        elif self._reader and isinstance(transport, TlsLayer) and not transport.has_close_notify:
+            # RFC 9112 §9.8
+            self._fail(
+                broken("the origin's body has no length and no TLS close_notify; it may be cut")
+            )
         elif not (content.is_eof() or content.exception()):
             content.feed_eof()  # its end is the connection's
 
@@ -272,11 +279,9 @@ class OriginConnection(BaseProtocol):
         """An origin may refuse an upload and close at once. Our next write then fails, and the
         transport gives up, although the answer is waiting in the socket.
         """
-        if transport.get_extra_info("sslcontext") is None:
-            with suppress(OSError, AttributeError, ValueError):
-                descriptor = transport.get_extra_info("socket").fileno()
-                if data := os.read(descriptor, _LAST_WORDS):
-                    self.data_received(data)
+        with suppress(OSError, AttributeError, ValueError):
+            if data := os.read(transport.get_extra_info("socket").fileno(), _LAST_WORDS):
+                (transport if isinstance(transport, TlsLayer) else self).data_received(data)
 
     def _time_out(self) -> None:
         self._fail(OriginError(Reason.ORIGIN_TIMEOUT))

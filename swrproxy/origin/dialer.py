@@ -13,6 +13,7 @@ from swrproxy.config.addresses import Url
 from swrproxy.origin.connection import OriginConnection
 from swrproxy.origin.errors import OriginError
 from swrproxy.policy.reasons import Reason
+from swrproxy.tls import TlsLayer
 
 _NEXT_ADDRESS_TIME = 0.25  # RFC 8305
 _Addresses = list[aiohappyeyeballs.AddrInfoType]
@@ -34,10 +35,11 @@ class Dialer:
                 opened = await aiohappyeyeballs.start_connection(
                     addresses, happy_eyeballs_delay=_NEXT_ADDRESS_TIME if addresses[1:] else None
                 )
-                name = server.host if tls else None
-                _, connection = await loop.create_connection(
-                    OriginConnection, sock=opened, ssl=tls, server_hostname=name
-                )
+                if tls is None:
+                    return (await loop.create_connection(OriginConnection, sock=opened))[1]
+                layer, connection = TlsLayer(tls, server.host), OriginConnection()
+                await loop.create_connection(lambda: layer, sock=opened)
+                await layer.start(connection)
                 return connection
         except OSError as error:
             raise OriginError(Reason.ORIGIN_UNREACHABLE, str(error) or "no answer") from None

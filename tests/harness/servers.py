@@ -125,6 +125,18 @@ def redis(folder, *options):
     return Server((*command, *options), port, f"redis://127.0.0.1:{port}")
 
 
+def nginx(folder, servers):
+    """`servers` is what stands in the http block. PORT in it is the port that it must listen on."""
+    port, user = free_port(), "user root;" if os.geteuid() == 0 else ""
+    kinds = ("proxy", "client_body", "fastcgi", "uwsgi", "scgi")
+    places = "".join(f"{kind}_temp_path {folder}/{kind};" for kind in kinds)
+    (config := folder / f"nginx{port}.conf").write_text(
+        f"daemon off; {user} pid {folder}/nginx{port}.pid; error_log stderr crit; events {{}}"
+        f"http {{ access_log off; {places} {servers.replace('PORT', str(port))} }}"
+    )
+    return Server((need("nginx"), "-e", "stderr", "-c", config), port, f"http://127.0.0.1:{port}")
+
+
 class Cluster:
     def __init__(self, folder):
         self.nodes, buses = [], [free_port() for _ in range(3)]
