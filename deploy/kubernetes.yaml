@@ -44,7 +44,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: swrproxy
-          image: swrproxy:0.1.0
+          image: swrproxy:0.2.0
           env:
             - name: SWRPROXY_ADMIN_TOKEN
               valueFrom:

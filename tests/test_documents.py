@@ -11,10 +11,17 @@ import jsonschema
 import pytest
 import yaml
 
+from swrproxy import __version__
 from swrproxy.cli.main import commands
 from swrproxy.cli.serve import FLAGS
 from swrproxy.config.schema import schema
-from swrproxy.config.settings import SECTIONS, BypassSettings, KeySettings, RouteSettings
+from swrproxy.config.settings import (
+    SECTIONS,
+    BypassSettings,
+    KeySettings,
+    NotWritesSettings,
+    RouteSettings,
+)
 from swrproxy.policy.reasons import Reason
 from swrproxy.telemetry.metrics import METRICS
 from tests.harness import on_stores
@@ -54,7 +61,13 @@ def test_schema_file_is_current():
 
 def test_every_setting_is_documented_with_its_default():
     page = read("docs/configuration.md")
-    for section in (*SECTIONS.values(), RouteSettings, KeySettings, BypassSettings):
+    for section in (
+        *SECTIONS.values(),
+        RouteSettings,
+        KeySettings,
+        BypassSettings,
+        NotWritesSettings,
+    ):
         for field in fields(section):
             default = field.metadata["default"]
             assert f"| `{field.name}` | " + (
@@ -134,3 +147,10 @@ def test_every_documented_container_is_given_time_to_drain():
     waits = [re.search(r"--stop-timeout (\d+)", line)[1] for line in commands]
     waits += re.findall(r"stop_grace_period: (\d+)s", read("deploy/compose.yaml"))
     assert len(waits) > 2 and all(int(wait) > drain for wait in waits)
+
+
+def test_deploy_names_the_image_of_this_version():
+    texts = [read(path) for path in (*ROOT.glob("deploy/*"), *PAGES)]
+    assert {tag for text in texts for tag in re.findall(r"swrproxy:(\d[\d.]*)", text)} == {
+        __version__
+    }

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from swrproxy.entries.ledger import Ledger
 from swrproxy.policy import tags
-from swrproxy.policy.forwarding import changed_targets, is_safe
+from swrproxy.policy.forwarding import changed_targets, is_no_write, is_safe
 from swrproxy.policy.keys import key_target
 from swrproxy.policy.purges import By, Purge, selector
 from swrproxy.policy.reasons import RefusedError
@@ -18,12 +18,13 @@ class Invalidation:
     def __init__(self, router: Router, ledger: Ledger, counts: Counts) -> None:
         self._router, self._ledger, self._counts = router, ledger, counts
 
-    def after(self, request: Request, answer: Answer) -> None:
+    def after(self, request: Request, body: bytes, answer: Answer) -> None:
         if is_safe(request):
             return
         for group in tags.groups(answer.headers.get(b"cache-group-invalidation")):
             self._add(By.TAG, tags.scoped(request.authority, group), answer)
-        if not (targets := changed_targets(request, answer.status, answer.headers)):
+        targets = changed_targets(request, answer.status, answer.headers)
+        if not targets or is_no_write(request, body):
             return
         for target in targets:
             with suppress(RefusedError):

@@ -71,7 +71,8 @@ class Relay:
             stale = self.fall_back(request, None, how) if is_noted else None
             return stale or replies.error(error.status, error.reason, self._clock(), how=how)
         answer = response.answer
-        self._invalidation.after(request, answer)
+        body = caller.upload if isinstance(caller.upload, bytes) else b""
+        self._invalidation.after(request, body, answer)
         reason = self._review(request, answer, reason) if is_noted else reason
         self._observe(request, caller, reason, began, answer)
         if is_noted:

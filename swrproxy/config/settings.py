@@ -69,6 +69,14 @@ class BypassSettings:
 
 
 @dataclass(frozen=True, slots=True)
+class NotWritesSettings:
+    paths: tuple[str, ...] = setting(kinds.PATHS, [], "Whole paths, as clients ask for them.")
+    parameters: tuple[str, ...] = setting(
+        kinds.PARAMETERS, [], 'In the query or a small form, like "action=heartbeat".'
+    )
+
+
+@dataclass(frozen=True, slots=True)
 class RouteSettings:
     name: str = setting(kinds.NAME, None, "Name in logs, metrics and purges.")
     origin: tuple[Url, ...] = setting(kinds.ORIGINS, None, "The origin, or a list of its servers.")
@@ -126,6 +134,9 @@ class RouteSettings:
     bypass: BypassSettings = setting(BypassSettings, {}, "Requests that never use the cache.")
     purge_on_write: tuple[str, ...] = setting(
         kinds.several(kinds.NAME), [], 'Routes that turn stale after a write here; "." is this one.'
+    )
+    not_writes: NotWritesSettings = setting(
+        NotWritesSettings, {}, "POSTs that change no page, and so purge nothing."
     )
     key: KeySettings = setting(KeySettings, {}, "What makes two requests the same.")
     validate: str | None = setting(

@@ -22,7 +22,7 @@ class PublicPurges:
         self._purger, self._clock = purger, clock
 
     def takes(self, head: Head) -> bool:
-        return bool(self.allowed) and head.method in purge_requests.METHODS
+        return bool(self.allowed) and purge_requests.is_purge(head.method)
 
     async def answer(self, head: Head, peer: Peer, router: Router) -> Reply:
         """Raises RefusedError."""

@@ -47,6 +47,10 @@ def sounds_like_one(name: bytes) -> bool:
     return bool(_SOUNDS_SECRET(name)) and not _IS_ROUTINE(name)
 
 
+def is_routine(name: bytes) -> bool:
+    return bool(_IS_ROUTINE(name))
+
+
 def signs_in_connection(headers: Headers) -> bool:
     """NTLM and Negotiate (RFC 4559): later requests on the connection carry no sign of it."""
     return b"authorization" in headers and bool(_CONNECTION_SCHEME(headers[b"authorization"]))

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 
+from swrproxy import limits
 from swrproxy.config.addresses import Url
 from swrproxy.policy import forms
 from swrproxy.policy.dates import format_date
@@ -21,6 +22,7 @@ _MAY_MISLEAD = re.compile(rb"x-forwarded-|[a-z0-9-]*+.").match
 _NOT_ON_FILLS = frozenset(
     b"range if-range if-none-match if-modified-since cache-control pragma".split()
 )
+_FORM = b"application/x-www-form-urlencoded"
 _OWN_PREFERENCES = (b"respond-async", b"wait")
 _NOT_FOR_CLIENTS = HOP_BY_HOP | {b"content-length"}
 # Naming these in Connection must not make a private answer look public.
@@ -114,6 +116,16 @@ def client_fields(request: Request, received: Iterable[tuple[bytes, bytes]], now
 def is_safe(request: Request) -> bool:
     is_safe_method = request.method in SAFE_METHODS and request.passes is not Reason.NOT_A_QUERY
     return is_safe_method or request.is_query
+
+
+def is_no_write(request: Request, body: bytes) -> bool:
+    """Whether the route's `not_writes` names the request. `body` is empty unless it is small."""
+    route, (path, _, query) = request.route, request.target.partition(b"?")
+    if path in route.unwritten_paths:
+        return True
+    is_form = request.headers.get(b"content-type", b"").lower().startswith(_FORM)
+    pairs = (query + b"&" + body if is_form else query).split(b"&", limits.EXAMINED_NAMES)
+    return any(pair in route.unwritten_parameters for pair in pairs[: limits.EXAMINED_NAMES])
 
 
 def changed_targets(request: Request, status: int, headers: Headers) -> list[bytes]:

@@ -33,6 +33,8 @@ class Route:
         self.cookies = CookieRules(settings)
         self.bypass_query = Patterns(settings.bypass.query)
         self.bypass_paths = Patterns(settings.bypass.paths)
+        self.unwritten_paths = Patterns(settings.not_writes.paths)
+        self.unwritten_parameters = Patterns(settings.not_writes.parameters)
         self.response_headers = ResponseHeaders(settings) if settings.response_headers else None
         self._credentials = _header_patterns(settings.credential_headers)
         self._harmless = _header_patterns(settings.harmless_headers)
@@ -82,6 +84,9 @@ class Route:
         return (
             not self.suffixes or b"/".join((b"", *segments)).replace(b"%", b"%25") in self.suffixes
         )
+
+    def calls_harmless(self, name: bytes) -> bool:
+        return usual_spelling(name) in self._harmless
 
     def is_credential(self, name: bytes) -> bool:
         name = usual_spelling(name)

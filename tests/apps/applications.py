@@ -45,6 +45,14 @@ foreach ($posts as [$title, $status, $password]) wp_insert_post([
   'post_author' => 1,
   'post_content' => "<!-- wp:paragraph --><p>Text of $title.</p><!-- /wp:paragraph -->"]);
 """
+_WP_SCHEDULE = """<?php
+require 'wp-load.php';
+_set_cron_array([]);
+$id = wp_insert_post(['post_title' => '{title}', 'post_status' => 'draft']);
+$wpdb->update($wpdb->posts, ['post_status' => 'future', 'post_date_gmt' => gmdate('c')],
+  ['ID' => $id]);
+wp_schedule_single_event(time() - 1, 'publish_future_post', [$id]);
+"""
 _WAGTAIL_SETTINGS = """
 INSTALLED_APPS = [*INSTALLED_APPS, "wagtail.contrib.frontend_cache"]
 WAGTAILFRONTENDCACHE = {{"proxy": {{
@@ -113,6 +121,11 @@ class WordPress(Application):
         _run(need("php"), input=_WP_INSTALL.format(password=PASSWORD), cwd=root)
         port, env = free_port(), os.environ | {"PHP_CLI_SERVER_WORKERS": "4"}
         self.servers.append(_serve(port, "php", "-S", f"127.0.0.1:{port}", "-t", root, env=env))
+        self._root = root
+
+    def schedule(self, title):
+        """A post whose time has come, which the next run of cron publishes."""
+        _run("php", input=_WP_SCHEDULE.format(title=title), cwd=self._root)
 
 
 def _dangling_links(folder, names):

@@ -1,4 +1,5 @@
 import asyncio
+import re
 from contextlib import suppress
 
 from playwright.async_api import Error, expect
@@ -136,3 +137,19 @@ async def test_advice_after_browsing_with_no_setting_brings_hits(wordpress, serv
     await proxy.reload(text + pasted(printed))
     await visitor.hit_ratio(PAGES)
     assert await visitor.hit_ratio(TAGGED) >= 0.95
+
+
+async def test_heartbeat_and_cron_leave_copies_fresh_and_a_scheduled_post_appears(wordpress, serve):
+    proxy = await serve(wordpress, "--preset", "wordpress", "--ttl", "8s")
+    site = {"host": wordpress.site.removeprefix("http://")}
+    form = site | {"content_type": "application/x-www-form-urlencoded"}
+    wordpress.schedule("Embargoed")
+    assert "Embargoed" not in (await proxy.get("/", **site)).text
+    beat = await proxy.get("/wp-admin/admin-ajax.php", "POST", body=b"action=heartbeat", **form)
+    assert (beat.status, (await proxy.get("/wp-cron.php", "POST", **form)).status) == (200, 200)
+    assert re.fullmatch(r"hit; ttl=\d+", (await proxy.get("/", **site)).cache)
+
+    async def has_appeared():
+        return "Embargoed" in (await proxy.get("/", **site)).text
+
+    await until(has_appeared)

@@ -56,6 +56,18 @@ async def states(proxy):
         ("BAN", "/", {"ApiPlatform-Ban-Regex": r"(a|b)($|\,)"}, AB, []),
         ("BAN", "/", {"ApiPlatform-Ban-Regex": r"(\/c\.1)($|\,)"}, ["/other"], []),
         ("BAN", "/", {"Cache-Tags": "a b"}, AB, []),
+        ("BAN", "/", {"Cache-Tags": "a|b"}, AB, []),
+        ("BAN", "/", {"Purge-Cache-Tags": "a|/c.1"}, [AB[0], "/other"], []),
+        ("PURGE", "/other", {"Purge-Cache-Tags": "(a|b)"}, AB, []),
+        ("PURGETAGS", "/", {"X-Cache-Tags": "a,b"}, AB, []),
+        ("PURGE", "/", {"Clear-Cache": "true"}, [*PAGES], []),
+        ("BAN", "/", {"Clear-Cache": "true"}, [*PAGES], []),
+        ("PURGE", "/.*", {}, [*PAGES], []),
+        ("PURGE", "/dir/*", {"X-Purge-Method": "default"}, AB, []),
+        ("PURGE", "/dir/(.*)", {"X-VC-Purge-Method": "regex", "X-VC-Purge-Key": "k"}, AB, []),
+        ("SOFTPURGE", "/dir/2", {"Traceparent": "00-1", "User-Agent": "Guzzle"}, [], AB[1:]),
+        ("PURGE", "/", {"X-Magento-Tags-Pattern": "((^|,)/c.1(,|$))"}, ["/other"], []),
+        ("PURGE", "/", {"X-Magento-Tags-Pattern": "((^|,)a x(,|$))|((^|,)b(,|$))"}, AB, []),
         ("BAN", "/", {"Cache-Tags": " ".join(f"node:{n}" for n in range(900)) + " b"}, AB[1:], []),
     ],
     ids=lambda value: str(value)[:40],
@@ -83,6 +95,13 @@ async def test_tags_are_read_from(start, origin, header):
     [
         ("BAN", "/", {"X-Cache-Tags": "(a+)+$"}),
         ("BAN", "/", {"X-Url": "^/dir"}),
+        ("BAN", "/", {"Cache-Tags": "node:.*"}),
+        ("PURGE", "/.*dir.*", {}),
+        ("PURGE", "/dir/*.html", {}),
+        ("PURGE", "/dir/2", {"X-Purge-Tags": "a"}),
+        ("PURGE", "/dir/2", {"X-Purge-Method": "everything"}),
+        ("PURGE", "/dir/2", {"Clear-Cache": "pages"}),
+        ("FULLBAN", "/", {}),
         ("PURGE", "/", {"X-Magento-Tags-Pattern": "((^|,)a.*(,|$))"}),
         ("PURGE", "/dir/[12]", {"X-Purge-Method": "regex"}),
         ("PURGE", "/dir/2", {"xkey": ""}),
@@ -91,7 +110,9 @@ async def test_tags_are_read_from(start, origin, header):
 async def test_any_other_expression_is_refused(start, origin, method, target, headers):
     proxy = await filled(start, origin)
     answer = await proxy.get(target, method, headers=headers)
-    assert answer.status == 400 and re.search("not run here|names no tags", answer.text)
+    assert answer.status == 400 and re.search(
+        "not run here|names no tags|understood|must be", answer.text
+    )
     assert await states(proxy) == ([], [])
 
 
@@ -115,6 +136,14 @@ async def test_who_may_purge(start, origin, allowed, trusted, headers, status):
     proxy = await filled(start, origin, server={"purge_from": allowed, "trusted_proxies": trusted})
     assert (await proxy.get("/other", "PURGE", **headers)).status == status
     assert await states(proxy) == (["/other"] if status == 200 else [], [])
+
+
+async def test_purge_with_an_unknown_header_names_it_and_the_way_out(start, origin):
+    proxy = await filled(start, origin, harmless_headers=["X-Pool"])
+    assert "X-Group" in (await proxy.get("/other", "PURGE", x_group="a")).text
+    assert (await proxy.get("/other", "PURGE", body=b'{"tags": ["a"]}')).status == 400
+    assert await states(proxy) == ([], [])
+    assert (await proxy.get("/other", "PURGE", x_pool="a")).status == 200
 
 
 async def test_without_purge_from_it_goes_to_the_origin(proxy, origin):
