@@ -28,6 +28,7 @@ from tests.harness.nodes import Process, config_text
 from tests.harness.wire import CutError, Wire
 
 KEPT = [f"/kept/{number}" for number in range(200)]  # never purged, so always with a usable copy
+SECURE = [f"/secure/{number}" for number in range(40)]  # from an nginx with TLS, which closes
 REQUEST_TIME = 30
 SAMPLES = 10  # after each fault
 CYCLE = 8 * SAMPLES  # after each has had its turn
@@ -35,11 +36,13 @@ CYCLE = 8 * SAMPLES  # after each has had its turn
 
 def page(path: str, who: str, version: int) -> bytes:
     seed = hashlib.sha256(f"{path} {who} {version}".encode()).digest()
-    size = 700_000 if path.endswith("00") else 200 + 100 * seed[0]
+    size = 700_000 if path.endswith("00") or path in SECURE[::4] else 200 + 100 * seed[0]
     return b"%d\n" % version + seed * (size // 32)
 
 
 def owner(path: str, cookie: str, language: str) -> str:
+    if path in SECURE:
+        return ""
     return cookie if path.startswith("/personal") else language if path.endswith("7") else ""
 
 
@@ -72,6 +75,8 @@ class Soak:
     def choose(self) -> tuple[str, dict]:
         chance, luck = self.chance, self.chance.random()
         asked = {"accept_language": chance.choice(["en", "fr"])}
+        if luck < 0.05:
+            return chance.choice(SECURE), asked
         if luck < 0.8:
             return chance.choice(KEPT), asked
         if luck < 0.85:
@@ -195,6 +200,21 @@ def living(node: Process) -> list[int]:
     return [pid for pid in node.workers if Path(f"/proc/{pid}").exists()]
 
 
+def secure_origin(folder: Path) -> tuple[servers.Server, dict]:
+    """Its bodies end with their connection. Returns its route too."""
+    (folder / "secure").mkdir()
+    for path in SECURE:
+        (folder / path[1:]).write_bytes(page(path, "", 0))
+    pem = servers.certificate(folder)
+    nginx = servers.nginx(
+        folder,
+        f"server {{ listen 127.0.0.1:PORT ssl; ssl_certificate {pem}; ssl_certificate_key {pem};"
+        f"root {folder}; keepalive_timeout 0; chunked_transfer_encoding off;"
+        "ssi on; ssi_types *; }",
+    )
+    return nginx, {"path": "/secure", "origin": f"https://127.0.0.1:{nginx.port}", "origin_ca": pem}
+
+
 async def main(options: argparse.Namespace, folder: Path) -> bool:
     port = servers.free_port()
     origin = servers.Server(
@@ -207,6 +227,8 @@ async def main(options: argparse.Namespace, folder: Path) -> bool:
         store = start(folder, "--maxmemory", "256mb", "--maxmemory-policy", "allkeys-lru")
     settings = {"ttl": "2s", "origin_timeout": "3s", "max_concurrency": 32}
     server = {"workers": 2, "access_log": "off", "shutdown_timeout": "2s"}
+    nginx, secure = secure_origin(folder)
+    settings["routes"] = [{}, secure]
     text = config_text(
         origin=origin.url, server=server, store={"url": store.url, "memory": "16MiB"}, **settings
     )
@@ -233,6 +255,7 @@ async def main(options: argparse.Namespace, folder: Path) -> bool:
             client.cancel()
         await asyncio.gather(*(node.stop() for node in nodes))
         origin.stop()
+        nginx.stop()
         getattr(store, "close", store.stop)()
 
 

@@ -99,6 +99,7 @@ class _Current:
 class Connection(asyncio.Protocol):
     _transport: asyncio.Transport
     peer: Peer
+    _has_sent_all = False
     has_refused = False  # it has sent an error in place of an answer, and that is on record
 
     def __init__(self, owner: Owner, service: Service) -> None:
@@ -145,6 +146,10 @@ class Connection(asyncio.Protocol):
 
     def eof_received(self) -> bool:
         """A client that closes its sending half has gone, unless its request is to be the last."""
+        if self._arrival:  # what it has sent into the tunnel is still to be delivered
+            self._has_sent_all = True
+            self._arrival.set()
+            return True
         current = self._current
         is_last = current is not None and not current.head.keeps_alive and not self.owed_body
         return is_last and self._state in (State.ANSWERING, State.SENDING)
@@ -292,9 +297,9 @@ class Connection(asyncio.Protocol):
             await self._writable.wait()
 
     async def receive(self) -> bytes:
-        """Bytes from the client, once the connection has become a tunnel."""
+        """Bytes from the client, once the connection has become a tunnel; nothing at its end."""
         self._arrival = self._arrival or asyncio.Event()
-        while not self._buffer:
+        while not (self._buffer or self._has_sent_all):
             self._arrival.clear()
             await self._arrival.wait()
         data = bytes(self._buffer)
@@ -329,7 +334,8 @@ class Connection(asyncio.Protocol):
         """Closing with input unread would reset the connection and lose the answer, so linger."""
         if self._state is State.CLOSING:
             return
-        linger = linger or bool(self._buffer) or self.owed_body is not None
+        may_send_more = self.owed_body is not None or (self._arrival and not self._has_sent_all)
+        linger = linger or bool(self._buffer or may_send_more)
         self._stop_reading()
         if not linger or self._transport.is_closing():
             self.hang_up()

@@ -64,9 +64,10 @@ class Sender:
         async def upwards() -> None:
             assert response.tunnel is not None
             with suppress(OSError):
-                while True:
-                    await response.tunnel.write(await self._connection.receive())
+                while data := await self._connection.receive():
+                    await response.tunnel.write(data)
                     response.keep_waiting()
+                await response.tunnel.end_tunnel()
 
         pump = asyncio.create_task(upwards())
         try:

@@ -22,9 +22,6 @@ _ENCRYPTED_COPIES = 512 * limits.KIB  # the two pieces that wait in a connection
 
 
 class TlsConnection(Connection):
-    def eof_received(self) -> bool:
-        return False  # TLS has no half-closed state here
-
     def plain_descriptor(self) -> int:
         return 0
 

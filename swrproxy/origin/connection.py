@@ -132,6 +132,13 @@ class OriginConnection(BaseProtocol):
         if self._writable:
             await self._writable.wait()
 
+    async def end_tunnel(self) -> None:
+        """The client has sent its last byte. The origin is told, and has a while to end too."""
+        if self.transport and self.is_open:
+            self.transport.write_eof()
+            await asyncio.sleep(limits.STALL_TIME)
+            self.abort()
+
     async def _send(self, upload: Upload, is_chunked: bool, timeout: float) -> None:
         try:
             while piece := await self._read_upload(upload, timeout):

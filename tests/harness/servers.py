@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
+import trustme
 
 
 def need(program):
@@ -123,6 +124,14 @@ def redis(folder, *options):
     )
     options = [str(option).replace("PORT", str(port)) for option in options]
     return Server((*command, *options), port, f"redis://127.0.0.1:{port}")
+
+
+def certificate(folder, name="127.0.0.1"):
+    """One file with a key, its certificate and that one's authority."""
+    authority, path = trustme.CA(), folder / f"{name}.pem"
+    authority.issue_cert(name).private_key_and_cert_chain_pem.write_to_path(path)
+    authority.cert_pem.write_to_path(path, append=True)
+    return path
 
 
 def nginx(folder, servers):

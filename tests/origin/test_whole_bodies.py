@@ -16,11 +16,10 @@ import time
 from contextlib import suppress
 
 import pytest
-import trustme
 
 from tests.harness import servers
 from tests.harness.nodes import Process
-from tests.harness.wire import CutError, Wire, request_bytes
+from tests.harness.wire import CutError, Wire, request_bytes, until
 
 BODY = random.Random(1).randbytes(6_000_000)  # more than the kernel's buffers take
 WAYS = ("plain", "tls1.2", "tls1.3", "unix")
@@ -32,11 +31,7 @@ on_every_way = pytest.mark.parametrize("way", WAYS)
 
 @pytest.fixture
 def pem(tmp_path):
-    """A key, its certificate and that one's authority."""
-    authority, path = trustme.CA(), tmp_path / "origin.pem"
-    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(path)
-    authority.cert_pem.write_to_path(path, append=True)
-    return path
+    return servers.certificate(tmp_path)
 
 
 class Blunt(socketserver.BaseRequestHandler):
@@ -53,10 +48,10 @@ class Blunt(socketserver.BaseRequestHandler):
                         break
 
     def answer(self, line, file, use, framing, ending):
-        if use == "upwards":
-            line.sendall(SWITCH)
+        if use in ("upload", "upwards"):
+            line.sendall(SWITCH if use == "upwards" else b"")
             time.sleep(0.3)
-            self.server.received.append(file.read())
+            self.server.received.append(file.read(len(BODY) + (use == "upwards")))
             return False
         chunks = (BODY[at : at + 50_000] for at in range(0, len(BODY), 50_000))
         field, framed = {
@@ -220,3 +215,32 @@ async def test_serve_gives_a_thousand_files_from_an_nginx_that_closes(nodes, ngi
 
     await asyncio.gather(*(client() for _ in range(8)))
     assert wrong == []
+
+
+@pytest.mark.parametrize("way", ["plain", "tls1.3"])
+@pytest.mark.parametrize("has_tls", [False, True])
+@pytest.mark.parametrize("use", ["upload", "upwards"])
+async def test_client_that_closes_after_its_last_byte_loses_none(start, blunt, pem, has_tls, use):
+    """The origin is slow to read, so the proxy has stopped reading when the client's end comes."""
+    server = {"tls_cert": pem, "tls_key": pem} if has_tls else {}
+    proxy = await start(origin=blunt.url, origin_ca=pem, server=server)
+    trusting = ssl.create_default_context(cafile=pem) if has_tls else None
+
+    def send():
+        line = socket.create_connection(("127.0.0.1", proxy.port), 30)
+        line = trusting.wrap_socket(line, server_hostname="127.0.0.1") if trusting else line
+        with line, line.makefile("rb") as file:
+            if use == "upload":
+                line.sendall(request_bytes("/upload/-/-", "PUT", body=BODY))
+            else:
+                line.sendall(request_bytes("/upwards/-/-", **WEBSOCKET))
+                while file.readline().strip():
+                    pass
+                line.sendall(BODY)
+            socket.socket.shutdown(line, socket.SHUT_WR)
+            with suppress(OSError):
+                file.read()
+
+    await asyncio.to_thread(send)
+    await until(lambda: blunt.received, 20)
+    assert blunt.received[0] == BODY
