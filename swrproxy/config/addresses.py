@@ -18,6 +18,7 @@ _STORE_PORTS = {
 }
 _LONGEST_SOCKET_PATH = 103
 _REDIS_OPTIONS = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
+_SENTINEL_OPTIONS = ("sentinel_username", "sentinel_password")
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,6 +72,7 @@ class StoreUrl:
     path: str = ""
     userinfo: str = field(default="", repr=False)
     query: str = ""
+    sentinel_userinfo: str = field(default="", repr=False)
 
     def __str__(self) -> str:
         """Without the password, so that it can be logged."""
@@ -164,10 +166,15 @@ def store(text: str) -> StoreUrl:
         raise ValueError("memcached takes only servers, like memcached://a:11211,b:11211")
     if database and not (database.isascii() and database.isdigit()):
         raise ValueError(f"the Redis database must be a number, not {database!r}")
-    for option in filter(None, query.split("&")):
-        if not scheme.startswith("rediss") or option.partition("=")[0] not in _REDIS_OPTIONS:
-            raise ValueError(f"only rediss:// takes options: {', '.join(_REDIS_OPTIONS)}")
-    return StoreUrl(scheme, servers, f"/{path}" if path else "", userinfo, query)
+    options = dict(option.partition("=")[::2] for option in filter(None, query.split("&")))
+    login = [options.pop(name, "") for name in _SENTINEL_OPTIONS if scheme.endswith("+sentinel")]
+    if options and not (scheme.startswith("rediss") and options.keys() <= {*_REDIS_OPTIONS}):
+        raise ValueError(
+            f"only rediss:// takes options: {', '.join(_REDIS_OPTIONS)}; "
+            f"and only sentinels take {' and '.join(_SENTINEL_OPTIONS)}"
+        )
+    query, own = "&".join(map("=".join, options.items())), ":".join(login) if any(login) else ""
+    return StoreUrl(scheme, servers, f"/{path}" if path else "", userinfo, query, own)
 
 
 def _split(text: str) -> SplitResult:

@@ -77,13 +77,16 @@ class Finder:
         raise StoreError(f"no sentinel answers: {str(answers[0]) or 'no answer'}")
 
     async def _ask(self, sentinel: Address) -> Address | None:
-        """A sentinel is given the URL's password only if it asks for one."""
+        """A sentinel is given the servers' password only if it has none of its own, and asks."""
         question = ("SENTINEL", "GET-MASTER-ADDR-BY-NAME", self._service)
-        client: Any = self._sentinels.get(sentinel) or self._client(sentinel, "", "")
+        own = self._url.sentinel_userinfo
+        client: Any = self._sentinels.get(sentinel) or self._client(sentinel, own, "")
         self._sentinels[sentinel] = client
         try:
             named = await client.execute_command(*question)
         except AuthenticationError:
+            if own:
+                raise
             await client.aclose()
             client = self._sentinels[sentinel] = self._client(sentinel, self._url.userinfo, "")
             named = await client.execute_command(*question)
