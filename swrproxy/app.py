@@ -23,6 +23,7 @@ from swrproxy.cache.waiter import Waiter
 from swrproxy.config.settings import Config, StoreSettings
 from swrproxy.entries import ledger
 from swrproxy.entries.compressor import Compressor
+from swrproxy.entries.persisted import PersistedQueries
 from swrproxy.entries.shared import SharedEntries
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
@@ -97,7 +98,8 @@ class App:
             self._queue = queue.Queue(streams, self.tiers, self.switches, log)
         self._notes = Notes(self.tiers, self._store, self._chores, clock)
         self.traffic, self.history = traffic.Traffic(), history.History(self.counts, clock)
-        self.budget, self.queries, self.compressor = Budget(), Queries(), Compressor(self.tiers)
+        self.budget, self.compressor = Budget(), Compressor(self.tiers)
+        self.queries = Queries(PersistedQueries(self._store if servers else None, namespace))
         self.flights = self._make_flights()
         self.backlog = backlog.Backlog(
             self.flights, self.tiers, self._notes, self.origins, self.switches, self.counts, clock

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol
 
 from swrproxy import limits
+from swrproxy.entries.persisted import PersistedQueries
 from swrproxy.policy import graphql, keys
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.request import QueryBody, Request
@@ -25,10 +26,11 @@ class Gathered(Protocol):
 
 
 class Queries:
-    def __init__(self) -> None:
+    def __init__(self, persisted: PersistedQueries) -> None:
+        self._persisted = persisted
         self.held = 0  # bytes of bodies that requests, flights and waiting refreshes hold
         self._parser = ThreadPoolExecutor(1, "swrproxy-graphql")
-        self._verdicts: dict[bytes, asyncio.Future[bool]] = {}  # by digest, oldest first
+        self._verdicts: dict[bytes, asyncio.Future[graphql.Verdict]] = {}  # by digest, oldest first
         self._parsing = 0
 
     async def gather(self, request: Request, upload: Gathered) -> bytes | None:
@@ -75,16 +77,21 @@ class Queries:
     async def _is_graphql_query(self, request: Request, body: bytes, digest: bytes) -> bool:
         if not graphql.is_plain(request.target, request.headers):
             return False
-        kind = graphql.kind_of(request.headers)
+        verdict = await self._examine(graphql.kind_of(request.headers), body, digest)
+        for name in verdict.proven:
+            await self._persisted.learn(name)
+        return verdict.is_query and all([await self._persisted.knows(n) for n in verdict.unproven])
+
+    async def _examine(self, kind: bytes, body: bytes, digest: bytes) -> graphql.Verdict:
         if len(body) <= _PARSED_ON_THE_LOOP:
-            return graphql.is_query(kind, body)
+            return graphql.examine(kind, body)
         if (verdict := self._verdicts.get(digest + kind)) is None:
             if self._parsing >= limits.GRAPHQL_QUEUE:
-                return False
+                return graphql.Verdict(False)
             if len(self._verdicts) >= _REMEMBERED_VERDICTS:
                 del self._verdicts[next(iter(self._verdicts))]
             loop = asyncio.get_running_loop()
-            verdict = loop.run_in_executor(self._parser, graphql.is_query, kind, body)
+            verdict = loop.run_in_executor(self._parser, graphql.examine, kind, body)
             self._verdicts[digest + kind] = verdict
             self._parsing += 1
             verdict.add_done_callback(self._parsed)

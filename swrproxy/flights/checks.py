@@ -68,6 +68,6 @@ async def add_etag(request: Request, entry: Entry, body: bytes) -> None:
 
 
 def _is_graphql(request: Request, answer: storing.Answer) -> bool:
-    if request.route.settings.post != "graphql":
+    if request.route.settings.post != "graphql" or storing.comes_in_parts(answer.headers):
         return False
     return request.body is not None or b"json" in answer.headers.get(b"content-type", b"").lower()

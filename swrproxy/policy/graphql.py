@@ -32,26 +32,39 @@ def is_plain(target: bytes, headers: Headers) -> bool:
 
 
 def kind_of(headers: Headers) -> bytes:
-    """For a request that `is_plain`: all of its Content-Type that `is_query` needs."""
+    """For a request that `is_plain`: all of its Content-Type that `examine` needs."""
     return b"json" if b"json" in headers[b"content-type"].lower() else b"graphql"
 
 
-def is_query(content_type: bytes, body: bytes) -> bool:
+class Verdict(msgspec.Struct, frozen=True):
+    """A persisted query is named by its hash and operation, as a digest."""
+
+    is_query: bool  # provided that all of `unproven` are queries
+    proven: tuple[bytes, ...] = ()  # they came with their text
+    unproven: tuple[bytes, ...] = ()  # they came without
+
+
+def examine(content_type: bytes, body: bytes) -> Verdict:
     """For a request that `is_plain`. It can take some tens of milliseconds."""
     if len(body) > limits.GRAPHQL_BODY:
-        return False
+        return Verdict(False)
     try:
         if b"json" not in content_type.lower():
-            return _selects_a_query(body.decode(), None)
+            return Verdict(_selects_a_query(body.decode(), None))
         asked = json.loads(body.decode(), object_pairs_hook=_without_repeats)
         batch = asked if isinstance(asked, list) else [asked]
         if not 0 < len(batch) <= _LARGEST_BATCH or not all(isinstance(a, dict) for a in batch):
-            return False
+            return Verdict(False)
         if sum(len(str(each.get("query"))) for each in batch) > limits.GRAPHQL_DOCUMENT:
-            return False
-        return all(map(_asks_a_query, batch))
+            return Verdict(False)
+        verdicts = list(map(_examine_one, batch))
     except (ValueError, RecursionError):
-        return False
+        return Verdict(False)
+    return Verdict(
+        all(each.is_query for each in verdicts),
+        tuple(name for each in verdicts for name in each.proven),
+        tuple(name for each in verdicts for name in each.unproven),
+    )
 
 
 def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
@@ -60,18 +73,26 @@ def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     return table
 
 
-def _asks_a_query(asked: dict[str, object]) -> bool:
+def _examine_one(asked: dict[str, object]) -> Verdict:
     document, name = asked.get("query"), asked.get("operationName")
     extensions = asked.get("extensions") or {}
-    if not (asked.keys() <= _KEYS and isinstance(document, str) and isinstance(name, str | None)):
-        return False
+    if not (asked.keys() <= _KEYS and isinstance(name, str | None)):
+        return Verdict(False)
     if not isinstance(extensions, dict) or extensions.keys() - {"persistedQuery", "clientLibrary"}:
-        return False
-    if (stored := extensions.get("persistedQuery")) is not None:
-        digest = hashlib.sha256(document.encode()).hexdigest()
-        if not isinstance(stored, dict) or stored.get("sha256Hash") != digest:
-            return False
-    return _selects_a_query(document, name or None)
+        return Verdict(False)
+    if (stored := extensions.get("persistedQuery")) is None:
+        return Verdict(isinstance(document, str) and _selects_a_query(document, name or None))
+    if not isinstance(stored, dict) or not isinstance(digest := stored.get("sha256Hash"), str):
+        return Verdict(False)
+    persisted = hashlib.sha256(json.dumps([digest, name or None]).encode()).hexdigest().encode()
+    if document is None:
+        return Verdict(True, unproven=(persisted,))
+    is_query = (
+        isinstance(document, str)
+        and digest == hashlib.sha256(document.encode()).hexdigest()
+        and _selects_a_query(document, name or None)
+    )
+    return Verdict(is_query, (persisted,) if is_query else ())
 
 
 def _selects_a_query(document: str, name: str | None) -> bool:

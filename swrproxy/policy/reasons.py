@@ -99,7 +99,7 @@ class Reason(StrEnum):
     NO_STORE = (
         "no-store",
         "pass",
-        "The origin says Cache-Control: no-store.",
+        "The origin says no-store, in Cache-Control or Surrogate-Control.",
         "No setting overrides that: change the origin. PHP says it whenever it starts a session, "
         "unless session.cache_limiter is empty.",
     )
@@ -142,7 +142,11 @@ class Reason(StrEnum):
         "Set preserve_host = true on the route (with no file: --preserve-host), or a preset. If "
         "the redirect is to HTTPS, check the origin's scheme, and trusted_proxies.",
     )
-    EVENT_STREAM = "event-stream", "pass", "Event streams flow through as they arrive."
+    EVENT_STREAM = (
+        "event-stream",
+        "pass",
+        "Event streams, and GraphQL answers in parts, flow through as they arrive.",
+    )
     TOO_LARGE = (
         "too-large",
         "pass",

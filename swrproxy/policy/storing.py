@@ -31,7 +31,7 @@ _UNMATCHABLE = frozenset((b"*", b"forwarded", b"x-forwarded-for", b"x-real-ip"))
 _OWN_RULES = (Rule.TTL, Rule.STATUS_TTL, Rule.HEURISTIC)
 _ENDLESS_TYPES = (b"text/event-stream", b"multipart/x-mixed-replace")
 _RECORD_TYPES = re.compile(
-    rb"application/(?:x-)?(?:nd-?json|jsonl|json-?lines|json-seq|stream\+json)"
+    rb"application/(?:x-|[\w-]+\+)?(?:nd-?json|jsonl|json-?lines|json-seq|stream\+json)|multipart/mixed"
 )
 _LONGEST_HEURISTIC = 86400.0
 
@@ -69,7 +69,12 @@ def is_event_stream(headers: Headers) -> bool:
 def must_flow(headers: Headers) -> bool:
     """Whether a client uses each piece as it comes, so that none may be held back."""
     is_unbuffered = headers.get(b"x-accel-buffering", b"").lower() == b"no"
-    return is_unbuffered or bool(_RECORD_TYPES.match(headers.get(b"content-type", b"").lower()))
+    return is_unbuffered or comes_in_parts(headers)
+
+
+def comes_in_parts(headers: Headers) -> bool:
+    """As JSON Lines do, and GraphQL's answers to @defer and @stream."""
+    return bool(_RECORD_TYPES.match(headers.get(b"content-type", b"").lower()))
 
 
 def assess(request: Request, answer: Answer) -> Entry | Reason:
@@ -172,13 +177,15 @@ def _refusal(
             return Reason.STATUS
     elif b"no-store" in directives:
         return Reason.NO_STORE
+    if b"no-store" in parse_directives(headers.get(b"surrogate-control")):
+        return Reason.NO_STORE
     if b"private" in directives:
         return Reason.PRIVATE
     if b"set-cookie" in headers:
         return Reason.SET_COOKIE
     if not _UNMATCHABLE.isdisjoint(vary):
         return Reason.VARY
-    if is_event_stream(headers):
+    if is_event_stream(headers) or (settings.post == "graphql" and comes_in_parts(headers)):
         return Reason.EVENT_STREAM
     if answer.status in _NEVER_STORED or answer.status > 599:
         return Reason.STATUS

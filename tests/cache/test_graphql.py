@@ -180,3 +180,25 @@ async def test_answer_with_errors_is_given_to_its_client_and_displaces_nothing(
     await proxy.settle()
     origin.answers(status=500)
     assert (await ask(proxy, QUERY)).text == good
+
+
+@on_stores("redis")
+async def test_hash_that_any_node_has_seen_with_its_query_is_that_query(start, origin):
+    origin.answers('{"data": {}}', content_type="application/json")
+    one, two = [await start(post="graphql") for _ in range(2)]
+
+    async def ask(proxy, text, *, with_text):
+        digest = hashlib.sha256(text.encode()).hexdigest()
+        asked = {"extensions": {"persistedQuery": {"version": 1, "sha256Hash": digest}}}
+        body = json.dumps(asked | ({"query": text} if with_text else {})).encode()
+        return (
+            await proxy.fill("/", method="POST", body=body, content_type="application/json")
+        ).cache
+
+    assert (await ask(one, "{a}", with_text=False)).endswith("not-a-query")
+    await ask(one, "{a}", with_text=True)
+    assert (await ask(two, "{a}", with_text=False)).endswith("stored")
+    assert (await ask(one, "{a}", with_text=False)).startswith("hit")
+    assert (await ask(one, "{a}", with_text=True)).startswith("hit")
+    for with_text in (True, False):
+        assert (await ask(one, "mutation {a}", with_text=with_text)).endswith("not-a-query")
