@@ -48,6 +48,8 @@ class Cache:
         entry = self._tiers.peek(request)
         if entry is None or not may_serve(entry, request, now):
             return None
+        if entry.is_awaited and now >= entry.refresh_at:
+            return None
         reply = self._serve(request, entry, now)
         return _finished(request, reply) if request.route.response_headers else reply
 
@@ -67,6 +69,8 @@ class Cache:
         while True:
             note, offline = self._notes.get(request), self._switches.is_offline
             is_noted = says_pass(note, self._clock()) and not offline
+            if held := self._tiers.held(request):
+                held.is_awaited = False  # one request looks for its successor; the others need not
             entry = self._tiers.peek(request) if is_noted else await self._tiers.load(request)
             now, origin_down = self._clock(), self._origins.of(request.route).is_down
             step, reason = decide(

@@ -31,6 +31,7 @@ from swrproxy.policy.serving import (
 )
 from swrproxy.policy.storing import Answer
 from swrproxy.tasks import Clock
+from swrproxy.telemetry.log import redacted
 from swrproxy.telemetry.metrics import Counts
 
 _ROUNDS = 8  # of other requests' flights, before a request has one to itself
@@ -140,6 +141,9 @@ class Waiter:
         request = self._request
         if answer.status == 200 and b"range" in request.headers:
             return False
+        if answer.status == 200 and len(request.key_target) < len(request.target):
+            # A form may read the parameters that the fill left out. A secret link may work once.
+            return redacted(request.url) != request.url
         if answer.status not in (200, 403, 404, 410):  # pages, which may have a form
             return True
         # The origin has only replaced cookies that it was not shown, such as a CSRF token which

@@ -76,6 +76,7 @@ class SharedEntries:
         bare = replace(
             entry, body=b"", not_modified=b"", refresh_at=0.0, forms=None, position=position
         )
+        bare.is_awaited = False
         record = EntryRecord(bare, digest, len(body))
         for number, chunk in enumerate(_chunk_keys(name, record)):
             if not (same_body and await self._store.touch(chunk, expires - now)):

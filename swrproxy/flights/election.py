@@ -72,6 +72,8 @@ class Election:
                     await self._ledger.sync()
                     return await self._look_in_store(flight, has_waited)
             if not flight.is_worth_watching:
+                if held := self._tiers.held(flight.request):
+                    held.is_awaited = True
                 return LookAgain()  # the key's next request will find what the other has stored
             has_waited = True
             await asyncio.sleep(pause * random.uniform(0.8, 1))

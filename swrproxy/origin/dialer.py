@@ -16,6 +16,7 @@ from swrproxy.policy.reasons import Reason
 from swrproxy.tls import TlsLayer
 
 _NEXT_ADDRESS_TIME = 0.25  # RFC 8305
+_BACKLOG_PAUSE = 0.02
 _Addresses = list[aiohappyeyeballs.AddrInfoType]
 
 
@@ -30,7 +31,8 @@ class Dialer:
         try:
             async with asyncio.timeout(limits.ORIGIN_CONNECT_TIME):
                 if server.socket:
-                    return (await loop.create_unix_connection(OriginConnection, server.socket))[1]
+                    opened = await _connect_unix(server.socket)
+                    return (await loop.create_unix_connection(OriginConnection, sock=opened))[1]
                 addresses = await self._addresses(server)
                 opened = await aiohappyeyeballs.start_connection(
                     addresses, happy_eyeballs_delay=_NEXT_ADDRESS_TIME if addresses[1:] else None
@@ -74,3 +76,20 @@ class Dialer:
         for _, lookup in self._lookups.values():
             lookup.cancel()
         await self._resolver.close()
+
+
+async def _connect_unix(path: str) -> socket.socket:
+    """While the server's backlog is full, TCP tries again by itself. A Unix socket only fails."""
+    opened = socket.socket(socket.AF_UNIX)
+    try:
+        opened.setblocking(False)
+        while True:
+            try:
+                opened.connect(path)
+            except BlockingIOError:
+                await asyncio.sleep(_BACKLOG_PAUSE)
+            else:
+                return opened
+    except BaseException:
+        opened.close()
+        raise

@@ -72,6 +72,8 @@ def _framing(said: dict[bytes, list[bytes]]) -> list[bytes]:
     if codings and lengths:
         raise broken("the origin sent both Content-Length and Transfer-Encoding")
     if codings:
+        # A server that adds the field to an application's own says it twice, and chunks once.
+        codings = list(dict.fromkeys(codings)) if {*codings} == {b"chunked"} else codings
         if b"chunked" in codings[:-1] or not _COMPRESSIONS.isdisjoint(codings):
             raise broken("the origin's Transfer-Encoding is more than chunked")
         return [b"Transfer-Encoding: " + codings[-1]]

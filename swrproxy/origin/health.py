@@ -13,6 +13,7 @@ from swrproxy.telemetry.log import Log
 _FAILURES = 5
 _FAILING_TIME = 1.0
 _LONGEST_PAUSE = 15.0
+_DOUBT_TIME = 10.0
 
 
 class Health:
@@ -24,9 +25,19 @@ class Health:
         self._failed: set[object] = set()  # since the last success
         self._failing_since = self._retry_at = self._pause = 0.0
         self._allowance = limits.BACKGROUND_REFRESHES
+        self._doubt, self._doubted_at = 0, 0.0
 
     def one_fewer(self) -> None:
         self.in_flight -= 1
+
+    def load(self, now: float) -> int:
+        """How busy it counts as. A server that fails at once never has a request in flight."""
+        return self.in_flight + (self._doubt if now - self._doubted_at < _DOUBT_TIME else 0)
+
+    def answered(self, is_sound: bool, now: float) -> None:
+        """Each failure in a row doubles what is added to its load."""
+        self._doubt = 0 if is_sound else min(2 * self._doubt or 1, limits.ORIGIN_REQUESTS)
+        self._doubted_at = now
 
     def allowance(self, now: float) -> int:
         """How many requests that nobody waits for may be in flight."""

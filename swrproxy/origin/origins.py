@@ -12,7 +12,7 @@ from swrproxy.origin.exchange import Exchanges, Question
 from swrproxy.origin.health import Health
 from swrproxy.origin.limiter import CLIENT, Limiter, OverloadedError, Ranked, SharedSlots
 from swrproxy.origin.response import OriginResponse
-from swrproxy.policy.forms import may_transform
+from swrproxy.policy.forms import may_unpack
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.request import Request, Route
 from swrproxy.policy.storing import is_failure
@@ -44,7 +44,7 @@ class Origin:
         if balance == "least-busy":
             self._turn = (self._turn + 1) % len(numbers)  # equals take turns
             numbers = numbers[self._turn :] + numbers[: self._turn]
-            numbers.sort(key=lambda number: self.servers[number].in_flight)
+            numbers.sort(key=lambda number: self.servers[number].load(now))
         return sorted(numbers, key=lambda number: not self.servers[number].claim_trial(now))
 
     @property
@@ -109,7 +109,7 @@ class Origins:
             release()
             raise
         response.hold(release)
-        if question.unpacks and may_transform(response.answer.headers):
+        if question.unpacks and may_unpack(question.target, response.answer.headers):
             response.unpack_gzip()
         return response
 
@@ -134,6 +134,7 @@ class Origins:
                 # With an upload, the fault may be the client's.
                 if unsent or question.body is None or isinstance(question.body, bytes):
                     health.failed(None if unsent else question.target, str(error), self._clock())
+                    health.answered(False, self._clock())
                     self._counts.add("origin_failures_total", route.name, error.reason)
                 if not (order and (unsent or question.is_repeatable)):
                     raise
@@ -147,6 +148,7 @@ class Origins:
 
     def _record(self, route: Route, health: Health, target: bytes, status: int) -> bool:
         """Count an answer, and say whether its server seems to work."""
+        health.answered(not is_failure(status), self._clock())
         if is_failure(status):
             self._counts.add("origin_failures_total", route.name, Reason.ORIGIN_STATUS)
         if status in _SERVER_IS_DOWN:

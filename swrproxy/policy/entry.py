@@ -59,6 +59,9 @@ class Entry(Struct, gc=False, kw_only=True):
     position: int = 0  # no purge up to this position in the ledger applies to it
 
     refresh_at: float = 0.0  # a hit from then on asks for a refresh
+    is_awaited: bool = (
+        False  # another process is refreshing it, so that hit looks in the store first
+    )
     not_modified: bytes = b""  # the head of its 304, once one was needed
     forms: dict[bytes, Form | None] | None = None  # by coding; None for one that saved too little
 

@@ -20,6 +20,7 @@ _COMPRESSIBLE = re.compile(
 _OF_THE_BYTES = frozenset(
     b"content-length etag content-md5 content-digest repr-digest digest".split()
 )
+_PACKED_NAME = re.compile(rb"(?i)(?:\.|%2e)\w*(?:z|gzip)$")  # .gz, .tgz, .svgz
 _CODINGS = {b"br, gzip": (b"br", b"gzip"), b"br": (b"br",), b"gzip": (b"gzip",), b"identity": ()}
 _SUFFIX = re.compile(rb'-swr-(?:br|gzip)-[0-9a-f]{8}(?="|$)')
 _MADE_UP = re.compile(rb'(?:W/)?"swr-[0-9a-f]{24}"')
@@ -27,6 +28,13 @@ _MADE_UP = re.compile(rb'(?:W/)?"swr-[0-9a-f]{24}"')
 
 def may_transform(headers: Headers) -> bool:
     return b"no-transform" not in parse_directives(headers.get(b"cache-control"))
+
+
+def may_unpack(target: bytes, headers: Headers) -> bool:
+    """Whether gzip that was not asked for is only a wrapping, and not the file that is wanted."""
+    is_file = _PACKED_NAME.search(target.partition(b"?")[0]) or b"content-disposition" in headers
+    kind = headers.get(b"content-type", b"text/plain").lower()
+    return not is_file and may_transform(headers) and bool(_COMPRESSIBLE.match(kind))
 
 
 def is_compressible(headers: Headers, length: int | None) -> bool:

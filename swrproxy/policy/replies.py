@@ -11,7 +11,7 @@ from msgspec import Struct
 from swrproxy.policy import forms, locations
 from swrproxy.policy.conditions import Span, is_not_modified, wanted_spans
 from swrproxy.policy.dates import format_date
-from swrproxy.policy.entry import Entry, Form
+from swrproxy.policy.entry import Entry, Form, Rule
 from swrproxy.policy.fields import Fields, combine, read_head, without, write_head
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.request import Request
@@ -24,6 +24,8 @@ _IN_304 = frozenset(
     b"cache-control cdn-cache-control content-location date etag expires last-modified vary "
     b"cache-status access-control-allow-origin access-control-allow-credentials".split()
 )
+# The route's lifetime for a script must not go to its 404, or to a redirect to the sign-in page.
+_LASTING = frozenset((*range(200, 300), 301, 304, 308))
 _PHRASES = {status.value: status.phrase.encode() for status in HTTPStatus}
 
 
@@ -90,7 +92,11 @@ def _aged(
     if status in locations.REDIRECTS:
         head = locations.with_ignored_parameters(request, head)
     age = floor(now - entry.born) if now > entry.born else 0
-    if request.route.settings.client_ttl is not None and entry.status < 429:
+    if (
+        request.route.settings.client_ttl is not None
+        and entry.status < 429
+        and entry.rule is not Rule.NO_CACHE
+    ):
         head = _with_client_ttl(request, status, head, now, age)
     return b"%bAge: %d\r\nCache-Status: swrproxy; %b\r\n" % (head, age, how)
 
@@ -132,7 +138,7 @@ def partial(
 
 def audience(request: Request, reply: Reply) -> Audience:
     """A cache further on knows nothing of our key, or of why a request passed."""
-    if reply.reason.outcome is Outcome.ERROR or reply.status >= 500 or reply.status == 429:
+    if reply.reason.outcome is Outcome.ERROR or reply.status not in _LASTING:
         return Audience.NOBODY
     route = request.route
     if reply.reason.outcome is Outcome.PASS:

@@ -18,6 +18,8 @@ from swrproxy.policy.storing import Answer
 _BOUND_TO_BODY = frozenset(
     b"content-encoding content-range content-md5 content-digest etag".split()
 )
+# So does a field with a nonce, such as a Content-Security-Policy: the body has the same one.
+_NONCE = re.compile(rb"(?i)^[^:]*nonce|'nonce-|;\s*nonce=")
 # Servers weaken or extend a tag when they compress, and not always in their 304 too.
 _DECORATION = re.compile(rb'^W/|[-;:]{1,2}(?:gzip|br|deflate|zstd|df)(?="?$)|"')
 
@@ -58,7 +60,9 @@ def confirms(not_modified: Answer, entry: Entry) -> bool:
 def freshened(entry: Entry, not_modified: Answer) -> Answer:
     """The stored answer with the fields of the 304 that confirmed it (§4.3.4)."""
     phrase, stored = read_head(entry.head)
-    updates = without(not_modified.fields, _BOUND_TO_BODY)
+    both = (*stored, *not_modified.fields)
+    with_nonces = {name.lower() for name, value in both if _NONCE.search(name + b": " + value)}
+    updates = without(not_modified.fields, _BOUND_TO_BODY | with_nonces - {b"set-cookie"})
     fields = without(stored, {b"content-length", *combine(updates)}) + updates
     times = not_modified.requested, not_modified.received
     return Answer(entry.status, phrase, fields, combine(fields), len(entry.body), *times)

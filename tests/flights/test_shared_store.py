@@ -11,7 +11,7 @@ import pytest
 
 from swrproxy import limits
 from tests.harness import on_shared_stores, on_stores
-from tests.harness.wire import request_bytes
+from tests.harness.wire import request_bytes, until
 
 
 def memcached_keys(server, store):
@@ -358,3 +358,32 @@ async def test_full_buffers_on_one_node_fail_no_request_on_another(
     monkeypatch.setattr(limits, "FLIGHT_BYTES", 1000)
     for node in (one, two):
         assert (await node.fill()).body == body
+
+
+@on_stores("redis")
+async def test_next_request_gets_what_another_process_has_refreshed(start, origin, clock):
+    one, two = await start(), await start()
+    await one.fill()
+    await two.fill()
+    clock.advance(61)
+    origin.hold()
+    await one.get()
+    await origin.has(2)
+    assert (await two.fill()).text == "answer 1"
+    origin.release()
+    await one.settle()
+    clock.advance(2)
+    assert (await two.get()).text == "answer 2"
+
+
+@on_stores("redis")
+async def test_next_request_gets_what_a_queue_worker_has_refreshed(launch, origin):
+    proxy = await launch(refresh="queue")
+    worker = await launch("worker", refresh="queue")
+    await until(lambda: proxy.metric("queue_workers"))
+    await proxy.get()
+    await proxy.purge(all=True, soft=True)
+    assert (await proxy.get()).text == "answer 1"
+    await worker.logs("refresh-succeeded")
+    await asyncio.sleep(1)
+    assert (await proxy.get()).text == "answer 2"
