@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import math
 import socket
 import time
 from collections.abc import Iterator
@@ -135,7 +136,15 @@ class App:
         tiers, notes, origins, clock = self.tiers, self._notes, self.origins, self._clock
         invalidation = Invalidation(self.router, self.ledger, self.counts)
         relay = Relay(
-            origins, tiers, notes, invalidation, self.flights.tasks, self.log, self.traffic, clock
+            origins,
+            tiers,
+            notes,
+            invalidation,
+            self.backlog,
+            self.flights.tasks,
+            self.log,
+            self.traffic,
+            clock,
         )
         waiter = partial(
             Waiter,
@@ -280,6 +289,11 @@ class App:
             # Its old copies were not invalidated while it did not cache.
             now = self._clock()
             self.ledger.add(Purge(By.ROUTE, selector(By.ROUTE, name.encode()), now))
+        before = {route.name: route.max_ttl or math.inf for route in self.config.routes}
+        for route in config.routes:
+            if (route.max_ttl or math.inf) < before.get(route.name, 0):
+                value = selector(By.ROUTE, route.name.encode())
+                self.ledger.add_here(Purge(By.ROUTE, value, self._clock(), soft=True))
         self.config = replace(config, store=self.config.store)
         self.router.configure(config.routes, config.server.trusted_proxies)
         self.origins.configure(self.router.routes, config.origin_tls)

@@ -10,9 +10,10 @@ from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.flights import Flights
 from swrproxy.flights.notes import Notes
 from swrproxy.origin.origins import Origins
-from swrproxy.policy import bypass, cookies
+from swrproxy.policy import bypass, negotiation
 from swrproxy.policy.credentials import AUTHORIZATION, COOKIE
 from swrproxy.policy.entry import Entry, Note
+from swrproxy.policy.keys import credential_names
 from swrproxy.policy.queries import may_be_one
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.request import Request
@@ -54,17 +55,22 @@ class Explainer:
         if request.passes is Reason.BYPASS_RULE:
             facts["bypassed_by"] = [bypass.matching_rule(request)]
         if request.credentials:
-            facts["credentials"] = _credentials(request)
+            facts["credentials"] = credential_names(request)
         if reason := request.passes or (Reason.BYPASS if switches.is_bypassed else None):
             return facts | {"state": "pass", **_said(reason)}
 
+        if settings.accept == "kind" and b"accept" not in request.headers:
+            request = await self._as_it_was_asked_for(request)
+            if accept := request.headers.get(b"accept"):
+                facts["accept"] = accept.decode()
         entry, note = await self._tiers.load(request), await self._notes.recall(request)
         now, variants = self._clock(), self._tiers.variants(request)
         facts["key"] = request.key.partition(b" ")[2].decode("latin-1")
         if shared := self._tiers.shared:
             facts["store_key"] = shared.name(self._tiers.key_of(request)) + ":stale"
         if variants:
-            facts["vary"] = [name.decode("latin-1") for name in variants.vary]
+            unused = request.route.vary_as_sent - {*request.headers, *request.route.own_vary}
+            facts["vary"] = [name.decode("latin-1") for name in variants.vary if name not in unused]
             facts["variants"] = await self._tiers.count_variants(request)
         facts["fetching"] = self._flights.find(request) is not None
         if entry:
@@ -105,6 +111,15 @@ class Explainer:
             facts["with_credentials"] = others
         return facts
 
+    async def _as_it_was_asked_for(self, request: Request) -> Request:
+        """Somebody who gives no Accept means the URL as browsers and programs have asked for it."""
+        kinds = (negotiation.PAGE, negotiation.STYLE, negotiation.IMAGE, negotiation.JSON)
+        others = [replace(request, headers=request.headers | {b"accept": kind}) for kind in kinds]
+        for asked in (request, *others):
+            if await self._tiers.load(asked) or await self._notes.recall(asked):
+                return asked
+        return request
+
     async def _with_credentials(
         self, request: Request, entry: Entry | None
     ) -> list[dict[str, str]]:
@@ -125,16 +140,6 @@ class Explainer:
             if note and not note.failures:
                 reasons.append(note.reason)
         return [_said(reason) for reason in dict.fromkeys(reasons)]
-
-
-def _credentials(request: Request) -> list[str]:
-    """The headers and cookies that counted, by name."""
-    names = [name.title() for name in request.credential_headers if name != b"cookie"]
-    if b"cookie" in request.credential_headers:
-        sent = (name for name, _ in cookies.split(request.headers[b"cookie"]))
-        role = request.route.cookies.role
-        names += [b"cookie " + name for name in sent if role(name) is cookies.Role.CREDENTIAL]
-    return [name.decode("latin-1") for name in names]
 
 
 def _said(reason: Reason) -> dict[str, str]:

@@ -18,6 +18,7 @@ from swrproxy.policy.reasons import Reason
 from swrproxy.policy.replies import Reply
 from swrproxy.policy.request import Request
 from swrproxy.policy.serving import may_serve_on_error
+from swrproxy.refresh.backlog import Backlog
 from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry.log import Log, redacted
 
@@ -31,6 +32,7 @@ class Relay:
         tiers: Tiers,
         notes: Notes,
         invalidation: Invalidation,
+        backlog: Backlog,
         tasks: Tasks,
         log: Log,
         traffic: Traffic,
@@ -38,7 +40,7 @@ class Relay:
     ) -> None:
         self._origins, self._tiers, self._notes = origins, tiers, notes
         self._invalidation, self._tasks, self._log, self._clock = invalidation, tasks, log, clock
-        self._traffic = traffic
+        self._traffic, self._backlog = traffic, backlog
 
     async def forward(
         self,
@@ -60,6 +62,8 @@ class Relay:
             is_safe=is_safe(request),
         )
         began = time.monotonic()
+        is_member = request.route.is_anonymous and reason in (Reason.COOKIE, Reason.AUTHORIZATION)
+        is_member &= not request.passes
         try:
             response = await self._origins.send(request, question)
         except OriginError as error:
@@ -68,16 +72,18 @@ class Relay:
             if is_origins and self._log.is_news((request.route.name, error.cause), _LOG_PAUSE):
                 url = redacted(request.url)
                 self._log.event("pass-failed", "warning", key=url, reason=error.reason, error=error)
-            stale = self.fall_back(request, None, how) if is_noted else None
+            stale = self.fall_back(request, None, how) if is_noted or is_member else None
             return stale or replies.error(error.status, error.reason, self._clock(), how=how)
         answer = response.answer
         body = caller.upload if isinstance(caller.upload, bytes) else b""
         self._invalidation.after(request, body, answer)
         reason = self._review(request, answer, reason) if is_noted else reason
         self._observe(request, caller, reason, began, answer)
-        if is_noted:
+        if is_member:
+            self._backlog.follow_member(request, answer)
+        if (is_noted or is_member) and storing.is_failure(answer.status):
             said = how + b"; fwd-status=%d" % answer.status
-            if reason is Reason.ORIGIN_STATUS and (stale := self.fall_back(request, None, said)):
+            if stale := self.fall_back(request, None, said):
                 response.close()
                 return stale
         return self.reply(request, response, reason, how)

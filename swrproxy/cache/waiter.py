@@ -20,7 +20,7 @@ from swrproxy.origin.response import OriginResponse
 from swrproxy.policy import accepted, cookies, locations, replies
 from swrproxy.policy.conditions import Span, is_not_modified, wanted_spans
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.keys import variant_key
+from swrproxy.policy.keys import one_spelling, variant_key
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.replies import Reply
 from swrproxy.policy.request import Request
@@ -141,6 +141,8 @@ class Waiter:
         request = self._request
         if answer.status == 200 and b"range" in request.headers:
             return False
+        if answer.status == 406 and one_spelling(request):  # its own list may accept more
+            return False
         if answer.status == 200 and len(request.key_target) < len(request.target):
             # A form may read the parameters that the fill left out. A secret link may work once.
             return redacted(request.url) != request.url
@@ -148,7 +150,8 @@ class Waiter:
             return True
         # The origin has only replaced cookies that it was not shown, such as a CSRF token which
         # the visitor's other tabs still need. If it set any other, asking twice could do harm.
-        replaced = cookies.names_set_by(answer.fields)
+        stripped = request.route.stripped_cookies
+        replaced = {name for name in cookies.names_set_by(answer.fields) if name not in stripped}
         held = {name for name, _ in cookies.split(request.sent_cookie or b"")}
         shown = {name for name, _ in cookies.split(request.headers.get(b"cookie", b""))}
         return not (replaced and replaced <= held - shown)

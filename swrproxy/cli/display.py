@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from swrproxy.cli.errors import plain
+from swrproxy.config.units import spoken
 
 _LABEL_WIDTH = 14
 _COUNTS = ("hit", "stale", "miss", "collapsed", "accepted", "pass", "error")
@@ -66,6 +67,8 @@ def _labelled(texts: Iterable[tuple[str, str]]) -> None:
 
 def _explanation(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "URL", facts["url"]
+    if "accept" in facts:
+        yield "Asked with", f"Accept: {facts['accept']}"
     yield "State", facts["state"] + (", being fetched" if facts.get("fetching") else "")
     yield from _because("Why", facts)
     for label, name in (("Credentials", "credentials"), ("Bypassed by", "bypassed_by")):
@@ -78,11 +81,14 @@ def _explanation(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
         region = f" (region {facts['region']})" if facts["region"] else ""
         yield "Route", f"{facts['route']}{region} -> {', '.join(facts['origin'])}"
     if "fresh_for" in facts:
-        yield "Copy", f"status {facts['status']}, {facts['bytes']} bytes, {facts['age']:g} s old"
+        yield (
+            "Copy",
+            f"status {facts['status']}, {facts['bytes']} bytes, {spoken(facts['age'])} old",
+        )
         times = (facts[name] for name in ("fresh_for", "served_stale_for", "served_on_error_for"))
         yield (
             "Time left",
-            "fresh {:g} s; served at once {:g} s; served on error {:g} s".format(*times),
+            "fresh {}; served at once {}; served on error {}".format(*map(spoken, times)),
         )
         yield "Lifetime", f"set by {facts['lifetime_set_by']}"
     if facts.get("forms"):
@@ -96,7 +102,7 @@ def _explanation(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Variants", f"{facts['variants']}, by {', '.join(facts['vary'])}"
     if last := facts.get("last_outcome"):
         status = f", status {last['status']}" if last["status"] else ""
-        yield ("Last fetch", f"{last['reason']}{status}, {last['seconds_ago']:g} s ago")
+        yield ("Last fetch", f"{last['reason']}{status}, {spoken(last['seconds_ago'])} ago")
         if "fault" in last:
             yield "Fault", last["fault"]
     for label, name in (("Key", "key"), ("Store key", "store_key")):

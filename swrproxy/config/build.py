@@ -4,11 +4,13 @@ import difflib
 import importlib.util
 import ssl
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import fields, is_dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+from swrproxy import limits
 from swrproxy.config import presets
 from swrproxy.config.kinds import Kind
 from swrproxy.config.settings import (
@@ -44,6 +46,7 @@ def build_admin(document: Document) -> AdminSettings:
     return _Builder(document).build_admin()
 
 
+@cache
 def bare_route(preset: str | None) -> RouteSettings:
     """The settings of a route that names this preset and nothing else."""
     given = _Builder(Document("preset", ".", "", {})).over_preset({"preset": preset, "origin": ()})
@@ -187,8 +190,8 @@ class _Builder:
             names.add(route.name)
             if route.refresh == "queue" and not store.url.scheme.startswith("redis"):
                 self._problem(place, "refresh", '"queue" needs a redis:// store')
-            if route.cookies == "strip" and route.key.cookies:
-                self._problem(place, "key", 'cookies cannot be in the key with cookies = "strip"')
+            for key, words in _conflicts(route):
+                self._problem(place, key, words)
             for pattern in route.purge_on_write:
                 if not any(route.makes_stale(other, pattern) for other in routes):
                     self._problem(place, "purge_on_write", f"no route has the name {pattern!r}")
@@ -240,6 +243,26 @@ class _Builder:
         context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
         return context
+
+
+def _conflicts(route: RouteSettings) -> Iterator[tuple[str, str]]:
+    """Settings that are each right, but not together."""
+    if route.cookies == "strip" and route.key.cookies:
+        yield "key", 'cookies cannot be in the key with cookies = "strip"'
+    if route.origin_cache_control == "force":
+        if route.share != "anonymous":
+            way = 'set share = "anonymous", or a preset'
+            yield "origin_cache_control", f'"force" would share private pages; {way}'
+        elif not (route.ttl or route.status_ttl):
+            yield "origin_cache_control", '"force" stores for the route\'s time; set a ttl above 0'
+    if route.max_ttl == 0:
+        yield "max_ttl", "must be above 0; to store nothing, set cache = false"
+    if route.max_ttl_except and route.max_ttl is None:
+        yield "max_ttl_except", "has no effect without max_ttl; set that too"
+    if route.languages and "accept-language" in (*route.key.headers, *route.origin_headers):
+        yield "languages", "has no effect with Accept-Language in key or origin_headers; remove it"
+    if len(route.languages) > limits.VARIANTS:
+        yield "languages", f"a URL keeps at most {limits.VARIANTS} variants; list fewer"
 
 
 def _make(section: Any, given: Values) -> Any:

@@ -179,6 +179,19 @@ def _harmless_name(name: str) -> str:
     return _header_name(name)
 
 
+def _varied_name(name: str) -> str:
+    if name.lower() in ("cookie", "authorization"):
+        way = "cookies = [NAMES]" if name.lower() == "cookie" else f'headers = ["{name}"]'
+        raise ValueError(f"{name} is a credential; for a copy for each, set key = {{ {way} }}")
+    if "*" in name:
+        raise ValueError(f"{name!r} must be one header's whole name; key.headers takes patterns")
+    if name.lower() in ("host", "forwarded", "x-real-ip") or name.lower().startswith(
+        "x-forwarded-"
+    ):
+        raise ValueError(f"the proxy writes {name} itself; see trusted_proxies")
+    return _header_name(name)
+
+
 def _pattern(words: str, never: str, start: tuple[str, ...] = ("",)) -> Kind:
     """A list of names or paths with `*` in them. `never` finds what none of them can hold."""
 
@@ -214,6 +227,10 @@ PATH = text(_route_path)
 HOST = text(_route_host)
 HEADER_NAMES = several(text(_header_name))
 HEADERS = table(_header_name, text())
+VARIED_NAMES = several(text(_varied_name))
+LANGUAGES = several(
+    matching(r"[A-Za-z]{2,8}(-[A-Za-z0-9]{1,8})*", 'one language tag, like "en" or "pt-BR"')
+)
 HARMLESS_NAMES = several(text(_harmless_name))
 SENT_HEADERS = table(_sent_header_name, Kind(_value_or_false, {"type": ["string", "boolean"]}))
 KEYED_COOKIES = several(matching(_TOKEN, "a cookie's name"))

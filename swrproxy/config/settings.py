@@ -108,14 +108,33 @@ class RouteSettings:
         kinds.DURATION, "1h", "How long a stale copy is served when the origin fails."
     )
     origin_cache_control: str = setting(
-        choice("respect", "override"), "respect", "Whose times come first."
+        choice("respect", "override", "force"),
+        "respect",
+        'Whose times come first; "force" also stores what says no-store or private.',
     )
+    max_ttl: float | None = setting(kinds.DURATION, None, "No copy is fresh for longer.")
+    max_ttl_except: tuple[str, ...] = setting(kinds.PATHS, [], "Paths that max_ttl leaves alone.")
     client_cache_control: bool = setting(kinds.FLAG, False, "Obey a request's Cache-Control.")
     client_ttl: float | None = setting(kinds.DURATION, None, "How long browsers keep a copy.")
     status_ttl: dict[int, float] = setting(kinds.STATUS_TIMES, {}, "`ttl` for given statuses.")
     on_miss: str = setting(choice("wait", "accept"), "wait", '"accept" answers 202 on a miss.')
     accept_after: float = setting(kinds.DURATION, "0s", "How long to wait before that 202.")
     accept_status: int = setting(kinds.ACCEPT_STATUS, 202, "503 in place of that 202.")
+    share: str = setting(
+        choice("declared", "anonymous"),
+        "declared",
+        '"anonymous" shares only what was fetched without a credential.',
+    )
+    strip_cookies: tuple[str, ...] = setting(
+        kinds.COOKIE_NAMES, [], "Cookies that an answer may set and still be stored, without them."
+    )
+    vary: tuple[str, ...] = setting(kinds.VARIED_NAMES, [], "Headers that every answer varies by.")
+    accept: str = setting(
+        choice("exact", "kind"), "exact", '"kind" keeps a copy for each kind of thing accepted.'
+    )
+    languages: tuple[str, ...] = setting(
+        kinds.LANGUAGES, [], "Accept-Language becomes the best of these, or else the first."
+    )
     cookies: str = setting(
         choice("pass", "private", "strip"),
         "pass",

@@ -44,6 +44,18 @@ def written(seconds: float) -> str:
     return f"{seconds / _SECONDS[unit]:.10g}{unit}"
 
 
+def spoken(seconds: float) -> str:
+    """About this long, in at most two units: "365 d", "1 h 30 min", "2.5 s"."""
+    if seconds < 100:
+        return f"{round(seconds, 1):g} s"
+    left, parts = round(seconds), list[str]()
+    for unit in ("d", "h", "min", "s"):
+        count, left = divmod(left, int(_SECONDS[unit]))
+        if count or parts:
+            parts.append(f"{count} {unit}" if count else "")
+    return " ".join(parts[:2]).strip()
+
+
 def size(value: object) -> int:
     """Bytes, from a number or from text such as "256MiB" or "1 GB"."""
     terms = _terms(value)

@@ -15,7 +15,8 @@ from swrproxy.policy import forms
 from swrproxy.policy.entry import Entry, Note, Variants
 from swrproxy.policy.keys import variant_key
 from swrproxy.policy.request import Request
-from swrproxy.policy.storing import is_failure, outranks
+from swrproxy.policy.sharing import is_trusted
+from swrproxy.policy.storing import is_failure, one_of_each, outranks, shorten
 from swrproxy.stores.bounded import Bounded
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock
@@ -72,16 +73,18 @@ class Tiers:
         if type(found) is not Entry:
             return None
         if found.position < self._purges.position and not self.keeps(found, request):
-            self._memory.delete(key)
+            if found.position < self._purges.position:  # it was purged
+                self._memory.delete(key)
             return None
-        return found
+        return found if not request.route.checks_copies or is_trusted(found, request) else None
 
     def best(self, request: Request, loaded: Entry | None) -> Entry | None:
         """The memory tier's entry; or one loaded for this request, which it had no room for."""
         return self.peek(request) or (loaded if loaded and self.keeps(loaded, request) else None)
 
     def keeps(self, entry: Entry, request: Request) -> bool:
-        return self._purges.keeps(entry, request, self._clock())
+        """Whether no purge has removed the entry, and the route's rules let it count."""
+        return self._purges.keeps(entry, request, self._clock()) and is_trusted(entry, request)
 
     def key_of(self, request: Request) -> bytes:
         """The request's key, or its variant's once `Vary` is known."""
@@ -125,7 +128,11 @@ class Tiers:
         if not isinstance(record, EntryRecord):
             return None
         entry = record.entry
-        entry.position = self._ledger.position_of(entry.position)
+        entry.position, entry.vary = (
+            self._ledger.position_of(entry.position),
+            one_of_each(entry.vary),
+        )
+        shorten(request, entry)  # it may have been stored under other settings
         if not self._is_news(request, entry):
             return None
         body = await shared.read_body(name, record)
@@ -264,4 +271,6 @@ def _size(key: bytes, entry: Entry) -> int:
     size = len(key) + len(entry.head) + len(entry.body) + _ENTRY_OVERHEAD
     for form in filter(None, (entry.forms or {}).values()):
         size += len(form.head) + len(form.body) + _SMALL_OVERHEAD
-    return size + sum(len(text) + 48 for text in entry.tags + entry.vary)
+    return size + sum(
+        len(text) + 48 for text in entry.tags + entry.vary[:4]
+    )  # longer lists are shared

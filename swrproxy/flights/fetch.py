@@ -86,7 +86,7 @@ class Fetch:
                 )
             response = await self._ask({}, inform)
         answer = response.answer
-        verdict = storing.assess(request, answer)
+        verdict = self._assess(answer)
         may_spare = isinstance(verdict, Reason) or answer.status in storing.BLAMES_THE_REQUEST
         if (
             may_spare
@@ -108,6 +108,10 @@ class Fetch:
         self._answer = self._response.answer
         return self._response
 
+    def _assess(self, answer: storing.Answer) -> Entry | Reason:
+        known = self._tiers.variants(self._request)
+        return storing.assess(self._request, answer, known.vary if known else ())
+
     async def _leave_the_copy(self, result: Private | Shared) -> None:
         """The answer goes to its client, displaces nothing, and makes the key back off."""
         self._report("failed", reason=result.reason, status=result.status)
@@ -115,7 +119,7 @@ class Fetch:
         await self._finish(result, self._notes.failed(self._request, result.reason, status))
 
     async def _confirmed(self, previous: Entry, answer: storing.Answer) -> None:
-        verdict = storing.assess(self._request, answer)
+        verdict = self._assess(answer)
         if isinstance(verdict, Reason):
             return await self._leave_unstored(verdict, answer.status)
         if not self._tiers.keeps(previous, self._request):
@@ -171,7 +175,7 @@ class Fetch:
 
     async def _store(self, result: Shared, body: bytes) -> None:
         request, entry, tiers = self._request, result.entry, self._tiers
-        storing.complete(entry, body, self._clock())
+        storing.complete(request, entry, body, self._clock())
         # Its lifetime has just moved, so soft purges that a waiter has applied must apply again.
         result.body, entry.position = None, self._position
         if not tiers.keeps(entry, request):

@@ -170,12 +170,13 @@ static int add_cookies(Key *key, PyObject *meanings, Text header)
 
 static int contains(Text text, PyObject *part)
 {
-    size_t size = (size_t)PyBytes_GET_SIZE(part);
-    return memmem(text.at, (size_t)text.size, PyBytes_AS_STRING(part), size) != NULL;
+    size_t size = (size_t)PyBytes_GET_SIZE(part), length = (size_t)text.size;
+    const char *bytes = PyBytes_AS_STRING(part); /* memmem is slow to start, and seldom needed */
+    return size && memchr(text.at, bytes[size - 1], length) && memmem(text.at, length, bytes, size);
 }
 
 /* Completes a key by the rules: a dict for headers and one for cookies. False to decline. */
-static int add_headers(Key *key, const Head *head, PyObject *rules, PyObject *via, Text *client)
+static int add_headers(Key *key, const Head *head, PyObject *rules, PyObject *via, PyObject *suspect, Text *client)
 {
     if (!PyTuple_CheckExact(rules) || PyTuple_GET_SIZE(rules) != 2) return 0;
     PyObject *headers = PyTuple_GET_ITEM(rules, 0), *cookies = PyTuple_GET_ITEM(rules, 1);
@@ -184,11 +185,11 @@ static int add_headers(Key *key, const Head *head, PyObject *rules, PyObject *vi
         Text name = {field->name, field->name_size};
         int goes_on = 0;
         switch (meaning_of(headers, name)) {
-        case HARMLESS: goes_on = 1; break;
+        case HARMLESS: goes_on = !contains(field->value, suspect); break;
         case SELECTS: goes_on = add_line(key, ':', name, &field->value); break;
         case PRESENT: goes_on = add_line(key, '+', name, NULL); break;
         case COOKIES: goes_on = add_cookies(key, cookies, field->value); break;
-        case VIA: goes_on = !contains(field->value, via); break;
+        case VIA: goes_on = !contains(field->value, via) && !contains(field->value, suspect); break;
         case CLIENT:
             goes_on = !client->at && add_line(key, '+', name, NULL);
             *client = field->value;
@@ -253,6 +254,7 @@ static PyTypeObject ReadyType = {
 typedef struct {
     PyObject_HEAD
     PyObject *rules, *replies; /* dicts that Python fills */
+    PyObject *suspect;         /* a header whose value holds these bytes is never harmless */
     PyObject *via, *clock, *client_of, *log, *flush_soon, *count_hits;
     PyObject *used; /* the replies that have hits */
     Py_ssize_t most_used;
@@ -261,18 +263,18 @@ typedef struct {
     char stamp[32];
 } Table;
 
-#define TABLE_HOLDS(X) X(self->rules); X(self->replies); X(self->via); X(self->clock); \
+#define TABLE_HOLDS(X) X(self->rules); X(self->replies); X(self->via); X(self->suspect); X(self->clock); \
     X(self->client_of); X(self->log); X(self->flush_soon); X(self->count_hits); X(self->used)
 
 static PyObject *Table_new(PyTypeObject *type, PyObject *arguments, PyObject *Py_UNUSED(named))
 {
-    PyObject *rules, *replies, *via, *clock, *client_of, *log, *flush_soon, *count_hits;
+    PyObject *rules, *replies, *via, *suspect, *clock, *client_of, *log, *flush_soon, *count_hits;
     Py_ssize_t most_used;
-    if (!PyArg_ParseTuple(arguments, "O!O!SOOYOOn", &PyDict_Type, &rules, &PyDict_Type, &replies, &via,
-                          &clock, &client_of, &log, &flush_soon, &count_hits, &most_used)) return NULL;
+    if (!PyArg_ParseTuple(arguments, "O!O!SSOOYOOn", &PyDict_Type, &rules, &PyDict_Type, &replies, &via,
+                          &suspect, &clock, &client_of, &log, &flush_soon, &count_hits, &most_used)) return NULL;
     Table *self = (Table *)type->tp_alloc(type, 0);
     if (!self) return NULL;
-    self->rules = rules, self->replies = replies, self->via = via, self->clock = clock;
+    self->rules = rules, self->replies = replies, self->via = via, self->suspect = suspect, self->clock = clock;
     self->client_of = client_of, self->log = log, self->flush_soon = flush_soon;
     self->count_hits = count_hits, self->most_used = most_used;
     TABLE_HOLDS(Py_XINCREF);
@@ -304,7 +306,7 @@ static PyObject *Table_keys(Table *self, PyObject *arguments)
     key.size = 0;
     if (!read_head(data, size, &head) || !add_line(&key, kind, head.line, &head.host)) Py_RETURN_NONE;
     Py_ssize_t start = key.size;
-    if (!add_headers(&key, &head, rules, self->via, &client)) Py_RETURN_NONE;
+    if (!add_headers(&key, &head, rules, self->via, self->suspect, &client)) Py_RETURN_NONE;
     return Py_BuildValue("y#y#", key.text, start, key.text, key.size);
 }
 
@@ -521,7 +523,7 @@ static int answer(Gate *self, PyObject *data)
     if (!read_head(PyBytes_AS_STRING(data), PyBytes_GET_SIZE(data), &head)) return 0;
     if (!add_line(&key, self->kind, head.line, &head.host)) return 0;
     PyObject *rules = find(table->rules, key.text, key.size);
-    if (!rules || !add_headers(&key, &head, rules, table->via, &chain)) return 0;
+    if (!rules || !add_headers(&key, &head, rules, table->via, table->suspect, &chain)) return 0;
     PyObject *found = find(table->replies, key.text, key.size);
     if (!found || !Py_IS_TYPE(found, &ReadyType)) return 0;
 

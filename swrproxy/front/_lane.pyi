@@ -34,6 +34,7 @@ class Table(Generic[_Note]):
         rules: dict[bytes, _Rules],
         replies: dict[bytes, Ready[_Note]],
         via: bytes,
+        suspect: bytes,
         clock: Callable[[], float],
         client_of: Callable[[bytes, bytes], bytes | None],
         log: bytearray,

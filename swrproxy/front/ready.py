@@ -23,6 +23,7 @@ from swrproxy.entries.tiers import Tiers
 from swrproxy.front.connection import Connection, peer_kind
 from swrproxy.front.head import Head
 from swrproxy.policy import cookies, repeating
+from swrproxy.policy.credentials import JWT_START
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.fields import members
 from swrproxy.policy.keys import variant_key
@@ -94,6 +95,7 @@ class ReadyReplies:
             self._rules,
             self._replies,
             router.via,
+            JWT_START,
             clock,
             self._client_of,
             log.pending,

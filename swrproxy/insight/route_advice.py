@@ -34,7 +34,7 @@ class RouteAdviser:
         compression = None if preset else self._compression()
         others = self._cookies(), self._splitting(), self._variants(), self._set_cookie()
         yield from filter(None, (*others, compression, self._staleness()))
-        yield from filter(None, (self._forbidden(), self._static_files()))
+        yield from filter(None, (self._forbidden(),))
         yield from self._posts()
 
     def _often(self, sign: Sign) -> list[Row]:
@@ -187,21 +187,6 @@ class RouteAdviser:
             f"{listed([row[0][0] for row in rows])}. {reason.words}",
             "The origin may mean it: a page with a form or a token must not be shared.",
             "".join(f"# {line}\n" for line in textwrap.wrap(reason.advice)),
-            *sums(rows),
-            self._route.name,
-        )
-
-    def _static_files(self) -> Advice | None:
-        """Where there is no session, the advice on cookies does as much for the whole route."""
-        rows = self._rows[Sign.STATIC]
-        if sums(rows)[0] < ENOUGH or self._settings.suffix or not self._rows[Sign.SESSION]:
-            return None
-        suffixes = [row[0][0] for row in rows]
-        return Advice(
-            "Cache static files for visitors with cookies",
-            f"{sums(rows)[0]} requests for {listed(suffixes)} files passed for a cookie.",
-            "The origin will get no cookie for them, so one that needs a sign-in will be refused.",
-            writing.route_without_cookies(self._settings, suffixes),
             *sums(rows),
             self._route.name,
         )

@@ -22,7 +22,6 @@ class Sign(StrEnum):
     VARIANTS = "variants"  # a header whose values keep making new ones
     POST = "post"  # path, and "cache" or "graphql": slow, and seen before
     WRITE = "write"  # a path where a request seems to have changed something
-    STATIC = "static"  # the suffix of a style sheet, script or font that passed for a cookie
     FORBIDDEN = "forbidden"  # URL, reason: the origin lets nobody store it, even with no credential
     UNCOMPRESSED = "uncompressed"
     STALE = "stale"  # URL

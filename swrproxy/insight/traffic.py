@@ -12,6 +12,7 @@ from swrproxy.insight.signs import Sign, tallies
 from swrproxy.policy import cookies, forms
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.forwarding import SAFE_METHODS
+from swrproxy.policy.keys import variant_key
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.request import Request
 from swrproxy.policy.storing import Answer
@@ -21,7 +22,6 @@ _SLOW = 0.1
 _LARGE = 8 * limits.KIB
 _SAMPLE = 64 * limits.KIB
 _FORBIDS = (Reason.NO_STORE, Reason.PRIVATE)
-_STATIC = re.compile(rb"\.(?:css|m?js|ico|woff2?|ttf)$").search
 _MAY_BE_GRAPHQL = re.compile(rb"\bmutation\b|operationName|persistedQuery|documentId|doc_id").search
 _GRAPHQL_QUERY = re.compile(rb'"query"\s*:\s*"(?:\s|\\[nrt])*(?:query\b|fragment\b|\{)').search
 
@@ -89,9 +89,6 @@ class Traffic:
                 self._add(Sign.WRONG_HOST, request, seconds, "refused its own form with 403")
         if request.method not in SAFE_METHODS:
             self._look_at_write(request, reason, seconds, answer, body)
-        elif answer.status == 200 and reason is Reason.COOKIE:
-            if static := _STATIC(request.target.partition(b"?")[0]):
-                self._add(Sign.STATIC, request, seconds, static[0].decode())
         elif answer.status == 200 and reason in _FORBIDS and not request.credentials:
             self._add(Sign.FORBIDDEN, request, seconds, url, reason)
 
@@ -163,8 +160,8 @@ class Traffic:
             self._add(Sign.UNCOMPRESSED, request, 0)
         if entry.status == 200 and not request.body:
             self._compare(request, entry, seconds, variants)
-        if not entry.vary:
-            key, mark = hash(request.key), hash(purges)
+        if request.route.vary.issuperset(entry.vary):
+            key, mark = hash(variant_key(request, entry.vary)), hash(purges)
             held, until, then = self._copies.get(key % limits.COMPARED_SLOTS, (0, 0.0, 0))
             if (held, then) == (key, mark) and entry.requested < until:
                 self._add(Sign.EVICTED, request, seconds)
@@ -185,7 +182,7 @@ class Traffic:
             if request.route.cookies.role(cookie) is cookies.Role.KEYED:
                 is_session = names.may_be_a_session(cookie, pair.partition(b"=")[2])
                 parts["session" if is_session else "cookie", names.text(cookie)] = hash(pair)
-        for header in entry.vary[: names.MOST_NAMES]:
+        for header in sorted({*entry.vary} - request.route.vary)[: names.MOST_NAMES]:
             parts["header", names.text(header)] = hash(request.headers.get(header))
 
         page = hash((request.route.name, request.authority, path))

@@ -64,13 +64,6 @@ def new_route(parent: RouteSettings, path: str, **settings: Any) -> str:
     return _route_like(parent, place, settings)
 
 
-def route_without_cookies(parent: RouteSettings, suffixes: list[str]) -> str:
-    key = own_settings(parent).get("key", {})
-    unkeyed = {"key": key | {"cookies": []}} if parent.key.cookies else {}
-    place = {"path": parent.path, "suffix": suffixes}
-    return _route_like(parent, place, {"cookies": "strip", **unkeyed})
-
-
 def _route_like(parent: RouteSettings, place: dict[str, Any], settings: dict[str, Any]) -> str:
     own = own_settings(parent)
     kept = {name: value for name, value in own.items() if name not in (*ROUTE_ONLY, *_SECRET)}

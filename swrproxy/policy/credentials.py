@@ -31,13 +31,16 @@ _WORDS = (
     "(?:app|application|device|team|company|project)-?id|on-behalf-of|sudo"
 )
 _SOUNDS_SECRET = re.compile(rf"{_STEMS}|\b(?:{_WORDS})[0-9]*\b".encode()).search
-# What browsers, media players, CDNs and tracers add to every request.
+# What browsers, media players, CDNs, tracers, npm and Grafana add to every request.
 _IS_ROUTINE = re.compile(
     rb".*user-?agent|sec-(?:fetch|ch|websocket)-.*|x-playback-session-id|cmcd-.*|"
     rb"cloudfront-.*|akamai-user-country|x-appengine-user-ip|x-vercel-proxy-signature(?:-ts)?|"
     rb"x-(?:datadog|b3|instana|newrelic|dynatrace|posthog|envoy)-.*|x-newrelic-id|"
-    rb"idempotency-key|x-cf-applicationid"
+    rb"idempotency-key|x-cf-applicationid|npm-(?:auth-type|session|scope)|"
+    rb"x-(?:dashboard|datasource|panel|rule)-uid|x-query-group-id"
 ).fullmatch
+JWT_START = b"eyJ"  # {" in Base64
+_IS_JWT = re.compile(rb"(?:\w+ +)?%b[\w-]*+(?:\.[\w=-]*+){2,4}" % JWT_START).fullmatch
 _CONNECTION_SCHEME = re.compile(rb"(?i)(?:^|,)\s*(?:ntlm|negotiate|kerberos|nego2)\b").search
 
 
@@ -45,6 +48,10 @@ def sounds_like_one(name: bytes) -> bool:
     """`name` is in lower case."""
     name = usual_spelling(name)
     return bool(_SOUNDS_SECRET(name)) and not _IS_ROUTINE(name)
+
+
+def is_jwt(value: bytes) -> bool:
+    return JWT_START in value and bool(_IS_JWT(value.strip()))
 
 
 def is_routine(name: bytes) -> bool:

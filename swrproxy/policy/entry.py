@@ -56,6 +56,8 @@ class Entry(Struct, gc=False, kw_only=True):
 
     open_to: int = 0  # the credentials that a request may have and still be served this
     filled_with: int = 0  # the credentials of the request that fetched it
+    is_for_members: bool | None = None  # see sharing.py; None until that has been worked out
+    ends: float | None = None  # with its presigned URL, after which nothing lets it be served
     position: int = 0  # no purge up to this position in the ledger applies to it
 
     refresh_at: float = 0.0  # a hit from then on asks for a refresh

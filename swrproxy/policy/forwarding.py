@@ -5,10 +5,10 @@ from collections.abc import Iterable
 
 from swrproxy import limits
 from swrproxy.config.addresses import Url
-from swrproxy.policy import forms
+from swrproxy.policy import forms, negotiation, signatures
 from swrproxy.policy.dates import format_date
 from swrproxy.policy.fields import HOP_BY_HOP, Fields, Headers, members, usual_spelling
-from swrproxy.policy.keys import NOTABLE, accepted_encodings, accepted_languages
+from swrproxy.policy.keys import NOTABLE, accepted_encodings, one_spelling
 from swrproxy.policy.locations import LOCATIONS, made_public, target_on_this_host
 from swrproxy.policy.proxies import CLAIMS, is_claim
 from swrproxy.policy.reasons import Reason
@@ -34,18 +34,20 @@ def fill_headers(request: Request, validators: Headers) -> Headers:
     encodings = None if request.route.settings.compress else headers.get(b"accept-encoding")
     headers[b"accept-encoding"] = accepted_encodings(encodings)
     if b"accept-language" in headers:
-        headers[b"accept-language"] = accepted_languages(headers[b"accept-language"])
+        headers[b"accept-language"] = negotiation.spelled_languages(headers[b"accept-language"])
     preferences = [part.strip() for part in headers.pop(b"prefer", b"").split(b",")]
     if others := [p for p in preferences if p and not p.lower().startswith(_OWN_PREFERENCES)]:
         headers[b"prefer"] = b", ".join(others)
-    return headers | validators
+    return headers | one_spelling(request) | validators
 
 
 def pass_headers(request: Request) -> Headers:
     """A request that passes is for its client alone, so it has its ignored cookies back."""
     headers, settings = request.headers, request.route.settings
     if settings.compress or settings.etag:
-        headers = forms.with_the_origins_tags(headers)
+        own = forms.with_the_origins_tags(headers)
+        if own is headers or not signatures.covers_more_than_a_get(b"GET", request.target, headers):
+            headers = own
     return headers if request.sent_cookie is None else headers | {b"cookie": request.sent_cookie}
 
 

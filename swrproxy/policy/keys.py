@@ -4,14 +4,23 @@ Header values enter a key only as a digest, since any of them may be a credentia
 """
 
 import re
+from collections.abc import Iterable
 from functools import lru_cache
 from hashlib import blake2b
+from itertools import islice
 from operator import attrgetter
 
 from msgspec.structs import replace
 
-from swrproxy.policy import bypass, cookies, queries, targets
-from swrproxy.policy.credentials import AUTHORIZATION, COOKIE, STANDARD, signs_in_connection
+from swrproxy.policy import bypass, cookies, negotiation, queries, signatures, targets
+from swrproxy.policy.credentials import (
+    AUTHORIZATION,
+    COOKIE,
+    JWT_START,
+    STANDARD,
+    is_jwt,
+    signs_in_connection,
+)
 from swrproxy.policy.directives import parse_directives
 from swrproxy.policy.fields import HOP_BY_HOP, ODD_IN_A_NAME, Headers, members, usual_spelling
 from swrproxy.policy.proxies import is_claim
@@ -36,7 +45,7 @@ _RESTATEMENTS = {
     b"x-original-uri": attrgetter("key_target"),
 }
 _STANDARD_CREDENTIALS = STANDARD | {name.replace(b"-", b"_") for name in STANDARD}
-NOTABLE = frozenset((*_PASSES, *_RESTATEMENTS, *_STANDARD_CREDENTIALS))
+NOTABLE = frozenset((*_PASSES, *_RESTATEMENTS, *_STANDARD_CREDENTIALS, *signatures.HEADERS))
 _REMEMBERED_NAMES = 512
 _LONGEST_REMEMBERED = 64
 
@@ -44,7 +53,7 @@ _BY_ENCODING = (b"accept-encoding",)
 _LONGEST_ENCODINGS = 256  # a value of this length accepts only identity
 
 _NOT_LISTS = frozenset((*_STANDARD_CREDENTIALS, b"user-agent"))
-_REGION_OR_SCRIPT = re.compile(rb"(?<=-)(?:[a-z]{2}){1,2}\b")
+_NEGOTIATED = frozenset((b"accept", b"accept-encoding", b"accept-language"))
 _ZERO_WEIGHT = re.compile(rb"\s*q\s*=\s*0(\.0*)?\s*")
 
 
@@ -93,15 +102,25 @@ def refine(request: Request) -> None:
         values = [(name, in_key[name].strip() if name in in_key else None) for name in names]
         request.key += b" " + _digest(values)
         keyed = names
-    for name in sorted(headers.keys() - route.plain_names):
+    with_jwts = _with_jwts(request)
+    for name in sorted(headers.keys() - route.plain_names | with_jwts):
         if name == b"cookie":
             _count_credential(request, name, has_unkeyed_cookies)
-        elif route.is_credential(name) and _reaches_the_origin(name):
-            _count_credential(request, name, name not in keyed)
+        elif (name in with_jwts or route.is_credential(name)) and _reaches_the_origin(name):
+            _count_credential(request, name, name not in keyed and name not in route.own_vary)
         elif is_plain(route, name) and len(name) < _LONGEST_REMEMBERED:
             if len(route.plain_names) >= _REMEMBERED_NAMES:
                 route.plain_names.clear()
             route.plain_names.add(name)
+
+
+def _with_jwts(request: Request) -> set[bytes]:
+    route, headers = request.route, request.headers
+    if JWT_START not in b"".join(headers.values()):
+        return set()
+    return {
+        name for name, value in headers.items() if is_jwt(value) and not route.calls_harmless(name)
+    }
 
 
 def refine_query(request: Request, body: QueryBody, digest: bytes) -> None:
@@ -164,6 +183,7 @@ def with_credentials_of(request: Request, filled_with: int, vary: tuple[bytes, .
     bare = replace(request, headers=headers, credentials=0, credential_headers=())
     for name in request.credential_headers:
         is_kept = not _kind_of(route, name) & ~filled_with or usual_spelling(name) in varied
+        is_kept &= not route.is_anonymous
         _count_credential(bare, name, is_kept)
         if not is_kept and name == b"cookie":
             bare.headers = _with_cookies(bare.headers, route.cookies.sort(headers[name])[0])
@@ -192,6 +212,8 @@ def _reason_to_pass(request: Request) -> Reason | None:
         return Reason.CACHE_OFF
     if route.settings.post == "graphql" and queries.url_may_hold_a_mutation(request):
         return Reason.NOT_A_QUERY
+    if signatures.covers_more_than_a_get(request.method, request.target, headers):
+        return Reason.SIGNED
     if signs_in_connection(headers):
         return Reason.SIGNED_IN_CONNECTION
     if route.has_bypass and bypass.matching_rule(request):
@@ -247,12 +269,6 @@ def _accepted_encodings(value: bytes) -> bytes:
     return b", ".join(accepted) or b"identity"
 
 
-def accepted_languages(value: bytes) -> bytes:
-    """One spelling, the one that browsers use (RFC 5646 §2.1.1), for all that share a variant."""
-    listed = b",".join([member.strip() for member in value.lower().split(b",")])
-    return _REGION_OR_SCRIPT.sub(lambda m: m[0].upper() if len(m[0]) == 2 else m[0].title(), listed)
-
-
 def variant_key(request: Request, vary: tuple[bytes, ...]) -> bytes:
     """The key of the variant that this request selects (RFC 9111 §4.1)."""
     if not vary:
@@ -261,8 +277,35 @@ def variant_key(request: Request, vary: tuple[bytes, ...]) -> bytes:
     if vary == _BY_ENCODING:
         encodings = headers.get(b"accept-encoding", b"")[:_LONGEST_ENCODINGS]
         return request.key + _encoding_variant(encodings)
-    names = with_other_spellings(vary, headers)
-    return request.key + _variant([(name, _normalised(name, headers.get(name))) for name in names])
+    names, values, route = with_other_spellings(vary, headers), headers, request.route
+    # A copy that dates from other rules was chosen by the headers as they were sent.
+    if route.vary and route.vary.issubset(vary):
+        values = headers | (spelled := one_spelling(request))
+        if spelled.get(b"accept") == negotiation.ANYTHING:  # as if it had none
+            del values[b"accept"]
+    sent = [(name, _normalised(name, values[name])) for name in values.keys() & names]
+    if all(name in _NEGOTIATED and len(value) < _LONGEST_ENCODINGS for name, value in sent):
+        return request.key + _usual_variant(names, frozenset(sent))
+    return request.key + _variant_of(names, sent)
+
+
+def one_spelling(request: Request) -> Headers:
+    """The headers that the route's `accept` and `languages` put in place of the client's."""
+    settings, headers, spelled = request.route.settings, request.headers, {}
+    if settings.accept == "kind" and b"accept" not in request.route.vary_as_sent:
+        spelled[b"accept"] = negotiation.kind(headers.get(b"accept"))
+    if settings.languages:
+        wanted = headers.get(b"accept-language")
+        spelled[b"accept-language"] = negotiation.best_language(wanted, settings.languages)
+    return spelled
+
+
+def _variant_of(names: tuple[bytes, ...], sent: Iterable[tuple[bytes, bytes]]) -> bytes:
+    values = {b"accept-encoding": b"identity", **dict(sent)}
+    return _variant([(name, values.get(name)) for name in names])
+
+
+_usual_variant = lru_cache(maxsize=256)(_variant_of)
 
 
 def with_other_spellings(names: tuple[bytes, ...], headers: Headers) -> tuple[bytes, ...]:
@@ -287,16 +330,26 @@ def _encoding_variant(value: bytes) -> bytes:
     return _variant([(b"accept-encoding", accepted_encodings(value))])
 
 
-def _normalised(name: bytes, value: bytes | None) -> bytes | None:
+def _normalised(name: bytes, value: bytes) -> bytes:
     if name == b"accept-encoding":
         return accepted_encodings(value)
-    if value is None:
-        return None
     if name in _NOT_LISTS or b'"' in value:
         return value.strip()
     # The order of languages is kept: many origins read it as the order of preference.
     value = value.lower() if name == b"accept-language" else value
     return b",".join([member.strip() for member in value.split(b",")])
+
+
+def credential_names(request: Request) -> list[str]:
+    """The headers and cookies that counted. A cookie with no name may be all secret."""
+    names = [name.title() for name in request.credential_headers if name != b"cookie"]
+    if b"cookie" in request.credential_headers:
+        for name, pair in islice(cookies.split(request.headers[b"cookie"]), 64):
+            if request.route.cookies.role(name) is cookies.Role.CREDENTIAL:
+                names.append(
+                    b"cookie " + (name[:64] if pair[len(name) :].strip(b"=") else b"(unnamed)")
+                )
+    return [name.decode("latin-1") for name in names]
 
 
 def credential_reason(request: Request, barred: int) -> Reason:

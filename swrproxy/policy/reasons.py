@@ -6,6 +6,11 @@ This one enumeration feeds Cache-Status, the log, the metrics and `explain`.
 from enum import StrEnum
 from typing import Self
 
+_FORCE = (
+    'If it says that on every page, as PHP does with a session, set origin_cache_control = "force" '
+    "beside a preset. Pages fetched without a credential are then stored all the same."
+)
+
 
 class Outcome(StrEnum):
     HIT = "hit"
@@ -73,8 +78,8 @@ class Reason(StrEnum):
     COOKIE = (
         "cookie",
         "pass",
-        "A request with a Cookie may get a personal page, so it is not cached without the "
-        "origin's leave.",
+        "A request with a Cookie may get a personal page, so it shares only what is plainly "
+        "the same for everyone.",
         'Name the cookies that make no difference: ignore_cookies = ["_ga*"], or preset = "site" '
         'for the well-known ones. Name those that choose the page: key = { cookies = ["lang"] }. '
         'If only those who sign in get pages of their own, set cookies = "strip" and name their '
@@ -83,12 +88,13 @@ class Reason(StrEnum):
     AUTHORIZATION = (
         "authorization",
         "pass",
-        "A request with a header that says who is asking, such as Authorization or X-Token, is not "
-        "cached unless the origin says `public`.",
+        "A request with a header that says who is asking, such as Authorization or X-Token, shares "
+        "only what is plainly the same for everyone.",
         'To keep one copy per credential, set key = { headers = ["Authorization"] } on the route, '
         "with the name of the header that you use. If the header says nothing of the client, name "
         "it in harmless_headers.",
     )
+    SIGNED = "signed", "pass", "The request's signature covers its method or headers."
     SIGNED_IN_CONNECTION = (
         "signed-in-connection",
         "pass",
@@ -100,22 +106,21 @@ class Reason(StrEnum):
         "no-store",
         "pass",
         "The origin says no-store, in Cache-Control or Surrogate-Control.",
-        "No setting overrides that: change the origin. PHP says it whenever it starts a session, "
-        "unless session.cache_limiter is empty.",
+        _FORCE,
     )
     PRIVATE = (
         "private",
         "pass",
         "The origin says Cache-Control: private.",
-        "No setting overrides that: change the origin.",
+        _FORCE,
     )
     SET_COOKIE = (
         "set-cookie",
         "pass",
         "The origin's answer sets a cookie, so it may be meant for one person.",
-        'If the page is the same for everyone, set cookies = "strip" on the route (with no file: '
-        "--cookies strip). That drops Cookie and Set-Cookie, so name the pages and the cookie "
-        "that need them (logins, carts) in bypass.",
+        "If the page is the same for everyone, name the cookie in strip_cookies, and the pages "
+        'that need it (logins, carts) in bypass. cookies = "strip" (with no file: --cookies strip) '
+        "drops all cookies in both directions.",
     )
     VARY = (
         "vary",

@@ -17,7 +17,7 @@ from swrproxy.policy.request import Request, Route
 class Meaning(IntEnum):
     """The same numbers as in front/_lane.c."""
 
-    HARMLESS = 0
+    HARMLESS = 0  # unless its value may hold a JWT
     SELECTS = 1  # by its value
     PRESENT = 2  # only whether it is there matters
     COOKIES = 3  # each cookie in it has a meaning
@@ -62,7 +62,8 @@ def cookie_meaning(route: Route, vary: tuple[bytes, ...], name: bytes) -> Meanin
 def _is_keyed_or_varied(route: Route, vary: tuple[bytes, ...], name: bytes) -> bool:
     name = usual_spelling(name)
     return (
-        name in map(usual_spelling, vary + route.key_headers) or name in route.key_header_patterns
+        name in map(usual_spelling, (*vary, *route.vary, *route.key_headers))
+        or name in route.key_header_patterns
     )
 
 

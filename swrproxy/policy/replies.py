@@ -26,6 +26,7 @@ _IN_304 = frozenset(
 )
 # The route's lifetime for a script must not go to its 404, or to a redirect to the sign-in page.
 _LASTING = frozenset((*range(200, 300), 301, 304, 308))
+_FOR_ONE = (Reason.BYPASS_RULE, Reason.SIGNED, Reason.SIGNED_IN_CONNECTION)
 _PHRASES = {status.value: status.phrase.encode() for status in HTTPStatus}
 
 
@@ -142,8 +143,10 @@ def audience(request: Request, reply: Reply) -> Audience:
         return Audience.NOBODY
     route = request.route
     if reply.reason.outcome is Outcome.PASS:
-        is_own = request.passes in (Reason.BYPASS_RULE, Reason.SIGNED_IN_CONNECTION) or (
-            request.sent_cookie is not None or any(map(route.is_credential, request.headers))
+        is_own = request.passes in _FOR_ONE or (
+            request.credentials
+            or request.sent_cookie is not None
+            or any(map(route.is_credential, request.headers))
         )
         if is_own:
             return Audience.ITS_CLIENT

@@ -9,6 +9,7 @@ from urllib.parse import unquote_to_bytes
 
 from msgspec import Struct
 
+from swrproxy.config.build import bare_route
 from swrproxy.config.settings import RouteSettings
 from swrproxy.policy import credentials
 from swrproxy.policy.cookies import CookieRules
@@ -31,6 +32,18 @@ class Route:
         self.key_headers = tuple(sorted(name.encode() for name in key.headers if "*" not in name))
         self.key_header_patterns = _header_patterns(name for name in key.headers if "*" in name)
         self.cookies = CookieRules(settings)
+        self.stripped_cookies = Patterns(settings.strip_cookies)
+        self.uncapped_paths = Patterns(settings.max_ttl_except)
+        self.is_anonymous = settings.share == "anonymous"
+        preset = bare_route(settings.preset)
+        self.own_vary = sorted(name.encode() for name in {*settings.vary} - {*preset.vary})
+        self.vary_as_sent = frozenset(name.encode() for name in settings.vary)
+        # Every answer varies by these.
+        self.vary = self.vary_as_sent.union(
+            [b"accept"] * (settings.accept == "kind"),
+            [b"accept-language"] * bool(settings.languages),
+        )
+        self.checks_copies = self.is_anonymous or bool(self.vary)  # they may date from other rules
         self.bypass_query = Patterns(settings.bypass.query)
         self.bypass_paths = Patterns(settings.bypass.paths)
         self.unwritten_paths = Patterns(settings.not_writes.paths)
@@ -73,6 +86,12 @@ class Route:
             "harmless_headers": settings.harmless_headers,
             **asdict(settings.bypass),
             "forms": [name for name in ("compress", "etag") if getattr(settings, name)],
+            # What a preset gains from one release to the next does not count either.
+            "vary": self.own_vary,
+            "strip_cookies": {*settings.strip_cookies} - {*preset.strip_cookies},
+            "accept": {settings.accept} - {preset.accept},
+            "languages": settings.languages,
+            "force": {settings.origin_cache_control} & {"force"},
         }
         asked += tuple((name, sorted(values)) for name, values in chosen.items() if values)
         self.fingerprint, self.rules = _digest(asked), _digest(settings)

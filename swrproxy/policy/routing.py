@@ -6,7 +6,8 @@ from urllib.parse import unquote_to_bytes
 
 from swrproxy.config import addresses
 from swrproxy.config.settings import RouteSettings
-from swrproxy.policy import keys
+from swrproxy.policy import keys, signatures
+from swrproxy.policy.credentials import JWT_START
 from swrproxy.policy.fields import Headers, members
 from swrproxy.policy.forwarding import VIA
 from swrproxy.policy.proxies import Networks, believe
@@ -107,7 +108,8 @@ class Router:
             or vouched
             or method != b"GET"
             or not route.plain_names.issuperset(headers)
-            or (route.shapes_queries and b"?" in target)
+            or (b"?" in target and (route.shapes_queries or signatures.IN_A_URL in target))
+            or JWT_START in b"".join(headers.values())
         ):
             request.also_keyed = vouched
             keys.refine(request)

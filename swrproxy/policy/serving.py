@@ -3,6 +3,7 @@
 from enum import Enum, auto
 
 from swrproxy import limits
+from swrproxy.policy import sharing
 from swrproxy.policy.directives import Directives, parse_directives, seconds
 from swrproxy.policy.entry import Entry, Note
 from swrproxy.policy.fields import members
@@ -35,10 +36,20 @@ def decide(
     """What to do with a request that may use the cache, given what is known of its key."""
     if entry and may_serve(entry, request, now):
         return Step.SERVE, Reason.FRESH if now < entry.fresh_until else Reason.STALE
-    if offline and entry and is_open(entry, request) and entry.reusable:
+    if (
+        offline
+        and entry
+        and is_open(entry, request)
+        and entry.reusable
+        and not has_ended(entry, now)
+    ):
         return Step.SERVE, Reason.OFFLINE
     if offline or b"only-if-cached" in client_directives(request):
         return Step.REFUSE, Reason.NOT_STORED
+    if request.credentials and request.route.is_anonymous:  # it must never fill the cache
+        if entry and origin_down and may_serve_on_error(entry, request, now):
+            return Step.SERVE, Reason.STALE_IF_ERROR
+        return Step.PASS, credential_reason(request, request.credentials)
     if entry and not is_open(entry, request) and now < entry.usable_until:
         return Step.PASS, credential_reason(request, request.credentials & ~entry.open_to)
     if note and says_pass(note, now):
@@ -55,7 +66,16 @@ def says_pass(note: Note | None, now: float) -> bool:
 
 def is_open(entry: Entry, request: Request) -> bool:
     """Whether the request's credentials allow it this entry at all."""
-    return not (request.credentials and barred_credentials(request, entry.open_to, entry.vary))
+    if not request.credentials:
+        return True
+    if request.route.is_anonymous:
+        is_the_same = not sharing.varies_by_a_credential(request, entry.vary)
+        return is_the_same and sharing.is_for_members(entry)
+    return not barred_credentials(request, entry.open_to, entry.vary)
+
+
+def has_ended(entry: Entry, now: float) -> bool:
+    return entry.ends is not None and now >= entry.ends
 
 
 def may_serve(entry: Entry, request: Request, now: float) -> bool:

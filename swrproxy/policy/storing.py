@@ -1,19 +1,21 @@
 """May this answer be stored, for how long, and for whom? (RFC 9111 §3 and §4.2, RFC 5861)"""
 
 import re
+from functools import lru_cache
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from swrproxy.config.settings import RouteSettings
-from swrproxy.policy import forms, locations, tags
+from swrproxy.policy import forms, locations, sharing, signatures, tags
 from swrproxy.policy.credentials import AUTHORIZATION, COOKIE
 from swrproxy.policy.dates import parse_date
 from swrproxy.policy.directives import Directives, parse_directives, seconds, targeted_directives
 from swrproxy.policy.entry import Entry, Rule
-from swrproxy.policy.fields import Fields, Headers, members, without, write_head
+from swrproxy.policy.fields import Fields, Headers, combine, members, without, write_head
 from swrproxy.policy.keys import barred_credentials, credential_reason
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.request import Request
+from swrproxy.policy.request import Request, Route
 
 HEURISTICALLY_CACHEABLE = frozenset((200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501))
 _UNDERSTOOD = HEURISTICALLY_CACHEABLE | {
@@ -77,9 +79,17 @@ def comes_in_parts(headers: Headers) -> bool:
     return bool(_RECORD_TYPES.match(headers.get(b"content-type", b"").lower()))
 
 
-def assess(request: Request, answer: Answer) -> Entry | Reason:
-    """The entry, still without its body, that this answer makes; or why it makes none."""
-    settings, headers = request.route.settings, answer.headers
+def assess(request: Request, answer: Answer, known: tuple[bytes, ...] = ()) -> Entry | Reason:
+    """The entry, still without its body, that this answer makes; or why it makes none.
+
+    `known` is what the key's answers have varied by so far.
+    """
+    route, settings = request.route, request.route.settings
+    if request.credentials and route.is_anonymous:
+        return credential_reason(request, request.credentials)
+    if route.stripped_cookies and b"set-cookie" in answer.headers:
+        answer = _without_stripped_cookies(route, answer)
+    headers = answer.headers
     ordinary = parse_directives(headers.get(b"cache-control"))
     targeted = targeted_directives(headers.get(b"cdn-cache-control"))
     directives = ordinary if targeted is None else targeted
@@ -87,17 +97,18 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
         # The route's ttl is not to be the only thing that makes a private answer public.
         kept = {name: None for name in (b"private", b"no-store") if name in ordinary}
         directives = {**kept, **targeted}
-    vary = _vary(headers, settings.compress)
-    if refusal := _refusal(answer, headers, directives, vary, settings):
+    vary, own = _vary(request, headers, known), _own_lifetime(answer, headers, directives, settings)
+    route_has_time = own is not None and own[1] is not Rule.HEURISTIC
+    may_force = route_has_time and settings.origin_cache_control == "force"
+    forbidden = _forbidden(answer, directives)
+    if refusal := (not may_force and forbidden) or _refusal(answer, vary, settings):
         return refusal
     if locations.leads_to_itself(request, answer.status, headers):
         return Reason.SELF_REDIRECT
 
     age = _initial_age(answer, headers)
     stated = _stated_lifetime(answer, headers, directives, targeted is not None)
-    own = _own_lifetime(answer, headers, directives, settings)
-    route_has_time = own is not None and own[1] is not Rule.HEURISTIC
-    overridden = route_has_time and settings.origin_cache_control == "override"
+    overridden = route_has_time and settings.origin_cache_control != "respect"
     chosen = own if overridden else stated or own
     lifetime, rule = chosen or (0.0, Rule.TTL)
 
@@ -127,11 +138,11 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
 
     fields = without(answer.fields, (b"age",))
     is_compressible = settings.compress and forms.is_compressible(headers, answer.length)
-    says_so = b"accept-encoding" in members(headers.get(b"vary", b""))
-    if (is_compressible or b"accept-encoding" in vary) and not says_so:
-        fields.append((b"Vary", b"Accept-Encoding"))
+    if unsaid := _unsaid_vary(request, headers, vary, is_compressible):
+        fields.append((b"Vary", b", ".join(unsaid).title()))
     born = answer.received - age if age else answer.received
-    return Entry(
+    is_forced = may_force and bool(forbidden or (stated and not stated[0]))
+    entry = Entry(
         status=answer.status,
         head=write_head(answer.status, answer.phrase, fields),
         etag=headers.get(b"etag", b""),
@@ -151,7 +162,38 @@ def assess(request: Request, answer: Answer) -> Entry | Reason:
         reusable=reusable,
         open_to=open_to,
         filled_with=request.credentials,
+        is_for_members=False if is_forced else None,
     )
+    shorten(request, entry)
+    return Reason.NO_LIFETIME if entry.ends and entry.ends <= answer.received else entry
+
+
+def shorten(request: Request, entry: Entry) -> None:
+    """Hold an entry to the route's `max_ttl`, and to the end of a presigned URL."""
+    route, settings = request.route, request.route.settings
+    if settings.max_ttl and request.key_target.partition(b"?")[0] not in route.uncapped_paths:
+        # What is cut off may still be served stale, since the origin allowed more than that.
+        cut = max(0.0, entry.fresh_until - entry.received - settings.max_ttl)
+        entry.fresh_until -= cut
+        window = entry.stale_while_revalidate + cut
+        entry.stale_while_revalidate = min(window, settings.stale_while_revalidate)
+        on_error = min(entry.stale_if_error + cut, settings.stale_if_error)
+        entry.stale_if_error = max(entry.stale_if_error, on_error)
+    if (ends := signatures.expiry(request.key_target)) is not None:
+        entry.ends, entry.must_revalidate = ends, True
+        entry.fresh_until = min(entry.fresh_until, ends)
+        entry.stale_while_revalidate = min(entry.stale_while_revalidate, ends - entry.fresh_until)
+        entry.stale_if_error = min(entry.stale_if_error, ends - entry.fresh_until)
+
+
+def _without_stripped_cookies(route: Route, answer: Answer) -> Answer:
+    fields = [
+        (name, value)
+        for name, value in answer.fields
+        if name.lower() != b"set-cookie"
+        or value.partition(b"=")[0].strip() not in route.stripped_cookies
+    ]
+    return replace(answer, fields=fields, headers=combine(fields))
 
 
 def _allows_authorization(
@@ -165,22 +207,20 @@ def _allows_authorization(
     return any(name in directives for name in _ALLOW_AUTHORIZATION)
 
 
-def _refusal(
-    answer: Answer,
-    headers: Headers,
-    directives: Directives,
-    vary: tuple[bytes, ...],
-    settings: RouteSettings,
-) -> Reason | None:
+def _forbidden(answer: Answer, directives: Directives) -> Reason | None:
+    """What the origin says against storing, which only `force` overrides."""
     if b"must-understand" in directives:  # §5.2.2.3
         if answer.status not in _UNDERSTOOD:
             return Reason.STATUS
     elif b"no-store" in directives:
         return Reason.NO_STORE
-    if b"no-store" in parse_directives(headers.get(b"surrogate-control")):
+    if b"no-store" in parse_directives(answer.headers.get(b"surrogate-control")):
         return Reason.NO_STORE
-    if b"private" in directives:
-        return Reason.PRIVATE
+    return Reason.PRIVATE if b"private" in directives else None
+
+
+def _refusal(answer: Answer, vary: tuple[bytes, ...], settings: RouteSettings) -> Reason | None:
+    headers = answer.headers
     if b"set-cookie" in headers:
         return Reason.SET_COOKIE
     if not _UNMATCHABLE.isdisjoint(vary):
@@ -192,15 +232,37 @@ def _refusal(
     return Reason.TOO_LARGE if (answer.length or 0) > settings.max_object_size else None
 
 
-def _vary(headers: Headers, compresses: bool) -> tuple[bytes, ...]:
-    if b"vary" not in headers and b"content-encoding" not in headers:
-        return ()
-    names = set(headers.get(b"vary", b"").lower().replace(b",", b" ").split())
-    if compresses:  # every fill asks for the same encoding
+def _vary(request: Request, headers: Headers, known: tuple[bytes, ...]) -> tuple[bytes, ...]:
+    names = {*headers.get(b"vary", b"").lower().replace(b",", b" ").split(), *request.route.vary}
+    if request.route.settings.compress:  # every fill asks for the same encoding
         names.discard(b"accept-encoding")
+    # These hold even if the origin forgot to say so.
     if headers.get(b"content-encoding", b"identity").lower() != b"identity":
-        names.add(b"accept-encoding")  # even if the origin forgot to say so
-    return tuple(sorted(names))
+        names.add(b"accept-encoding")
+    allowed = headers.get(b"access-control-allow-origin")
+    if (allowed and allowed == request.headers.get(b"origin")) or (
+        b"origin" in known and allowed != b"*"  # a request with no Origin has nothing to echo
+    ):
+        names.add(b"origin")
+    return one_of_each(tuple(sorted(names)))
+
+
+@lru_cache(maxsize=64)
+def one_of_each(vary: tuple[bytes, ...]) -> tuple[bytes, ...]:
+    """So that a route's entries do not each hold their own list."""
+    return vary
+
+
+def _unsaid_vary(
+    request: Request, headers: Headers, vary: tuple[bytes, ...], is_compressible: bool
+) -> list[bytes]:
+    """What a browser must be told too. A preset's long list is named only where it was used."""
+    route = request.route
+    names = {*vary} - (route.vary_as_sent - request.headers.keys()) | {*route.own_vary}
+    if route.settings.accept == "kind" and sharing.is_static(headers):
+        names.discard(b"accept")  # some CDNs do not store what varies
+    names |= {b"accept-encoding"} if is_compressible else set()
+    return sorted(names.difference(headers.get(b"vary", b"").lower().replace(b",", b" ").split()))
 
 
 def _initial_age(answer: Answer, headers: Headers) -> float:
@@ -272,7 +334,7 @@ def give_etag(entry: Entry, etag: bytes) -> None:
     entry.head += b"ETag: %b\r\n" % etag
 
 
-def complete(entry: Entry, body: bytes, now: float) -> None:
+def complete(request: Request, entry: Entry, body: bytes, now: float) -> None:
     """Give an entry its body. A route's lifetime counts from here, however slowly that came."""
     entry.body = body
     if entry.status != 204:
@@ -280,3 +342,4 @@ def complete(entry: Entry, body: bytes, now: float) -> None:
     if entry.rule in _OWN_RULES:
         entry.fresh_until += now - entry.received
     entry.received = now
+    shorten(request, entry)

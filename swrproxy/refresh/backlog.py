@@ -18,10 +18,13 @@ from swrproxy.flights.flights import Flights
 from swrproxy.flights.notes import Notes
 from swrproxy.origin.limiter import RANKS
 from swrproxy.origin.origins import Origin, Origins
+from swrproxy.policy import sharing
 from swrproxy.policy.entry import Entry
+from swrproxy.policy.fields import members
 from swrproxy.policy.keys import with_credentials_of
 from swrproxy.policy.request import Request
-from swrproxy.policy.serving import ahead_time
+from swrproxy.policy.serving import ahead_time, is_open, says_pass
+from swrproxy.policy.storing import Answer
 from swrproxy.tasks import Clock
 from swrproxy.telemetry.metrics import Counts, Sample
 
@@ -82,6 +85,28 @@ class Backlog:
         due = max(now, ahead_time(entry, random.random())) if is_fresh else now
         self.add(request, entry.version, Cause.AHEAD if is_fresh else Cause.STALE, due)
         entry.refresh_at = due + _ASK_AGAIN_TIME
+
+    def follow_member(self, request: Request, answer: Answer) -> None:
+        """A member's request has passed. If a stranger may get the same, find out as one."""
+        vary = tuple(members(answer.headers.get(b"vary", b"")))
+        if (
+            request.method != b"GET"
+            or answer.status not in (200, 206, 304)
+            or not sharing.looks_the_same_for_all(answer.headers)
+            or sharing.varies_by_a_credential(request, vary)
+        ):
+            return
+        stranger, now = with_credentials_of(request, 0, ()), self._clock()
+        copy = self._tiers.held(stranger)
+        if says_pass(self._notes.get(stranger), now):
+            return
+        if copy is None:
+            self.add(stranger, None, Cause.WARM, now)
+            return
+        # A stranger was refused, or gets what a member cannot use: that holds for a while.
+        is_useless = not (copy.reusable and is_open(copy, request))
+        if now >= max(copy.fresh_until, copy.received + limits.NOTE_TIME * is_useless):
+            self.add(stranger, copy.version, Cause.WARM, now)
 
     def add(
         self, request: Request, seen: tuple[float, float] | None, cause: Cause, due: float

@@ -79,7 +79,12 @@ class Queue:
     def _fits_a_job(self, request: Request) -> bool:
         """Whether a job would lead a worker to the same key, and hold no secret."""
         variants, route = self._tiers.variants(request), request.route
-        needed = (*route.key_headers, *request.also_keyed, *(variants.vary if variants else ()))
+        needed = (
+            *route.key_headers,
+            *request.also_keyed,
+            *route.vary,
+            *(variants.vary if variants else ()),
+        )
         needed = with_other_spellings(needed, request.headers)
         return not (
             request.credentials

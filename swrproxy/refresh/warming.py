@@ -10,7 +10,9 @@ from swrproxy.flights.flight import Cause
 from swrproxy.flights.flights import Flights
 from swrproxy.flights.notes import Notes
 from swrproxy.flights.results import Result
+from swrproxy.policy import negotiation
 from swrproxy.policy.entry import Entry
+from swrproxy.policy.fields import combine, read_head
 from swrproxy.policy.reasons import RefusedError
 from swrproxy.policy.request import Request
 from swrproxy.policy.routing import Router
@@ -37,15 +39,30 @@ class Warmer:
         self._tiers, self._notes, self._clock = tiers, notes, clock
 
     def requests(self, url: Url) -> Iterator[Request]:
-        """A browser's request; then, if its answer varies by encoding, other clients' too."""
-        for encoding in _ENCODINGS:
-            request = self._router.request_for(url, HEADERS | {b"accept-encoding": encoding})
-            if request.passes:
-                raise RefusedError(409, reason=request.passes)
-            yield request
-            variants = self._tiers.variants(request)
-            if not variants or b"accept-encoding" not in variants.vary:
-                return
+        """A browser's request; then, for each way in which its answer varies, other clients'."""
+        for accept in self._kinds(url):
+            for encoding in _ENCODINGS:
+                yield (request := self._request(url, accept, encoding))
+                variants = self._tiers.variants(request)
+                if not variants or b"accept-encoding" not in variants.vary:
+                    break
+
+    def _kinds(self, url: Url) -> Iterator[bytes]:
+        yield negotiation.ANYTHING
+        request = self._request(url, negotiation.ANYTHING, _ENCODINGS[0])
+        if request.route.settings.accept == "kind":
+            entry = self._tiers.held(request)
+            said = combine(read_head(entry.head)[1]).get(b"content-type", b"") if entry else None
+            guess = b"text/html" if said is None else said.lower()
+            if (kind := negotiation.asks_for(guess)) != negotiation.ANYTHING:
+                yield kind
+
+    def _request(self, url: Url, accept: bytes, encoding: bytes) -> Request:
+        asked = HEADERS | {b"accept": accept, b"accept-encoding": encoding}
+        request = self._router.request_for(url, asked)
+        if request.passes:
+            raise RefusedError(409, reason=request.passes)
+        return request
 
     async def keep_warm(self) -> None:
         for route in self._router.routes:

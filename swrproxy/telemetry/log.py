@@ -20,6 +20,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from swrproxy import limits
+from swrproxy.policy import bypass
+from swrproxy.policy.keys import credential_names
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.replies import Reply
 from swrproxy.policy.request import Request
@@ -31,12 +33,13 @@ _SECRET = re.compile(
 _SPECIAL = re.compile(rb"[^ !#-\[\]-~]")
 _NEEDS_CARE = re.compile(rb"[^ !#-%'-:<->@-\[\]-~]")  # the same, and ? & ;
 _BARE = re.compile(r"[!#-\[\]-~]+")
+_BY_A_NAME = frozenset((Reason.COOKIE, Reason.AUTHORIZATION, Reason.BYPASS_RULE))
 _SUBJECTS = 1024
 _FLUSH_TIME = 0.05
 _ACCESS = {
-    "text": b'%b %b "%b %b%b" %d %d %.1fms %b route=%b\n',
+    "text": b'%b %b "%b %b%b" %d %d %.1fms %b route=%b%b\n',
     "json": b'{"time":"%b","event":"request","client":"%b","method":"%b","url":"%b%b",'
-    b'"status":%d,"bytes":%d,"ms":%.1f,%b,"route":%b}\n',
+    b'"status":%d,"bytes":%d,"ms":%.1f,%b,"route":%b%b}\n',
 }
 _REASONS = {
     "text": {reason: f"{reason.outcome} {reason}".encode() for reason in Reason},
@@ -152,7 +155,16 @@ class Log(logging.Handler):
             target = _SPECIAL.sub(_escape, _SECRET.sub(rb"\1-", target))
         asked = stamp, client, request.method, request.authority, target
         answered = reply.status, sent, seconds * 1000, self._reasons[reply.reason]
-        return self._format % (*asked, *answered, _quoted(request.route.name))
+        by = self._passed_by(request) if reply.reason in _BY_A_NAME else b""
+        return self._format % (*asked, *answered, _quoted(request.route.name), by)
+
+    def _passed_by(self, request: Request | Unrouted) -> bytes:
+        """The name, and never the value, of what made a request pass."""
+        names: list[str | None] = []
+        if isinstance(request, Request):
+            names += credential_names(request)[:3] or [bypass.matching_rule(request)]
+        text = json.dumps(", ".join(filter(None, names))[:200]).encode()
+        return (b',"by":%b' if self._json else b" by=%b") % text
 
     def flush_soon(self) -> None:
         asyncio.get_running_loop().call_later(_FLUSH_TIME, self.flush)

@@ -130,7 +130,7 @@ async def test_bypass_reads_paths_and_parameters_as_an_origin_would(start, origi
     assert origin.last.headers.get("Cookie") == ("a=1" if passes else None)
 
 
-@pytest.mark.parametrize("preset", presets.NAMES)
+@pytest.mark.parametrize("preset", [name for name in presets.NAMES if name != "api"])
 async def test_preset_gives_hits_and_stale_copies_to_tracked_visitors(start, origin, clock, preset):
     proxy = await start(preset=preset)
     await proxy.fill("/?utm_source=a&fbclid=1", cookie="_ga=1")

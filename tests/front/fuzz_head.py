@@ -8,7 +8,7 @@ from swrproxy.front import _lane
 from swrproxy.front.head import END, parse_head
 from swrproxy.policy.fields import combine
 
-_TABLE = _lane.Table({}, {}, b"1.1 self", float, max, bytearray(), float, float, 1)
+_TABLE = _lane.Table({}, {}, b"1.1 self", b"eyJ", float, max, bytearray(), float, float, 1)
 _COOKIES = {b"a": 0, b"b": 1, b"c": 2, b"": 1}
 
 

@@ -161,16 +161,6 @@ async def test_origin_that_forbids_storing_is_named(site, origin):
     assert all(line.startswith("#") for line in one["toml"].splitlines())
 
 
-async def test_static_files_of_visitors_with_a_session(site):
-    proxy = await site('key.cookies = ["lang"]\nignore_cookies = ["banner"]')
-    for target in ("/a.css", "/b.css", "/a.js?v=1"):
-        await proxy.fill(target, cookie="PHPSESSID=1")
-    await take_advice(proxy, "static files")
-    for target, cached in (("/a.css", True), ("/page", False)):
-        await proxy.fill(target, cookie="PHPSESSID=1")
-        assert (await proxy.get(target, cookie="PHPSESSID=2")).cache.startswith("hit") == cached
-
-
 async def test_origin_that_redirects_to_itself_needs_the_host(site, origin):
     proxy = await site()
     moved = {"status": 301, "location": "http://site.test/"}

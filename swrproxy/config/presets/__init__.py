@@ -2,7 +2,7 @@
 
 from importlib.resources import files
 
-NAMES = ("site", "wordpress", "django")
+NAMES = ("site", "wordpress", "django", "nextjs", "api")
 
 
 def text(name: str) -> str:
