@@ -1,4 +1,4 @@
-"""The last release and this code, side by side on one store."""
+"""Each release and this code, side by side on one store."""
 
 import asyncio
 import json
@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from tests.harness import on_shared_stores, released
+from tests.harness import on_shared_stores, on_stores, released
 from tests.harness.wire import until
 
 pytestmark = pytest.mark.timeout(400)  # the first of them installs the release
@@ -60,16 +60,21 @@ print(json.dumps([
 """
 
 
-@pytest.fixture(scope="session")
-def old_environment():
-    return os.environ | released.install()
+@pytest.fixture(params=released.COMMITS)
+def version(request):
+    return request.param
 
 
 @pytest.fixture
-def launch_old(launch, old_environment):
+def old_environment(version):
+    return os.environ | released.install(version)
+
+
+@pytest.fixture
+def launch_old(launch, old_environment, version):
     async def launch_old():
         node = await launch(routes=ROUTES, popen={"env": old_environment})
-        assert (await node.stats())["version"] == "0.1.0"
+        assert (await node.stats())["version"] == version
         return node
 
     return launch_old
@@ -165,3 +170,45 @@ async def test_released_admin_routes_answer_as_they_did(launch, launch_old, orig
         assert old.status == new.status < 300, path
         if "json" in old.headers["Content-Type"]:
             assert keys(old.json) <= keys(new.json), path
+
+
+BROWSER = "text/html,application/xhtml+xml,application/xml;q=0.9,image/avif,*/*;q=0.8"
+UNDER_A_PRESET = {
+    "/page": ({"accept": BROWSER, "cookie": "_ga=1"}, {"Content-Type": "text/html"}),
+    "/a.css": ({"accept": "text/css,*/*;q=0.1"}, {"Content-Type": "text/css"}),
+    "/a.png": ({"accept": "image/webp,image/*,*/*"}, {"Content-Type": "image/png"}),
+    "/data": ({}, {"Content-Type": "application/json"}),
+    "/varies": ({"accept": BROWSER}, {"Vary": "Accept, HX-Request"}),
+}
+
+
+@on_stores("redis")
+@pytest.mark.parametrize("preset", ["site", "wordpress", "django"])
+async def test_copies_under_a_preset_still_hit_unless_a_member_filled_them(launch, origin, preset):
+    @origin.script
+    def answer(exchange):
+        headers = UNDER_A_PRESET.get(exchange.target, ({}, {}))[1]
+        asked = [exchange.headers.get(name, "") for name in ("Cookie", "HX-Request")]
+        exchange.reply(
+            f"{exchange.number} {asked}", 200, headers, cache_control="public, max-age=600"
+        )
+
+    old = await launch(preset=preset, popen={"env": os.environ | released.install("0.2.0")})
+    stored = {path: await old.get(path, **asked) for path, (asked, _) in UNDER_A_PRESET.items()}
+    await old.get("/members", cookie="login=1")
+    assert "login=1" in (await old.get("/members")).text
+    new = await launch(preset=preset)
+    for path, (asked, _) in UNDER_A_PRESET.items():
+        again = await new.get(path, **asked)
+        assert (again.cache[:3], again.body) == ("hit", stored[path].body)
+    assert "login=1" not in (await new.get("/members")).text
+    assert (await new.get("/page", accept="application/json")).cache.startswith("fwd")
+
+    assert "true" in (await new.get("/new", hx_request="true")).text
+    page = await new.get("/new")
+    await until(lambda: is_idle(new))
+    assert "true" not in page.text and (await old.get("/new")).body == page.body
+
+
+async def is_idle(node):
+    return not (await node.stats())["flights"]

@@ -1,4 +1,4 @@
-"""The last released code, from this repository's history."""
+"""Released code, from this repository's history."""
 
 import subprocess
 import sys
@@ -6,17 +6,19 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-COMMIT = "dd2a838"
+COMMITS = {"0.1.0": "dd2a838", "0.2.0": "d156859"}
+LAST = "0.2.0"
 ROOT = Path(__file__).parents[2]
 
 
-def install():
+def install(version=LAST):
     """Installs it once, with the libraries that it asks for. Returns its environment."""
-    target = ROOT / "build" / f"released-{COMMIT}-{sys.implementation.cache_tag}"
+    commit = COMMITS[version]
+    target = ROOT / "build" / f"released-{commit}-{sys.implementation.cache_tag}"
     if not target.exists():
         target.parent.mkdir(exist_ok=True)
         with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-            archive = subprocess.check_output(("git", "-C", ROOT, "archive", COMMIT))
+            archive = subprocess.check_output(("git", "-C", ROOT, "archive", commit))
             subprocess.run(("tar", "-x", "-C", folder), input=archive, check=True)
             pip = (sys.executable, "-m", "pip", "install", "--quiet", "--no-compile", "--target")
             subprocess.run(
