@@ -8,6 +8,7 @@ HEADERS = $(shell $(BIN)/python -c "import sysconfig; print(sysconfig.get_path('
 CHECKED := build/checked
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 SUITE := $(VENV)/conformance/node_modules/http-cache-tests
+NODE_APPS := $(VENV)/node-apps/node_modules/next
 
 .PHONY: demo test apps lint conformance sanitize fuzz fuzz-lane bench soak
 
@@ -17,7 +18,7 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 4 --dist worksteal $(ARGS)
 
-apps: $(VENV)/.installed-apps
+apps: $(VENV)/.installed-apps $(NODE_APPS)
 	$(BIN)/pytest -q -n 2 --dist loadfile --timeout 300 tests/apps $(ARGS)
 
 lint: $(VENV)/.installed-dev
@@ -75,3 +76,7 @@ $(VENV)/.installed-apps: $(VENV)/.installed-dev
 
 $(SUITE):
 	npm install --silent --no-save --ignore-scripts --prefix $(VENV)/conformance http-cache-tests@0.4.5
+
+$(NODE_APPS):
+	npm install --silent --no-save --ignore-scripts --prefix $(VENV)/node-apps \
+	  next@16.5.2 react@19.3.1 react-dom@19.3.1 express@5.3.0

@@ -1,4 +1,4 @@
-"""WordPress on MariaDB, Wagtail and Datasette, each set up in a folder and served on loopback."""
+"""Real applications, each set up in a folder and served on loopback."""
 
 import getpass
 import os
@@ -7,6 +7,7 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+import tempfile
 from contextlib import closing
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from tests.harness.servers import Server, free_port, need
 
 PASSWORD = "correct-horse-battery"
 BIN = Path(sys.executable).parent
+SITES = Path(__file__).with_name("sites")
+NODE = BIN.parent / "node-apps"  # `make apps` installs their packages here
 
 _WP_CONFIG = """<?php
 define('DB_NAME', 'wp'); define('DB_USER', 'root'); define('DB_PASSWORD', '');
@@ -165,3 +168,40 @@ class Datasette(Application):
     def sign_in_link(self):
         """It works once."""
         return self.site + re.search(r"/-/auth-token\S+", self._output.read_text())[0]
+
+
+class NextJs(Application):
+    def start(self, _folder):
+        # It must stand below its packages: its bundler follows no link to them.
+        self._folder = tempfile.TemporaryDirectory(dir=NODE)
+        self._root, self._port = Path(self._folder.name), free_port()
+        shutil.copytree(SITES / "nextjs", self._root, dirs_exist_ok=True)
+        (self._root / "next.config.js").write_text(
+            f"module.exports = {{turbopack: {{root: '{NODE}'}}, experimental: {{cpus: 1}}}}"
+        )
+        self.deploy("1")
+
+    def deploy(self, release):
+        super().stop()
+        env = os.environ | {"NEXT_TELEMETRY_DISABLED": "1", "NEXT_PUBLIC_RELEASE": release}
+        program, options = NODE / "node_modules/.bin/next", {"cwd": self._root, "env": env}
+        _run(program, "build", **options)
+        listen = ("-H", "127.0.0.1", "-p", self._port)
+        self.servers = [_serve(self._port, program, "start", *listen, **options)]
+
+    def stop(self):
+        super().stop()
+        self._folder.cleanup()
+
+
+class Express(Application):
+    def start(self, _folder):
+        port, env = free_port(), os.environ | {"NODE_PATH": str(NODE / "node_modules")}
+        self.servers.append(_serve(port, need("node"), SITES / "express/server.js", port, env=env))
+
+
+class Php(Application):
+    def start(self, folder):
+        port, sessions = free_port(), f"session.save_path={folder}"
+        serving = ("-S", f"127.0.0.1:{port}", SITES / "php/index.php")
+        self.servers.append(_serve(port, need("php"), "-d", sessions, *serving))

@@ -24,6 +24,9 @@ def _application(kind):
 wordpress = _application(applications.WordPress)
 wagtail = _application(applications.Wagtail)
 datasette = _application(applications.Datasette)
+nextjs = _application(applications.NextJs)
+express = _application(applications.Express)
+php = _application(applications.Php)
 
 
 @pytest.fixture
@@ -51,12 +54,23 @@ class Visitor:
     async def source(self, target):
         return await (await self.open(target)).text()
 
-    async def hit_ratio(self, targets):
+    async def sign_in(self):
+        await self.open("/login")
+        await self.page.fill("[name=password]", "sesame")
+        await self.page.keyboard.press("Enter")
+
+    async def hit_ratio(self, targets, only=""):
+        """With `only`, of the answers that have it in their URL."""
         self.answers.clear()
         for target in targets:
             assert (await self.open(target)).status == 200
-        said = [answer.headers["cache-status"] for answer in self.answers if answer.status == 200]
-        assert len(said) > len(targets), "no assets were asked for"
+            await self.page.wait_for_load_state("networkidle")
+        said = [
+            answer.headers["cache-status"]
+            for answer in self.answers
+            if answer.status == 200 and only in answer.url
+        ]
+        assert len(said) > len(targets) - bool(only), "no assets were asked for"
         return sum("; hit" in each for each in said) / len(said)
 
 
