@@ -7,7 +7,7 @@ RUN python3 -m venv /opt/swrproxy
 COPY pyproject.toml setup.py README.md /source/
 COPY swrproxy /source/swrproxy
 RUN /opt/swrproxy/bin/pip install --no-cache-dir "/source[graphql,redis]" \
-    && /opt/swrproxy/bin/python -P -c "import swrproxy.front._lane"
+    && /opt/swrproxy/bin/python -P -c "import swrproxy.front.lanes._lane"
 
 FROM ${BASE}
 COPY --from=build /opt/swrproxy /opt/swrproxy

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-LANE := swrproxy/front/_lane.c
+LANE := swrproxy/front/lanes/_lane.c
 BUILT_FROM := pyproject.toml setup.py $(LANE)
 HEADERS = $(shell $(BIN)/python -c "import sysconfig; print(sysconfig.get_path('include'))")
 , := ,
@@ -37,8 +37,8 @@ fuzz: $(VENV)/.installed-dev
 # A copy of the package, with the compiled lane built by the command that is given.
 define checked_copy
 	rm -rf $(CHECKED) && mkdir -p $(CHECKED) && cp -r swrproxy tests pyproject.toml $(CHECKED)
-	rm -f $(CHECKED)/swrproxy/front/*.so
-	$(1) -g -O1 -shared -fPIC -isystem $(HEADERS) $(LANE) -o $(CHECKED)/swrproxy/front/_lane.so
+	rm -f $(CHECKED)/swrproxy/front/lanes/*.so
+	$(1) -g -O1 -shared -fPIC -isystem $(HEADERS) $(LANE) -o $(CHECKED)/swrproxy/front/lanes/_lane.so
 endef
 CHECKING = cd $(CHECKED) && PYTHONPATH=. PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0
 

@@ -2,4 +2,8 @@
 
 from setuptools import Extension, setup
 
-setup(ext_modules=[Extension("swrproxy.front._lane", ["swrproxy/front/_lane.c"], optional=True)])
+setup(
+    ext_modules=[
+        Extension("swrproxy.front.lanes._lane", ["swrproxy/front/lanes/_lane.c"], optional=True)
+    ]
+)

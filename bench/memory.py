@@ -15,8 +15,8 @@ from bench.throughput import Case, compare, measure
 from swrproxy.config.addresses import url
 from swrproxy.insight.traffic import Traffic
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.routing import Router
-from swrproxy.policy.storing import Answer, assess
+from swrproxy.policy.requests.routing import Router
+from swrproxy.policy.storage.storing import Answer, assess
 from tests.harness.nodes import config_of, config_text
 
 MIB = 2**20

@@ -18,7 +18,7 @@ from swrproxy.admin.member import Member, Team
 from swrproxy.admin.purger import Purger
 from swrproxy.cache.invalidation import Invalidation
 from swrproxy.cache.lookup import Cache
-from swrproxy.cache.queries import Queries
+from swrproxy.cache.query_bodies import Queries
 from swrproxy.cache.relay import Relay
 from swrproxy.cache.waiter import Waiter
 from swrproxy.config.settings import Config, StoreSettings
@@ -31,20 +31,20 @@ from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.body import Budget
 from swrproxy.flights.election import Election
 from swrproxy.flights.fetch import Fetch
-from swrproxy.flights.flights import Flights
 from swrproxy.flights.notes import Notes
+from swrproxy.flights.registry import Flights
 from swrproxy.flights.reporter import Reporter
 from swrproxy.flights.slots import Slots
-from swrproxy.front import ready
 from swrproxy.front.handler import Handler
-from swrproxy.front.lane import Lane
+from swrproxy.front.lanes import ready
+from swrproxy.front.lanes.python_lane import Lane
 from swrproxy.front.listener import Listener
-from swrproxy.front.purges import PublicPurges
+from swrproxy.front.purge_methods import PublicPurges
 from swrproxy.insight import traffic
 from swrproxy.origin.origins import Origins
-from swrproxy.policy.forwarding import VIA
-from swrproxy.policy.purges import By, Purge, selector
-from swrproxy.policy.routing import Router
+from swrproxy.policy.purging.index import By, Purge, selector
+from swrproxy.policy.requests.proxies import VIA
+from swrproxy.policy.requests.routing import Router
 from swrproxy.refresh import backlog, queue, warming
 from swrproxy.refresh.sitemaps import Sitemaps
 from swrproxy.refresh.worker import QueueWorker

@@ -17,15 +17,15 @@ from swrproxy.admin.explain import Explainer
 from swrproxy.admin.insights import Insights
 from swrproxy.admin.member import Member, Team
 from swrproxy.admin.purger import Purger
-from swrproxy.admin.purging import held_copies, purges_for
+from swrproxy.admin.selectors import held_copies, purges_for
 from swrproxy.admin.server import Handler, Server
 from swrproxy.config import addresses
 from swrproxy.entries.switches import MODES, Switches
 from swrproxy.flights.flight import Cause
-from swrproxy.policy.fields import TOKEN, combine
-from swrproxy.policy.purges import By
+from swrproxy.policy.purging.index import By
 from swrproxy.policy.reasons import Reason, RefusedError
-from swrproxy.policy.routing import Router
+from swrproxy.policy.requests.routing import Router
+from swrproxy.policy.syntax.fields import TOKEN, combine
 from swrproxy.refresh.queue import Queue
 from swrproxy.refresh.sitemaps import Sitemaps
 from swrproxy.refresh.warming import Warmer

@@ -9,7 +9,7 @@ from contextlib import suppress
 from swrproxy.config import addresses
 from swrproxy.entries.tiers import Tiers
 from swrproxy.policy.reasons import RefusedError
-from swrproxy.policy.routing import Router
+from swrproxy.policy.requests.routing import Router
 
 _SEARCHED_AT_ONCE = 2000
 _MOST_FOUND = 50

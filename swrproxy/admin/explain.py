@@ -4,20 +4,20 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from swrproxy.cache.queries import Queries
+from swrproxy.cache.query_bodies import Queries
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
-from swrproxy.flights.flights import Flights
 from swrproxy.flights.notes import Notes
+from swrproxy.flights.registry import Flights
 from swrproxy.origin.origins import Origins
-from swrproxy.policy import bypass, negotiation
-from swrproxy.policy.credentials import AUTHORIZATION, COOKIE
 from swrproxy.policy.entry import Entry, Note
-from swrproxy.policy.keys import credential_names
-from swrproxy.policy.queries import may_be_one
 from swrproxy.policy.reasons import Outcome, Reason
-from swrproxy.policy.request import Request
-from swrproxy.policy.serving import Step, decide
+from swrproxy.policy.requests import bypass, negotiation
+from swrproxy.policy.requests.credentials import AUTHORIZATION, COOKIE
+from swrproxy.policy.requests.keys import credential_names
+from swrproxy.policy.requests.queries import may_be_one
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.reuse.serving import Step, decide
 from swrproxy.tasks import Clock
 
 _TOO_OLD = "The copy is too old to be served at once, so the next request waits for the origin."
@@ -151,7 +151,7 @@ def _times(entry: Entry, now: float) -> dict[str, Any]:
     def left(window: float) -> float:
         return round(max(0.0, entry.fresh_until + window - now), 1)
 
-    forms = {name.decode(): len(form.body) for name, form in (entry.forms or {}).items() if form}
+    forms = {name.decode(): len(form.body) for name, form in (entry.encoded or {}).items() if form}
     return {
         "status": entry.status,
         "bytes": len(entry.body),

@@ -10,7 +10,7 @@ from swrproxy.admin.member import Team
 from swrproxy.entries.tiers import Tiers
 from swrproxy.insight import advice
 from swrproxy.insight.traffic import Traffic
-from swrproxy.policy.routing import Router
+from swrproxy.policy.requests.routing import Router
 from swrproxy.tasks import Clock
 from swrproxy.telemetry import history
 

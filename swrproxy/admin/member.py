@@ -10,8 +10,8 @@ import msgspec
 
 from swrproxy.entries.ledger import Ledger
 from swrproxy.entries.switches import Setting, Switches
-from swrproxy.flights.flights import Flights
-from swrproxy.policy.purges import Purge
+from swrproxy.flights.registry import Flights
+from swrproxy.policy.purging.index import Purge
 from swrproxy.stores.contract import StoreError
 from swrproxy.stores.guard import Guard
 from swrproxy.tasks import Clock

@@ -4,7 +4,7 @@ import msgspec
 
 from swrproxy.admin.member import Team
 from swrproxy.entries.ledger import Ledger
-from swrproxy.policy.purges import By, Purge
+from swrproxy.policy.purging.index import By, Purge
 from swrproxy.stores.contract import StoreError
 from swrproxy.telemetry.log import Log, redacted
 from swrproxy.telemetry.metrics import Counts

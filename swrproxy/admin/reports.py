@@ -8,7 +8,7 @@ from prometheus_client import generate_latest
 from prometheus_client.metrics_core import Metric as Family
 
 from swrproxy.policy.reasons import Outcome, Reason
-from swrproxy.policy.request import Route
+from swrproxy.policy.requests.request import Route
 from swrproxy.telemetry.metrics import METRICS, Totals
 
 

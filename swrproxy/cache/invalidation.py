@@ -3,14 +3,15 @@
 from contextlib import suppress
 
 from swrproxy.entries.ledger import Ledger
-from swrproxy.policy import tags
-from swrproxy.policy.forwarding import changed_targets, is_no_write, is_safe
-from swrproxy.policy.keys import key_target
-from swrproxy.policy.purges import By, Purge, selector
+from swrproxy.policy.messages.forwarding import is_safe
+from swrproxy.policy.purging.index import By, Purge, selector
+from swrproxy.policy.purging.writes import changed_targets, is_no_write
 from swrproxy.policy.reasons import RefusedError
-from swrproxy.policy.request import Request
-from swrproxy.policy.routing import Router
-from swrproxy.policy.storing import Answer
+from swrproxy.policy.requests.keys import key_target
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.routing import Router
+from swrproxy.policy.storage import tags
+from swrproxy.policy.storage.storing import Answer
 from swrproxy.telemetry.metrics import Counts
 
 

@@ -14,12 +14,12 @@ from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.notes import Notes
 from swrproxy.origin.origins import Origins
-from swrproxy.policy import replies
 from swrproxy.policy.entry import Entry
+from swrproxy.policy.messages import replies, response_headers
+from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.replies import Reply
-from swrproxy.policy.request import Request
-from swrproxy.policy.serving import Step, decide, may_serve, says_pass
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.reuse.serving import Step, decide, may_serve, says_pass
 from swrproxy.refresh.backlog import Backlog
 from swrproxy.tasks import Clock
 
@@ -51,7 +51,7 @@ class Cache:
         if entry.is_awaited and now >= entry.refresh_at:
             return None
         reply = self._serve(request, entry, now)
-        return _finished(request, reply) if request.route.response_headers else reply
+        return _finished(request, reply) if request.route.settings.response_headers else reply
 
     async def respond(self, request: Request, caller: Caller) -> Reply:
         if reply := self.hit(request, self._clock()):
@@ -114,6 +114,7 @@ class Cache:
 
 
 def _finished(request: Request, reply: Reply) -> Reply:
-    if changes := request.route.response_headers:
+    if request.route.settings.response_headers:
+        changes = response_headers.of_route(request.route)
         reply.head = changes.apply(reply.head, replies.audience(request, reply))
     return reply

@@ -3,8 +3,8 @@
 from collections import deque
 
 from swrproxy.origin.errors import broken
-from swrproxy.policy.conditions import Span
-from swrproxy.policy.replies import Stream
+from swrproxy.policy.messages.replies import Stream
+from swrproxy.policy.reuse.conditions import Span
 
 
 class RangeStream:

@@ -11,13 +11,14 @@ from swrproxy.origin.errors import OriginError, UploadCutError
 from swrproxy.origin.exchange import Question
 from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginResponse
-from swrproxy.policy import replies, storing
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.forwarding import is_safe, pass_headers
+from swrproxy.policy.messages import replies
+from swrproxy.policy.messages.forwarding import is_safe, pass_headers
+from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.replies import Reply
-from swrproxy.policy.request import Request
-from swrproxy.policy.serving import may_serve_on_error
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.reuse.serving import may_serve_on_error
+from swrproxy.policy.storage import storing
 from swrproxy.refresh.backlog import Backlog
 from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry.log import Log, redacted

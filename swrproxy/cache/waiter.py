@@ -10,26 +10,27 @@ from swrproxy.cache.relay import Relay
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.body import Reader
 from swrproxy.flights.flight import Flight
-from swrproxy.flights.flights import Flights
 from swrproxy.flights.notes import Notes, is_recent
+from swrproxy.flights.registry import Flights
 from swrproxy.flights.results import Failed, LookAgain, Private, Result, Shared
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Question
 from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginResponse
-from swrproxy.policy import accepted, cookies, locations, replies
-from swrproxy.policy.conditions import Span, is_not_modified, wanted_spans
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.keys import one_spelling, variant_key
+from swrproxy.policy.messages import accepted, replies
+from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Outcome, Reason
-from swrproxy.policy.replies import Reply
-from swrproxy.policy.request import Request
-from swrproxy.policy.serving import (
+from swrproxy.policy.requests import cookies, locations
+from swrproxy.policy.requests.keys import one_spelling, variant_key
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.reuse.conditions import Span, is_not_modified, wanted_spans
+from swrproxy.policy.reuse.serving import (
     is_open,
     may_serve,
     patience,
 )
-from swrproxy.policy.storing import Answer
+from swrproxy.policy.storage.storing import Answer
 from swrproxy.tasks import Clock
 from swrproxy.telemetry.log import redacted
 from swrproxy.telemetry.metrics import Counts

@@ -16,8 +16,8 @@ from swrproxy.config.settings import Config, StoreSettings
 from swrproxy.entries.records import BODY_CHUNK
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Exchanges, Question
-from swrproxy.policy.forwarding import VIA
-from swrproxy.policy.request import Request, Route
+from swrproxy.policy.requests.proxies import VIA
+from swrproxy.policy.requests.request import Request, Route
 from swrproxy.stores.contract import Server, StoreError
 from swrproxy.stores.guard import in_time
 from swrproxy.stores.opening import open_servers

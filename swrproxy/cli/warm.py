@@ -12,7 +12,7 @@ import click
 from swrproxy.cli.client import Client, with_client
 from swrproxy.cli.errors import BadInputError, plain, reporting_bad_input
 from swrproxy.config import addresses, text
-from swrproxy.policy.documents import read_sitemap
+from swrproxy.policy.storage.documents import read_sitemap
 
 
 @click.command()

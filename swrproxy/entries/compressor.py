@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 from swrproxy import limits
 from swrproxy.entries.tiers import Tiers
-from swrproxy.policy import forms
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.keys import variant_key
-from swrproxy.policy.request import Request
+from swrproxy.policy.requests.keys import variant_key
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.storage import encodings
 from swrproxy.tasks import Tasks
 
 
@@ -24,7 +24,7 @@ class Compressor:
 
     def consider(self, request: Request, entry: Entry) -> None:
         """Ask for the form that this client would like. If the queue is full, a later hit asks."""
-        coding = forms.missing_coding(request.headers, entry)
+        coding = encodings.missing_coding(request.headers, entry)
         if coding and len(self._wanted) < limits.COMPRESSION_QUEUE:
             if not self._wanted:
                 self._tasks.spawn(self._work())
@@ -41,10 +41,12 @@ class Compressor:
 
     async def _make(self, key: bytes, coding: bytes) -> None:
         entry = self._tiers.held_under(key)
-        if entry and entry.is_compressible and coding not in (entry.forms or ()):
+        if entry and entry.is_compressible and coding not in (entry.encoded or ()):
             loop = asyncio.get_running_loop()
-            packed = await loop.run_in_executor(self._thread, forms.compress, coding, entry.body)
-            self._tiers.add_form(key, entry.body, coding, packed)
+            packed = await loop.run_in_executor(
+                self._thread, encodings.compress, coding, entry.body
+            )
+            self._tiers.add_encoded(key, entry.body, coding, packed)
 
     async def close(self) -> None:
         await self._tasks.cancel()

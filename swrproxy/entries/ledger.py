@@ -22,7 +22,7 @@ from msgspec import Struct
 
 from swrproxy import limits
 from swrproxy.entries.records import LONG_TIME, Codec
-from swrproxy.policy.purges import By, Purge, PurgeIndex, selector
+from swrproxy.policy.purging.index import By, Purge, PurgeIndex, selector
 from swrproxy.stores.contract import Store, StoreError
 from swrproxy.tasks import Tasks
 from swrproxy.telemetry.log import Log

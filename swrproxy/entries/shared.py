@@ -74,7 +74,7 @@ class SharedEntries:
         digest = await asyncio.to_thread(_digest, body) if len(body) > BODY_CHUNK else _digest(body)
         position = shared_position(entry.position)
         bare = replace(
-            entry, body=b"", not_modified=b"", refresh_at=0.0, forms=None, position=position
+            entry, body=b"", not_modified=b"", refresh_at=0.0, encoded=None, position=position
         )
         bare.is_awaited = False
         record = EntryRecord(bare, digest, len(body))

@@ -11,12 +11,12 @@ from swrproxy import limits
 from swrproxy.entries.ledger import Ledger
 from swrproxy.entries.records import EntryRecord, VariantsRecord
 from swrproxy.entries.shared import SharedEntries
-from swrproxy.policy import forms
 from swrproxy.policy.entry import Entry, Note, Variants
-from swrproxy.policy.keys import variant_key
-from swrproxy.policy.request import Request
-from swrproxy.policy.sharing import is_trusted
-from swrproxy.policy.storing import is_failure, one_of_each, outranks, shorten
+from swrproxy.policy.requests.keys import variant_key
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.storage import encodings
+from swrproxy.policy.storage.sharing import is_trusted
+from swrproxy.policy.storage.storing import is_failure, one_of_each, outranks, shorten
 from swrproxy.stores.bounded import Bounded
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock
@@ -215,10 +215,10 @@ class Tiers:
         for dropped in set(listed).difference(kept):
             self._memory.delete(dropped)
         held = self.held_under(key)
-        if held and held.forms and entry.is_compressible and held.body == entry.body:
-            entry.forms = {
-                coding: form and forms.make(entry, coding, form.body, form.checksum)
-                for coding, form in held.forms.items()
+        if held and held.encoded and entry.is_compressible and held.body == entry.body:
+            entry.encoded = {
+                coding: form and encodings.make(entry, coding, form.body, form.checksum)
+                for coding, form in held.encoded.items()
             }
         return self._memory.put(key, entry, _size(key, entry))
 
@@ -227,7 +227,7 @@ class Tiers:
         held = self._memory.peek(key)
         return held if type(held) is Entry else None
 
-    def add_form(
+    def add_encoded(
         self, key: bytes, body: bytes, coding: bytes, packed: tuple[bytes, int] | None
     ) -> None:
         """Keep a compressed form with the key's entry, if that still has this body."""
@@ -239,8 +239,10 @@ class Tiers:
                 - 2 * len(entry.head)
                 - _SMALL_OVERHEAD
             )
-            form = forms.make(entry, coding, *packed) if packed and len(packed[0]) < room else None
-            entry.forms = (entry.forms or {}) | {coding: form}
+            form = (
+                encodings.make(entry, coding, *packed) if packed and len(packed[0]) < room else None
+            )
+            entry.encoded = (entry.encoded or {}) | {coding: form}
             self._memory.put(key, entry, _size(key, entry))
 
     def _put_variants(self, key: bytes, variants: Variants) -> None:
@@ -269,7 +271,7 @@ class Tiers:
 
 def _size(key: bytes, entry: Entry) -> int:
     size = len(key) + len(entry.head) + len(entry.body) + _ENTRY_OVERHEAD
-    for form in filter(None, (entry.forms or {}).values()):
+    for form in filter(None, (entry.encoded or {}).values()):
         size += len(form.head) + len(form.body) + _SMALL_OVERHEAD
     return size + sum(
         len(text) + 48 for text in entry.tags + entry.vary[:4]

@@ -5,10 +5,11 @@ import asyncio
 from swrproxy import limits
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.response import OriginResponse
-from swrproxy.policy import documents, forms, graphql, storing
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.request import Request
+from swrproxy.policy.requests import graphql
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.storage import documents, encodings, storing
 
 _HASHED_ON_THE_LOOP = 128 * limits.KIB
 _LARGEST_ERROR = 1 * limits.MIB
@@ -60,9 +61,9 @@ async def add_etag(request: Request, entry: Entry, body: bytes) -> None:
     if storing.needs_etag(entry, request.route.settings):
         is_large = len(body) > _HASHED_ON_THE_LOOP
         tag = (
-            await asyncio.to_thread(forms.made_up_tag, body)
+            await asyncio.to_thread(encodings.made_up_tag, body)
             if is_large
-            else forms.made_up_tag(body)
+            else encodings.made_up_tag(body)
         )
         storing.give_etag(entry, tag)
 

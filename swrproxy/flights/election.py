@@ -17,9 +17,9 @@ from swrproxy.flights.lease import Lease
 from swrproxy.flights.notes import Notes, applies
 from swrproxy.flights.results import Failed, LookAgain, Private, Result, Shared
 from swrproxy.policy.entry import Entry, Note
-from swrproxy.policy.keys import variant_key
 from swrproxy.policy.reasons import Outcome, Reason
-from swrproxy.policy.serving import is_open, may_serve_on_error
+from swrproxy.policy.requests.keys import variant_key
+from swrproxy.policy.reuse.serving import is_open, may_serve_on_error
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock
 

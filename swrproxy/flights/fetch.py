@@ -22,13 +22,13 @@ from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Inform, Question
 from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginResponse
-from swrproxy.policy import revalidation, storing
-from swrproxy.policy.directives import retry_after
 from swrproxy.policy.entry import Entry, Note
-from swrproxy.policy.fields import Headers
-from swrproxy.policy.keys import variant_key
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.serving import is_open, may_serve_on_error
+from swrproxy.policy.requests.keys import variant_key
+from swrproxy.policy.reuse.serving import is_open, may_serve_on_error
+from swrproxy.policy.storage import revalidation, storing
+from swrproxy.policy.syntax.directives import retry_after
+from swrproxy.policy.syntax.fields import Headers
 from swrproxy.tasks import Clock
 
 

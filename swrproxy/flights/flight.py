@@ -19,9 +19,9 @@ from swrproxy import limits
 from swrproxy.flights.results import Failed, Result
 from swrproxy.origin.limiter import CLIENT, RANKS
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.keys import variant_key
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.request import Request
+from swrproxy.policy.requests.keys import variant_key
+from swrproxy.policy.requests.request import Request
 
 
 class Cause(StrEnum):

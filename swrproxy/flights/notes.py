@@ -12,8 +12,8 @@ from swrproxy.flights.flight import flight_key
 from swrproxy.flights.lease import Lease
 from swrproxy.policy.entry import Note
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.request import Request
-from swrproxy.policy.serving import backoff
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.reuse.serving import backoff
 from swrproxy.stores.contract import Store, StoreError
 from swrproxy.tasks import Clock, Tasks
 

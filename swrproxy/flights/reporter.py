@@ -7,7 +7,7 @@ from swrproxy.insight.traffic import Traffic
 from swrproxy.origin.errors import OriginError
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.reasons import Outcome, Reason
-from swrproxy.policy.storing import Answer
+from swrproxy.policy.storage.storing import Answer
 from swrproxy.telemetry.log import Log, redacted
 from swrproxy.telemetry.metrics import Counts
 

@@ -10,21 +10,21 @@ from functools import partial
 from swrproxy import limits
 from swrproxy.cache.caller import Caller
 from swrproxy.cache.lookup import Cache
-from swrproxy.cache.queries import Queries
-from swrproxy.front.body import SMALL_BODY, Upload
-from swrproxy.front.connection import Connection, Gate, State
-from swrproxy.front.head import Head
-from swrproxy.front.lane import Lane
-from swrproxy.front.purges import PublicPurges
-from swrproxy.front.sender import Sender
+from swrproxy.cache.query_bodies import Queries
+from swrproxy.front.http1.body import SMALL_BODY, Upload
+from swrproxy.front.http1.connection import Connection, Gate, State
+from swrproxy.front.http1.head import Head
+from swrproxy.front.http1.sender import Sender
+from swrproxy.front.lanes.python_lane import Lane
+from swrproxy.front.purge_methods import PublicPurges
 from swrproxy.origin.errors import OriginError
-from swrproxy.policy import replies
-from swrproxy.policy.forwarding import SAFE_METHODS
-from swrproxy.policy.queries import may_be_one
+from swrproxy.policy.messages import replies
+from swrproxy.policy.messages.forwarding import SAFE_METHODS
+from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Reason, RefusedError
-from swrproxy.policy.replies import Reply
-from swrproxy.policy.request import Request
-from swrproxy.policy.routing import Router
+from swrproxy.policy.requests.queries import may_be_one
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.routing import Router
 from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry.log import Log, Unrouted
 from swrproxy.telemetry.metrics import Counts

@@ -11,12 +11,12 @@ from itertools import islice
 from swrproxy import limits
 from swrproxy.config.addresses import Address
 from swrproxy.front import tls
-from swrproxy.front.connection import Connection, State
 from swrproxy.front.handler import Handler
-from swrproxy.policy.proxies import Networks, is_trusted
+from swrproxy.front.http1.connection import Connection, State
+from swrproxy.policy.messages.replies import Pieces
 from swrproxy.policy.reasons import Reason, RefusedError
-from swrproxy.policy.replies import Pieces
-from swrproxy.policy.request import Peer
+from swrproxy.policy.requests.proxies import Networks, is_trusted
+from swrproxy.policy.requests.request import Peer
 from swrproxy.tasks import Tasks
 from swrproxy.telemetry.metrics import Sample
 

@@ -15,9 +15,9 @@ from swrproxy.insight.finding import ENOUGH, SHOWN, Advice, listed, sums
 from swrproxy.insight.route_advice import RouteAdviser
 from swrproxy.insight.signs import Sign, tallies
 from swrproxy.insight.tally import Row, Tally
-from swrproxy.policy.proxies import Networks
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.request import Route
+from swrproxy.policy.requests.proxies import Networks
+from swrproxy.policy.requests.request import Route
 
 
 def merged(reports: list[dict[str, Any]]) -> dict[Sign, Tally]:

@@ -6,10 +6,11 @@ from functools import cache
 
 from swrproxy.config import presets
 from swrproxy.config.build import bare_route
-from swrproxy.policy import credentials, targets
-from swrproxy.policy.fields import Headers
-from swrproxy.policy.patterns import Patterns
-from swrproxy.policy.request import Request, Route
+from swrproxy.policy.requests import credentials
+from swrproxy.policy.requests.request import Request, Route
+from swrproxy.policy.syntax import targets
+from swrproxy.policy.syntax.fields import Headers
+from swrproxy.policy.syntax.patterns import Patterns
 
 LONGEST_NAME, LONGEST_URL, MOST_NAMES = 64, 200, 16
 _SESSION_NAME = re.compile(

@@ -13,7 +13,7 @@ from swrproxy.insight.finding import ENOUGH, SHOWN, Advice, listed, sums
 from swrproxy.insight.signs import Sign
 from swrproxy.insight.tally import Row
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.request import Route
+from swrproxy.policy.requests.request import Route
 
 _IS_PLAIN_NAME = re.compile(r"[\w.-]+", re.ASCII).fullmatch  # and so no pattern
 

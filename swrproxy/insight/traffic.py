@@ -9,13 +9,14 @@ from zlib import crc32
 from swrproxy import limits
 from swrproxy.insight import names
 from swrproxy.insight.signs import Sign, tallies
-from swrproxy.policy import cookies, forms
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.forwarding import SAFE_METHODS
-from swrproxy.policy.keys import variant_key
+from swrproxy.policy.messages.forwarding import SAFE_METHODS
 from swrproxy.policy.reasons import Outcome, Reason
-from swrproxy.policy.request import Request
-from swrproxy.policy.storing import Answer
+from swrproxy.policy.requests import cookies
+from swrproxy.policy.requests.keys import variant_key
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.storage import encodings
+from swrproxy.policy.storage.storing import Answer
 
 FADE_TIME = 300.0
 _SLOW = 0.1
@@ -155,8 +156,8 @@ class Traffic:
     ) -> None:
         """A client's miss has been stored. `purges` changes with every purge."""
         seconds, settings = entry.received - entry.requested, request.route.settings
-        is_large = len(entry.body) >= _LARGE and forms.is_compressible(answer.headers, None)
-        if is_large and not settings.compress and forms.codings(request.headers):
+        is_large = len(entry.body) >= _LARGE and encodings.is_compressible(answer.headers, None)
+        if is_large and not settings.compress and encodings.codings(request.headers):
             self._add(Sign.UNCOMPRESSED, request, 0)
         if entry.status == 200 and not request.body:
             self._compare(request, entry, seconds, variants)

@@ -15,10 +15,10 @@ from swrproxy.origin.dialer import Dialer
 from swrproxy.origin.errors import NoAnswerError, broken
 from swrproxy.origin.pool import Pool, Tie
 from swrproxy.origin.response import OriginResponse
-from swrproxy.policy import forwarding
-from swrproxy.policy.fields import Headers, combine, write_head
-from swrproxy.policy.request import Request
-from swrproxy.policy.storing import Answer
+from swrproxy.policy.messages import forwarding
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.syntax.fields import Headers, combine, write_head
 from swrproxy.tasks import Clock
 
 Inform = Callable[[bytes], None]  # sends a client the head of a 1xx answer

@@ -7,7 +7,7 @@ guessed: a wrong guess would give one client a part of another's answer.
 import re
 
 from swrproxy.origin.errors import broken
-from swrproxy.policy.fields import TOKEN, members
+from swrproxy.policy.syntax.fields import TOKEN, members
 
 END = re.compile(rb"\n\r?\n")
 

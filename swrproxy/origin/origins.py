@@ -12,10 +12,10 @@ from swrproxy.origin.exchange import Exchanges, Question
 from swrproxy.origin.health import Health
 from swrproxy.origin.limiter import CLIENT, Limiter, OverloadedError, Ranked, SharedSlots
 from swrproxy.origin.response import OriginResponse
-from swrproxy.policy.forms import may_unpack
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.request import Request, Route
-from swrproxy.policy.storing import is_failure
+from swrproxy.policy.requests.request import Request, Route
+from swrproxy.policy.storage.encodings import may_unpack
+from swrproxy.policy.storage.storing import is_failure
 from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry.log import Log
 from swrproxy.telemetry.metrics import Counts, Sample

@@ -9,9 +9,9 @@ from aiohttp.http import HttpProcessingError
 from swrproxy import limits
 from swrproxy.origin.connection import OriginConnection
 from swrproxy.origin.errors import OriginError, broken
-from swrproxy.policy.fields import combine, without
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.storing import Answer, is_event_stream
+from swrproxy.policy.storage.storing import Answer, is_event_stream
+from swrproxy.policy.syntax.fields import combine, without
 
 _UNPACKED_PIECE = 256 * limits.KIB
 _GZIP_START = b"\x1f\x8b"

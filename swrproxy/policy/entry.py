@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from swrproxy.policy.reasons import Reason
 
@@ -21,8 +21,8 @@ class Rule(StrEnum):
 
 
 # These are not tracked by the garbage collector, whose pauses would grow with the cache.
-class Form(Struct, gc=False):
-    """An entry's body in another encoding. Forms stay in the worker that made them."""
+class Encoded(Struct, gc=False):
+    """An entry's body in another encoding. It stays in the worker that made it."""
 
     head: bytes
     body: bytes
@@ -65,7 +65,8 @@ class Entry(Struct, gc=False, kw_only=True):
         False  # another process is refreshing it, so that hit looks in the store first
     )
     not_modified: bytes = b""  # the head of its 304, once one was needed
-    forms: dict[bytes, Form | None] | None = None  # by coding; None for one that saved too little
+    # By coding; None for one that saved too little.
+    encoded: dict[bytes, Encoded | None] | None = field(default=None, name="forms")
 
     @property
     def version(self) -> tuple[float, float]:

@@ -17,8 +17,8 @@ from swrproxy.config.build import build
 from swrproxy.config.settings import Config
 from swrproxy.config.source import Document, Source
 from swrproxy.config.text import ConfigError
+from swrproxy.front.lanes.ready import lane_in_use
 from swrproxy.front.listener import BACKLOG
-from swrproxy.front.ready import lane_in_use
 from swrproxy.telemetry.log import Log
 
 

@@ -14,17 +14,17 @@ from swrproxy import limits
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.flight import Cause, flight_key
-from swrproxy.flights.flights import Flights
 from swrproxy.flights.notes import Notes
+from swrproxy.flights.registry import Flights
 from swrproxy.origin.limiter import RANKS
 from swrproxy.origin.origins import Origin, Origins
-from swrproxy.policy import sharing
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.fields import members
-from swrproxy.policy.keys import with_credentials_of
-from swrproxy.policy.request import Request
-from swrproxy.policy.serving import ahead_time, is_open, says_pass
-from swrproxy.policy.storing import Answer
+from swrproxy.policy.requests.keys import with_credentials_of
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.reuse.serving import ahead_time, is_open, says_pass
+from swrproxy.policy.storage import sharing
+from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.syntax.fields import members
 from swrproxy.tasks import Clock
 from swrproxy.telemetry.metrics import Counts, Sample
 

@@ -11,8 +11,8 @@ from swrproxy.entries.records import store_name
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.flight import Cause, Flight
-from swrproxy.policy.keys import with_other_spellings
-from swrproxy.policy.request import Request
+from swrproxy.policy.requests.keys import with_other_spellings
+from swrproxy.policy.requests.request import Request
 from swrproxy.stores.contract import StoreError
 from swrproxy.telemetry.log import Log, redacted
 from swrproxy.telemetry.metrics import Sample

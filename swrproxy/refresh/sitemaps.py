@@ -10,11 +10,11 @@ from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Question
 from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginResponse
-from swrproxy.policy import documents
-from swrproxy.policy.fields import Headers
-from swrproxy.policy.locations import REDIRECTS
 from swrproxy.policy.reasons import RefusedError
-from swrproxy.policy.routing import Router
+from swrproxy.policy.requests.locations import REDIRECTS
+from swrproxy.policy.requests.routing import Router
+from swrproxy.policy.storage import documents
+from swrproxy.policy.syntax.fields import Headers
 from swrproxy.refresh.warming import HEADERS
 
 

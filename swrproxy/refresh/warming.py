@@ -7,16 +7,16 @@ from swrproxy import limits
 from swrproxy.config.addresses import Url
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.flight import Cause
-from swrproxy.flights.flights import Flights
 from swrproxy.flights.notes import Notes
+from swrproxy.flights.registry import Flights
 from swrproxy.flights.results import Result
-from swrproxy.policy import negotiation
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.fields import combine, read_head
 from swrproxy.policy.reasons import RefusedError
-from swrproxy.policy.request import Request
-from swrproxy.policy.routing import Router
-from swrproxy.policy.serving import ahead_time, says_pass
+from swrproxy.policy.requests import negotiation
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.routing import Router
+from swrproxy.policy.reuse.serving import ahead_time, says_pass
+from swrproxy.policy.syntax.fields import combine, read_head
 from swrproxy.refresh.backlog import Backlog
 from swrproxy.tasks import Clock
 

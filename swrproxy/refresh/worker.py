@@ -14,11 +14,11 @@ import msgspec
 from swrproxy.config import addresses
 from swrproxy.entries.switches import Switches
 from swrproxy.flights.flight import Cause
-from swrproxy.flights.flights import Flights
+from swrproxy.flights.registry import Flights
 from swrproxy.origin.origins import Origins
 from swrproxy.policy.reasons import RefusedError
-from swrproxy.policy.request import Request
-from swrproxy.policy.routing import Router
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.routing import Router
 from swrproxy.refresh.queue import Job
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock, Tasks

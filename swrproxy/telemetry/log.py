@@ -20,11 +20,11 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from swrproxy import limits
-from swrproxy.policy import bypass
-from swrproxy.policy.keys import credential_names
+from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.replies import Reply
-from swrproxy.policy.request import Request
+from swrproxy.policy.requests import bypass
+from swrproxy.policy.requests.keys import credential_names
+from swrproxy.policy.requests.request import Request
 
 _SECRET = re.compile(
     rb"(?i)([?&;][^=&;?]{0,40}?(?:token|key|secret|pass|pwd|sig|auth|credential|session|jwt|code)"

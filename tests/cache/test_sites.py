@@ -4,7 +4,7 @@ import pytest
 
 from swrproxy import limits
 from swrproxy.config import presets
-from swrproxy.policy.credentials import sounds_like_one
+from swrproxy.policy.requests.credentials import sounds_like_one
 from tests.harness.nodes import config_of, run
 
 CREDENTIALS = """X-Token Private-Token Remote-User Cf-Access-Jwt-Assertion X_Token X.Token XToken

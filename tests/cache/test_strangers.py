@@ -10,7 +10,7 @@ import time
 import pytest
 
 from swrproxy.app import App
-from swrproxy.policy.request import Route
+from swrproxy.policy.requests.request import Route
 from swrproxy.telemetry.log import Log
 from tests.harness import on_stores
 from tests.harness.nodes import config_of

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from swrproxy.config.text import ConfigError
-from swrproxy.policy import negotiation
+from swrproxy.policy.requests import negotiation
 from tests.harness.nodes import config_of
 
 CHROME = "text/html,application/xhtml+xml,application/xml;q=0.9,image/avif,image/webp,*/*;q=0.8"

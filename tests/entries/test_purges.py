@@ -6,7 +6,7 @@ import pytest
 
 from swrproxy import limits
 from swrproxy.entries.ledger import Ledger
-from swrproxy.policy.purges import By, Purge, selector
+from swrproxy.policy.purging.index import By, Purge, selector
 from swrproxy.tasks import Tasks
 from tests.harness import on_every_store, on_shared_stores, on_stores
 from tests.harness.nodes import config_of

@@ -4,9 +4,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from swrproxy.front import _lane
-from swrproxy.front.head import END, parse_head
-from swrproxy.policy.fields import combine
+from swrproxy.front.http1.head import END, parse_head
+from swrproxy.front.lanes import _lane
+from swrproxy.policy.syntax.fields import combine
 
 _TABLE = _lane.Table({}, {}, b"1.1 self", b"eyJ", float, max, bytearray(), float, float, 1)
 _COOKIES = {b"a": 0, b"b": 1, b"c": 2, b"": 1}

@@ -14,7 +14,7 @@ import trustme
 from hypothesis import given
 
 from swrproxy import limits
-from swrproxy.front.ready import IS_BUILT, lane_in_use
+from swrproxy.front.lanes.ready import IS_BUILT, lane_in_use
 from tests.front.test_limits import REFUSED
 from tests.harness.wire import request_bytes, until
 from tests.policy.test_parsers import made_of
@@ -240,5 +240,5 @@ def test_it_installs_and_runs_without_a_compiler(tmp_path):
     subprocess.run((*pip, "--target", tmp_path / "site", source), check=True, env=env)
     # An editable install would lend its own extension, so its finder is taken away.
     ask = "import sys; sys.meta_path[:] = [f for f in sys.meta_path if 'Editable' not in repr(f)]\n"
-    ask += "from swrproxy.front.ready import lane_in_use; print(lane_in_use())"
+    ask += "from swrproxy.front.lanes.ready import lane_in_use; print(lane_in_use())"
     assert subprocess.check_output((sys.executable, "-P", "-c", ask), env=env) == b"python\n"

@@ -8,7 +8,7 @@ import re
 import pytest
 
 from swrproxy.front.handler import Handler
-from swrproxy.front.ready import lane_in_use
+from swrproxy.front.lanes.ready import lane_in_use
 from tests.front.test_limits import REFUSED
 from tests.harness.nodes import config_of
 from tests.harness.wire import request_bytes

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from swrproxy.policy.purge_requests import _literals
+from swrproxy.policy.purging.senders import _literals
 from swrproxy.policy.reasons import RefusedError
 from tests.harness.wire import until
 

@@ -12,8 +12,8 @@ from swrproxy import limits
 from swrproxy.config import addresses
 from swrproxy.insight import advice
 from swrproxy.insight.traffic import Traffic
-from swrproxy.policy import storing
 from swrproxy.policy.reasons import Reason
+from swrproxy.policy.storage import storing
 from tests.harness.nodes import Process, Proxy, config_of, pasted
 from tests.harness.wire import until
 from tests.policy.test_parsers import NOW, router

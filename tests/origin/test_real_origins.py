@@ -12,7 +12,7 @@ from hypothesis import given
 from swrproxy import limits
 from swrproxy.origin import heads
 from swrproxy.origin.errors import OriginError
-from swrproxy.policy.dates import format_date
+from swrproxy.policy.syntax.dates import format_date
 from tests.harness import on_stores
 from tests.harness.wire import request_bytes, until
 from tests.policy.test_parsers import made_of

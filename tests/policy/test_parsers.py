@@ -17,19 +17,21 @@ from swrproxy.config.settings import RouteSettings
 from swrproxy.config.text import ConfigError, decode
 from swrproxy.entries.ledger import PAGES
 from swrproxy.entries.records import LEASES, RECORDS, EntryRecord, _checksum
-from swrproxy.front.body import Decoder
-from swrproxy.front.head import parse_head
-from swrproxy.policy import documents, keys, storing
-from swrproxy.policy.conditions import parse_range
-from swrproxy.policy.dates import format_date, parse_date
-from swrproxy.policy.directives import parse_directives, seconds, targeted_directives
+from swrproxy.front.http1.body import Decoder
+from swrproxy.front.http1.head import parse_head
 from swrproxy.policy.entry import Entry, Rule
-from swrproxy.policy.fields import combine
-from swrproxy.policy.forwarding import changed_targets, client_fields, fill_headers, origin_headers
+from swrproxy.policy.messages.forwarding import client_fields, fill_headers, origin_headers
+from swrproxy.policy.purging.writes import changed_targets
 from swrproxy.policy.reasons import Reason, RefusedError
-from swrproxy.policy.request import Peer
-from swrproxy.policy.routing import Router
-from swrproxy.policy.serving import may_serve, may_serve_on_error
+from swrproxy.policy.requests import keys
+from swrproxy.policy.requests.request import Peer
+from swrproxy.policy.requests.routing import Router
+from swrproxy.policy.reuse.conditions import parse_range
+from swrproxy.policy.reuse.serving import may_serve, may_serve_on_error
+from swrproxy.policy.storage import documents, storing
+from swrproxy.policy.syntax.dates import format_date, parse_date
+from swrproxy.policy.syntax.directives import parse_directives, seconds, targeted_directives
+from swrproxy.policy.syntax.fields import combine
 from tests.harness.nodes import config_of, config_text, toml
 
 NOW = 1_800_000_000.0

@@ -1,0 +1,446 @@
+"""One client connection. It finds where each request begins and ends, and keeps them in order.
+
+What must stay true:
+
+- One request is answered at a time. The next is not looked at until this one has finished and the
+  client has taken most of its answer. So a hit never overtakes a miss, and a client that does not
+  read cannot make answers pile up.
+- Bytes are part of exactly one request. After anything that cannot be read, or a body that was not
+  read to its end, the connection closes.
+- An answer that was cut ends in a reset, so that it never looks whole.
+- It holds a bounded amount of unread input. Every wait has a deadline: in `check_time`, or for a
+  request's body in `Upload`.
+- Once it is closing, it starts no request and sends nothing new.
+"""
+
+import asyncio
+import socket
+import struct
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Protocol, cast
+
+from swrproxy import limits
+from swrproxy.front.http1.body import Upload
+from swrproxy.front.http1.head import END, Head, check_unfinished, parse_head
+from swrproxy.front.http1.ties import Ties
+from swrproxy.origin.pool import Tie
+from swrproxy.policy.messages.replies import Pieces
+from swrproxy.policy.reasons import Reason, RefusedError
+from swrproxy.policy.requests.credentials import signs_in_connection
+from swrproxy.policy.requests.request import Peer, Request
+
+_LINGER_TIME = 2.0
+_READ_AHEAD = 64 * limits.KIB
+_SMALL_HEAD = 4 * limits.KIB
+
+
+class Owner(Protocol):
+    """The listener, as its connections see it."""
+
+    now: float  # coarse, and so free to read
+    address: bytes
+    is_draining: bool
+
+    def admit(self, connection: "Connection") -> None: ...
+
+    def forget(self, connection: "Connection") -> None: ...
+
+    def count_unread(self, more: int) -> int:
+        """Add to the bytes that all connections hold, and return the sum."""
+
+
+class Gate(Protocol):
+    """The compiled lane's part of a connection. It gets the data first, and passes on the rest."""
+
+    is_open: bool  # it may answer: the connection is between requests, with nothing buffered
+    was_used: bool
+
+    def attach(self, transport: asyncio.Transport, address: bytes, kind: bytes, /) -> None: ...
+
+    def __call__(self, data: bytes, /) -> None: ...
+
+
+def peer_kind(peer: Peer) -> bytes:
+    """All that a reply may depend on in its peer. A listener has one scheme."""
+    return b"t" if peer.trusted else b"u"
+
+
+class Service(Protocol):
+    """The handler, as a connection sees it."""
+
+    def gate(self, connection: "Connection") -> Gate | None: ...
+
+    def take(self, connection: "Connection", head: Head, upload: Upload | None) -> bool:
+        """True if it has answered already. Otherwise it will, and then calls `finish`."""
+
+    def refusal(self, connection: "Connection", refusal: RefusedError) -> Pieces: ...
+
+
+class State(Enum):
+    WAITING = auto()  # for a request's head
+    ANSWERING = auto()  # the handler has a request, and nothing of its answer has been sent
+    SENDING = auto()  # the answer has begun, so it is too late to refuse
+    ENDLESS = auto()  # the answer is an event stream or a tunnel, which no drain can wait for
+    CLOSING = auto()
+
+
+@dataclass(slots=True)
+class _Current:
+    """The request that the handler has."""
+
+    head: Head
+    upload: Upload | None
+    awaits_invitation: bool
+    task: asyncio.Task[object] | None = None  # to cancel if the client goes
+
+
+class Connection(asyncio.Protocol):
+    _transport: asyncio.Transport
+    peer: Peer
+    _has_sent_all = False
+    has_refused = False  # it has sent an error in place of an answer, and that is on record
+
+    def __init__(self, owner: Owner, service: Service) -> None:
+        self._owner, self._service = owner, service
+        self._state = State.WAITING
+        self._ties: Ties | None = None
+        self._current: _Current | None = None
+        self._since = owner.now
+        self._last_body: Pieces = ()
+        self._buffer = bytearray()
+        self._searched = self._counted = self._unsent = 0
+        self._is_clear = True  # waiting, with nothing buffered either way
+        self._is_reading = True
+        self._writable: asyncio.Event | None = None  # only while the client is behind
+        self._arrival: asyncio.Event | None = None  # only in a tunnel
+        self._gate = service.gate(self)
+        if self._gate:
+            vars(self)["data_received"] = self._gate
+
+    # What the transport tells it
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._transport.set_write_buffer_limits(64 * limits.KIB)
+        self._owner.admit(self)
+        self._set_clear(self._state is State.WAITING)
+
+    def take_data(self, data: bytes) -> None:
+        try:
+            if self._is_clear:
+                if data.find(END) == len(data) - len(END) > 0 and data[0] > 32:  # exactly one head
+                    return None if self._begin(data) else self._settle()
+                if data.strip(b"\r\n"):  # a head's time starts; blank lines leave a connection idle
+                    self._since = self._owner.now
+            if self._state is not State.CLOSING:
+                upload = self._current and self._current.upload
+                self._buffer += upload.feed(data) if upload else data
+                self._advance()
+        except RefusedError as refusal:
+            self.refuse(refusal)
+        return None
+
+    data_received = take_data
+
+    def eof_received(self) -> bool:
+        """A client that closes its sending half has gone, unless its request is to be the last."""
+        if self._arrival:  # what it has sent into the tunnel is still to be delivered
+            self._has_sent_all = True
+            self._arrival.set()
+            return True
+        current = self._current
+        is_last = current is not None and not current.head.keeps_alive and not self.owed_body
+        return is_last and self._state in (State.ANSWERING, State.SENDING)
+
+    def pause_writing(self) -> None:
+        self._writable, self._since = asyncio.Event(), self._owner.now
+        self._set_clear(False)
+
+    def resume_writing(self) -> None:
+        if writable := self._writable:
+            self._writable, self._since = None, self._owner.now
+            writable.set()
+            asyncio.get_running_loop().call_soon(self._resume)
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._stop_reading()
+        self._owner.forget(self)
+        if self._writable:
+            self._writable.set()
+        self._cancel_task()
+        if self._ties:
+            self._ties.end()
+        self._gate = None  # it refers to this connection in turn
+        vars(self).pop("data_received", None)
+
+    # Reading requests
+
+    def _advance(self) -> None:
+        """Take requests from the buffer while they can be answered. Raises RefusedError."""
+        buffer = self._buffer
+        while buffer and self._state is State.WAITING and not self._writable:
+            while buffer.startswith(b"\r\n"):  # RFC 9112 §2.2
+                del buffer[:2]
+            end = buffer.find(END, max(0, self._searched - 3)) + len(END)
+            if end < len(END):
+                if buffer:
+                    check_unfinished(buffer, self._searched)
+                self._searched = len(buffer) if len(buffer) > 1 else 0
+                break
+            data = bytes(buffer[:end])
+            del buffer[:end]
+            self._searched = 0
+            self._begin(data)
+        self._settle()
+
+    def _begin(self, data: bytes) -> bool:
+        """Whether the request with this head is answered already. Raises RefusedError."""
+        self._since, self._last_body = self._owner.now, ()
+        head, upload = parse_head(data, self._owner.address), None
+        if head.length != 0:
+            upload = Upload(head.length, self._invite)
+            self._buffer[:] = upload.feed(bytes(self._buffer))
+        if self._service.take(self, head, upload):
+            return True
+        expects = head.headers.get(b"expect", b"").lower() == b"100-continue" and not head.is_http10
+        self._state, self._current = State.ANSWERING, _Current(head, upload, expects)
+        return False
+
+    def _invite(self) -> None:
+        """The handler wants more of the body."""
+        if self._current and self._current.awaits_invitation and self._state is State.ANSWERING:
+            self._current.awaits_invitation = False
+            self._transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        self._resume()
+
+    def _settle(self) -> None:
+        """Count what is held, and read on only while there is room. Raises RefusedError."""
+        held = len(self._buffer)
+        total, self._counted = self._owner.count_unread(held - self._counted), held
+        is_busy = bool(self._current or self._writable)
+        self._set_clear(not (held or is_busy) and self._state is State.WAITING)
+        if self._arrival:
+            self._arrival.set()
+        elif held > _SMALL_HEAD and total > limits.UNFINISHED_HEAD_BYTES:
+            raise RefusedError(503, "Too many requests are arriving slowly.", Reason.OVERLOADED)
+        upload = self._current and self._current.upload
+        if (is_busy and held > _READ_AHEAD) or (upload and upload.is_full):
+            self._is_reading = False
+            self._transport.pause_reading()
+        elif not self._is_reading:
+            self._is_reading = True
+            self._transport.resume_reading()
+
+    def _set_clear(self, is_clear: bool) -> None:
+        self._is_clear = is_clear
+        if self._gate:
+            self._gate.is_open = is_clear and self._ties is None
+
+    def _resume(self) -> None:
+        if self._state is not State.CLOSING:
+            try:
+                self._advance()
+            except RefusedError as refusal:
+                self.refuse(refusal)
+
+    # What the lane and the handler do with it
+
+    def send_at_once(self, head: bytes, body: Pieces, *, keep_alive: bool) -> None:
+        """The whole answer to a request that `Service.take` has just been given."""
+        ending = b"\r\n" if keep_alive else b"Connection: close\r\n\r\n"
+        self._transport.writelines((head, ending, *body))
+        self._last_body = body
+        if not keep_alive:
+            self.close()
+
+    def plain_descriptor(self) -> int:
+        """For the gate: the socket that it may write a reply to, or 0 if there is none."""
+        return int(self._transport.get_extra_info("socket").fileno())
+
+    def send_rest(self, head: bytes, body: bytes, start: int) -> None:
+        """For the gate: what the socket did not take of a large reply."""
+        self._last_body = (memoryview(body)[start:],)
+        self._transport.writelines((head, *self._last_body))
+
+    def tie_for(self, request: Request) -> Tie | None:
+        """Its own way to the origin, if this request or an earlier one has signed it in."""
+        if self._ties is None:
+            if not signs_in_connection(request.headers):
+                return None
+            self._ties = Ties()
+        return self._ties.of(request)
+
+    def inform(self, asked: Head, interim: bytes) -> None:
+        """Send a 1xx answer, if the client still waits for that request and is reading."""
+        is_waiting = (
+            self._current and self._current.head is asked and self._state is State.ANSWERING
+        )
+        if is_waiting and not (self._writable or self._transport.is_closing()):
+            self._transport.write(interim)
+
+    def cancel_if_lost(self, task: asyncio.Task[object] | None) -> None:
+        if self._current:
+            self._current.task = task
+
+    def will_send(self, body: Pieces, *, is_endless: bool) -> None:
+        """`body` is what the answer keeps in memory until the client has taken it."""
+        if self._state is State.ANSWERING:
+            self._state, self._last_body = State.ENDLESS if is_endless else State.SENDING, body
+
+    async def send(self, *pieces: bytes | memoryview) -> None:
+        if self._state is State.CLOSING or self._transport.is_closing():
+            raise ConnectionResetError
+        self._transport.writelines(pieces)
+        if self._writable:
+            await self._writable.wait()
+
+    async def receive(self) -> bytes:
+        """Bytes from the client, once the connection has become a tunnel; nothing at its end."""
+        self._arrival = self._arrival or asyncio.Event()
+        while not (self._buffer or self._has_sent_all):
+            self._arrival.clear()
+            await self._arrival.wait()
+        data = bytes(self._buffer)
+        self._buffer.clear()
+        self._settle()
+        return data
+
+    def finish(self, *, keep_alive: bool) -> None:
+        """The current request has been answered."""
+        if not keep_alive or self._owner.is_draining:
+            self.close()
+        self._current, self._since = None, self._owner.now
+        if self._state is not State.CLOSING:
+            self._state = State.WAITING
+            if self._buffer:
+                asyncio.get_running_loop().call_soon(self._resume)
+            else:
+                self._resume()
+
+    # Ending it
+
+    def refuse(self, refusal: RefusedError) -> None:
+        if self._state in (State.SENDING, State.ENDLESS):
+            return self.abort()
+        if self._state is not State.CLOSING:
+            self._transport.writelines(self._service.refusal(self, refusal))
+            self.has_refused = True
+        self._cancel_task()
+        return self.close(linger=True)
+
+    def close(self, *, linger: bool = False) -> None:
+        """Closing with input unread would reset the connection and lose the answer, so linger."""
+        if self._state is State.CLOSING:
+            return
+        may_send_more = self.owed_body is not None or (self._arrival and not self._has_sent_all)
+        linger = linger or bool(self._buffer or may_send_more)
+        self._stop_reading()
+        if not linger or self._transport.is_closing():
+            self.hang_up()
+            return
+        self._transport.resume_reading()
+        if self._transport.can_write_eof():
+            self._transport.write_eof()
+        asyncio.get_running_loop().call_later(_LINGER_TIME, self.hang_up)
+
+    def hang_up(self) -> None:
+        """Close once all is sent. It may be called again."""
+        if not self._transport.is_closing():
+            self._transport.close()
+
+    def abort(self) -> None:
+        """End it so that the client sees an error, even if it expects no length."""
+        self._stop_reading()
+        self._owner.forget(self)
+        with suppress(OSError, AttributeError, ValueError):
+            raw = self._transport.get_extra_info("socket")
+            raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self._transport.abort()
+
+    def make_way(self) -> None:
+        """End it now. What the kernel still holds of a finished answer is delivered."""
+        if self._current:
+            return self.abort()
+        self._stop_reading()
+        self._owner.forget(self)
+        return self._transport.abort()
+
+    def _stop_reading(self) -> None:
+        if upload := self.owed_body:
+            upload.cut()
+        self._state = State.CLOSING
+        self._set_clear(False)
+        self._owner.count_unread(-self._counted)
+        self._buffer.clear()
+        self._counted, self._since = 0, self._owner.now
+
+    def _cancel_task(self) -> None:
+        if self._current and self._current.task:
+            self._current.task.cancel()
+
+    # What the listener asks of it
+
+    def set_peer(self, peer: Peer) -> None:
+        """When it is admitted, and again after a reload."""
+        self.peer = peer
+        if self._gate:
+            self._gate.attach(self._transport, peer.address, peer_kind(peer))
+
+    @property
+    def state(self) -> State:
+        return self._state
+
+    @property
+    def address(self) -> bytes:
+        name: str = (self._transport.get_extra_info("peername") or ("unknown",))[0]
+        return name.removeprefix("::ffff:").partition("%")[0].encode()
+
+    @property
+    def since(self) -> float:
+        """When its present wait began."""
+        return self._since
+
+    @property
+    def last_body(self) -> Pieces:
+        """The stored body that it keeps in memory, until `check_time` finds it sent."""
+        return self._last_body
+
+    @property
+    def held_copies(self) -> int:
+        """Bytes of its own that it holds for a client that does not read, beyond a small buffer."""
+        return 0
+
+    @property
+    def owed_body(self) -> Upload | None:
+        """The request's body, if the client has more of it to send."""
+        upload = self._current.upload if self._current else None
+        return upload if upload and not upload.has_arrived else None
+
+    @property
+    def is_idle(self) -> bool:
+        """It has no request, and all of the last answer has left this process."""
+        return not (self._current or self._writable or self._transport.get_write_buffer_size())
+
+    def is_stalled_for(self, seconds: float) -> bool:
+        """Whether its client has taken nothing of an answer for that long."""
+        is_behind = self._writable or (self._state is State.CLOSING and self._unsent)
+        return bool(is_behind) and self._owner.now - self._since > seconds
+
+    def check_time(self) -> None:
+        now, transport = self._owner.now, self._transport
+        if self._gate and self._gate.was_used:
+            self._gate.was_used, self._since = False, now
+        if self._last_body and self.is_idle:
+            self._last_body = ()
+        if self._writable or self._state is State.CLOSING:
+            if (unsent := transport.get_write_buffer_size()) != self._unsent:
+                self._unsent, self._since = unsent, now
+            elif now - self._since > limits.STALL_TIME:
+                self.abort()
+        elif self._is_clear:
+            if now - self._since > limits.IDLE_TIME:
+                self.close()
+        elif self._state is State.WAITING and now - self._since > limits.HEAD_TIME:
+            self.refuse(RefusedError(408, f"The request's head took over {limits.HEAD_TIME:g} s."))

@@ -1,0 +1,656 @@
+/* The compiled hit lane. It repeats replies that Python has decided on, and knows no caching rule.
+ *
+ * front/lanes/ready.py fills a Table. A Gate stands in for one connection's data_received: if the bytes
+ * are exactly one strictly formed head, for which the table has a reply that still holds, it sends
+ * that reply and counts it. Otherwise it calls Python with the same bytes, having changed nothing.
+ *
+ * A reply is found in two steps. The peer's kind, the request line and the host find the `rules`,
+ * which say what each header and cookie name means there. The headers that matter are then added to
+ * the key. A name that the rules lack is never assumed harmless.
+ */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <structmember.h>
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <sys/uio.h>
+#include <time.h>
+
+#ifndef MSG_NOSIGNAL
+#define MSG_NOSIGNAL 0 /* Python ignores SIGPIPE in any case */
+#endif
+#define SEND_FLAGS (MSG_NOSIGNAL | MSG_DONTWAIT)
+
+enum {
+    LONGEST_HEAD = 16384, /* within the limits of front/http1/head.py, for the line as for the whole */
+    MOST_FIELDS = 64,
+    LONGEST_NAME = 64,
+    LONGEST_KEY = 2048,
+    SMALL_REPLY = 4096,   /* the kernel takes one piece faster than six */
+    LARGEST_COPY = 16384, /* a larger remainder goes to the transport without a copy of the body */
+    BUCKETS = 65536,
+    NOT_ASKED = -2,
+};
+enum meaning { HARMLESS, SELECTS, PRESENT, COOKIES, VIA, CLIENT, UNKNOWN };
+
+/* ---- Reading a head ---- */
+
+typedef struct { const char *at; Py_ssize_t size; } Text;
+typedef struct { char name[LONGEST_NAME]; Py_ssize_t name_size; Text value; } Field;
+typedef struct { Text line, host; int count; Field fields[MOST_FIELDS]; } Head;
+
+static char token_in_lower_case[256]; /* zero for a byte that a name cannot hold */
+static char in_value[256];
+
+#define IS(field, word) \
+    ((field)->name_size == sizeof(word) - 1 && !memcmp((field)->name, word, sizeof(word) - 1))
+
+static int is_blank(char byte) { return byte == ' ' || byte == '\t'; }
+
+static Text trimmed(const char *at, const char *end)
+{
+    while (at < end && is_blank(*at)) at++;
+    while (at < end && is_blank(end[-1])) end--;
+    return (Text){at, end - at};
+}
+
+/* True only for one whole GET or HEAD in HTTP/1.1, with one host and no body. Every scan stops at
+ * a carriage return, and the data is known to end in two line ends, so none can pass its end. */
+static int read_head(const char *data, Py_ssize_t size, Head *head)
+{
+    if (size < 18 || size > LONGEST_HEAD || memcmp(data + size - 4, "\r\n\r\n", 4)) return 0;
+    const char *at = data, *end = data + size - 2;
+    if (!memcmp(at, "GET /", 5)) at += 5;
+    else if (!memcmp(at, "HEAD /", 6)) at += 6;
+    else return 0;
+    while (in_value[(uint8_t)*at] && !is_blank(*at) && *at != '#') at++;
+    if (end - at < 11 || memcmp(at, " HTTP/1.1\r\n", 11)) return 0;
+    head->line = (Text){data, at - data};
+    head->host = (Text){NULL, 0};
+    head->count = 0;
+    for (at += 11; at < end; at += 2) {
+        if (head->count == MOST_FIELDS) return 0;
+        Field *field = &head->fields[head->count++];
+        Py_ssize_t length = 0;
+        for (char lower; (lower = token_in_lower_case[(uint8_t)*at]); at++) {
+            if (length == LONGEST_NAME) return 0;
+            field->name[length++] = lower;
+        }
+        if (!length || *at++ != ':') return 0;
+        const char *value = at;
+        while (in_value[(uint8_t)*at]) at++;
+        if (at[0] != '\r' || at[1] != '\n') return 0;
+        field->name_size = length;
+        field->value = trimmed(value, at);
+        if (IS(field, "host")) {
+            if (head->host.at || memchr(field->value.at, ',', (size_t)field->value.size)) return 0;
+            head->host = field->value;
+        } else if (IS(field, "content-length") || IS(field, "transfer-encoding") || IS(field, "upgrade")) {
+            return 0;
+        }
+    }
+    return head->host.at != NULL;
+}
+
+/* ---- Keys ---- */
+
+typedef struct { Py_ssize_t size; char text[LONGEST_KEY]; } Key;
+
+/* Adds a line: a mark, and one or two texts. False if the key would be too long. */
+static int add_line(Key *key, char mark, Text first, const Text *second)
+{
+    Py_ssize_t more = second ? second->size + 1 : 0;
+    if (key->size + first.size + more + 2 > LONGEST_KEY) return 0;
+    char *at = key->text + key->size;
+    *at++ = mark;
+    memcpy(at, first.at, (size_t)first.size);
+    at += first.size;
+    if (second) {
+        *at++ = '\r';
+        memcpy(at, second->at, (size_t)second->size);
+        at += second->size;
+    }
+    *at++ = '\n';
+    key->size = at - key->text;
+    return 1;
+}
+
+/* A borrowed reference, or NULL. Running out of memory here only declines the request. */
+static PyObject *find(PyObject *dict, const char *text, Py_ssize_t size)
+{
+    PyObject *key = PyBytes_FromStringAndSize(text, size);
+    PyObject *found = key ? PyDict_GetItemWithError(dict, key) : NULL;
+    Py_XDECREF(key);
+    if (!found) PyErr_Clear();
+    return found;
+}
+
+/* A name's meaning in one dict never changes, so the lookups of the usual names can be saved. */
+static struct { PyObject *dict; Py_ssize_t size; enum meaning meaning; char name[LONGEST_NAME]; } known[256];
+
+static enum meaning meaning_of(PyObject *dict, Text name)
+{
+    size_t hash = (size_t)dict >> 6;
+    for (Py_ssize_t n = Py_MAX(0, name.size - 8); n < name.size; n++) hash = 31 * hash + (uint8_t)name.at[n];
+    size_t slot = hash % Py_ARRAY_LENGTH(known);
+    if (known[slot].dict == dict && known[slot].size == name.size
+        && !memcmp(known[slot].name, name.at, (size_t)name.size)) return known[slot].meaning;
+    PyObject *found = find(dict, name.at, name.size);
+    long meaning = found && PyLong_CheckExact(found) ? PyLong_AsLong(found) : UNKNOWN;
+    if (meaning < HARMLESS || meaning >= UNKNOWN) return UNKNOWN;
+    if (name.size <= LONGEST_NAME) { /* holding the dict keeps its address from being used again */
+        Py_XSETREF(known[slot].dict, Py_NewRef(dict));
+        known[slot].size = name.size;
+        known[slot].meaning = (enum meaning)meaning;
+        memcpy(known[slot].name, name.at, (size_t)name.size);
+    }
+    return (enum meaning)meaning;
+}
+
+static int add_cookies(Key *key, PyObject *meanings, Text header)
+{
+    int seen = 0;
+    for (const char *at = header.at, *end = at + header.size; at < end;) {
+        const char *stop = memchr(at, ';', (size_t)(end - at));
+        Text pair = trimmed(at, stop ? stop : end);
+        at = stop ? stop + 1 : end;
+        if (!pair.size) continue;
+        const char *equals = memchr(pair.at, '=', (size_t)pair.size);
+        Text name = equals ? trimmed(pair.at, equals) : pair;
+        enum meaning meaning = meaning_of(meanings, name);
+        if (meaning == SELECTS ? !add_line(key, ';', pair, NULL)
+            : meaning == PRESENT ? !add_line(key, '=', name, NULL) : meaning != HARMLESS) return 0;
+        seen = 1;
+    }
+    return seen;
+}
+
+static int contains(Text text, PyObject *part)
+{
+    size_t size = (size_t)PyBytes_GET_SIZE(part), length = (size_t)text.size;
+    const char *bytes = PyBytes_AS_STRING(part); /* memmem is slow to start, and seldom needed */
+    return size && memchr(text.at, bytes[size - 1], length) && memmem(text.at, length, bytes, size);
+}
+
+/* Completes a key by the rules: a dict for headers and one for cookies. False to decline. */
+static int add_headers(Key *key, const Head *head, PyObject *rules, PyObject *via, PyObject *suspect, Text *client)
+{
+    if (!PyTuple_CheckExact(rules) || PyTuple_GET_SIZE(rules) != 2) return 0;
+    PyObject *headers = PyTuple_GET_ITEM(rules, 0), *cookies = PyTuple_GET_ITEM(rules, 1);
+    if (!PyDict_CheckExact(headers) || !PyDict_CheckExact(cookies)) return 0;
+    for (const Field *field = head->fields; field < head->fields + head->count; field++) {
+        Text name = {field->name, field->name_size};
+        int goes_on = 0;
+        switch (meaning_of(headers, name)) {
+        case HARMLESS: goes_on = !contains(field->value, suspect); break;
+        case SELECTS: goes_on = add_line(key, ':', name, &field->value); break;
+        case PRESENT: goes_on = add_line(key, '+', name, NULL); break;
+        case COOKIES: goes_on = add_cookies(key, cookies, field->value); break;
+        case VIA: goes_on = !contains(field->value, via) && !contains(field->value, suspect); break;
+        case CLIENT:
+            goes_on = !client->at && add_line(key, '+', name, NULL);
+            *client = field->value;
+            break;
+        case UNKNOWN: break;
+        }
+        if (!goes_on) return 0;
+    }
+    return 1;
+}
+
+/* ---- Ready: one reply, and the conditions on which it holds ---- */
+
+typedef struct {
+    PyObject_HEAD
+    PyObject *before_age, *before_ttl, *after_ttl, *body; /* bytes */
+    PyObject *buckets;                                    /* bytes: two for each purge selector */
+    PyObject *log_parts; /* a tuple of what stands around the time and the client; or empty */
+    PyObject *note;      /* Python's own */
+    double born, fresh_until, since, until;
+    unsigned long long generation;
+    Py_ssize_t hits; /* since the last harvest */
+} Ready;
+
+static PyObject *Ready_new(PyTypeObject *type, PyObject *arguments, PyObject *Py_UNUSED(named))
+{
+    Ready given = {0}, *self;
+    if (!PyArg_ParseTuple(arguments, "(SSS)S(dd)(dd)SKO!O", &given.before_age, &given.before_ttl,
+                          &given.after_ttl, &given.body, &given.born, &given.fresh_until,
+                          &given.since, &given.until, &given.buckets, &given.generation,
+                          &PyTuple_Type, &given.log_parts, &given.note)) return NULL;
+    PyObject *part;
+    if (PyTuple_GET_SIZE(given.log_parts) && !PyArg_ParseTuple(given.log_parts, "SSS", &part, &part, &part))
+        return NULL;
+    if (!(self = (Ready *)type->tp_alloc(type, 0))) return NULL;
+    given.ob_base = self->ob_base;
+    *self = given;
+    PyObject *held[] = {self->before_age, self->before_ttl, self->after_ttl, self->body,
+                        self->buckets, self->log_parts, self->note};
+    for (size_t n = 0; n < Py_ARRAY_LENGTH(held); n++) Py_INCREF(held[n]);
+    return (PyObject *)self;
+}
+
+static void Ready_dealloc(Ready *self)
+{
+    PyObject *held[] = {self->before_age, self->before_ttl, self->after_ttl, self->body,
+                        self->buckets, self->log_parts, self->note};
+    for (size_t n = 0; n < Py_ARRAY_LENGTH(held); n++) Py_DECREF(held[n]);
+    Py_TYPE(self)->tp_free(self);
+}
+
+static PyMemberDef Ready_members[] = {{"note", T_OBJECT_EX, offsetof(Ready, note), READONLY, NULL}, {0}};
+
+static PyTypeObject ReadyType = {
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "swrproxy.front.lanes._lane.Ready",
+    .tp_basicsize = sizeof(Ready), .tp_flags = Py_TPFLAGS_DEFAULT, .tp_new = Ready_new,
+    .tp_dealloc = (destructor)Ready_dealloc, .tp_members = Ready_members,
+};
+
+/* ---- Table: what all of a worker's gates share ---- */
+
+typedef struct {
+    PyObject_HEAD
+    PyObject *rules, *replies; /* dicts that Python fills */
+    PyObject *suspect;         /* a header whose value holds these bytes is never harmless */
+    PyObject *via, *clock, *client_of, *log, *flush_soon, *count_hits;
+    PyObject *used; /* the replies that have hits */
+    Py_ssize_t most_used;
+    unsigned long long generation, all_purged_at, purged_at[BUCKETS];
+    time_t second;
+    char stamp[32];
+} Table;
+
+#define TABLE_HOLDS(X) X(self->rules); X(self->replies); X(self->via); X(self->suspect); X(self->clock); \
+    X(self->client_of); X(self->log); X(self->flush_soon); X(self->count_hits); X(self->used)
+
+static PyObject *Table_new(PyTypeObject *type, PyObject *arguments, PyObject *Py_UNUSED(named))
+{
+    PyObject *rules, *replies, *via, *suspect, *clock, *client_of, *log, *flush_soon, *count_hits;
+    Py_ssize_t most_used;
+    if (!PyArg_ParseTuple(arguments, "O!O!SSOOYOOn", &PyDict_Type, &rules, &PyDict_Type, &replies, &via,
+                          &suspect, &clock, &client_of, &log, &flush_soon, &count_hits, &most_used)) return NULL;
+    Table *self = (Table *)type->tp_alloc(type, 0);
+    if (!self) return NULL;
+    self->rules = rules, self->replies = replies, self->via = via, self->suspect = suspect, self->clock = clock;
+    self->client_of = client_of, self->log = log, self->flush_soon = flush_soon;
+    self->count_hits = count_hits, self->most_used = most_used;
+    TABLE_HOLDS(Py_XINCREF);
+    self->second = -1;
+    if (!(self->used = PyList_New(0))) Py_CLEAR(self);
+    return (PyObject *)self;
+}
+
+/* It has no tp_clear: any cycle also runs through a dict or an instance, which can break it. */
+static int Table_traverse(Table *self, visitproc visit, void *arg) { TABLE_HOLDS(Py_VISIT); return 0; }
+
+static void Table_dealloc(Table *self)
+{
+    PyObject_GC_UnTrack(self);
+    TABLE_HOLDS(Py_XDECREF);
+    Py_TYPE(self)->tp_free(self);
+}
+
+static PyObject *Table_keys(Table *self, PyObject *arguments)
+{
+    const char *data;
+    char kind;
+    Py_ssize_t size;
+    PyObject *rules;
+    Head head;
+    Key key;
+    Text client = {NULL, 0};
+    if (!PyArg_ParseTuple(arguments, "y#cO", &data, &size, &kind, &rules)) return NULL;
+    key.size = 0;
+    if (!read_head(data, size, &head) || !add_line(&key, kind, head.line, &head.host)) Py_RETURN_NONE;
+    Py_ssize_t start = key.size;
+    if (!add_headers(&key, &head, rules, self->via, self->suspect, &client)) Py_RETURN_NONE;
+    return Py_BuildValue("y#y#", key.text, start, key.text, key.size);
+}
+
+static PyObject *Table_purge(Table *self, PyObject *selector)
+{
+    self->generation++;
+    if (PyBytes_Check(selector) && PyBytes_GET_SIZE(selector) >= 2) {
+        const uint8_t *bytes = (const uint8_t *)PyBytes_AS_STRING(selector);
+        self->purged_at[bytes[0] << 8 | bytes[1]] = self->generation;
+    } else {
+        self->all_purged_at = self->generation;
+    }
+    Py_RETURN_NONE;
+}
+
+static PyObject *Table_harvest(Table *self, PyObject *Py_UNUSED(nothing))
+{
+    Py_ssize_t count = PyList_GET_SIZE(self->used);
+    PyObject *counted = PyList_New(0), *used = self->used, *empty = PyList_New(0);
+    if (!counted || !empty) {
+        Py_XDECREF(counted);
+        Py_XDECREF(empty);
+        return NULL;
+    }
+    self->used = empty;
+    for (Py_ssize_t n = 0; n < count; n++) {
+        Ready *ready = (Ready *)PyList_GET_ITEM(used, n);
+        PyObject *pair = counted ? Py_BuildValue("On", ready->note, ready->hits) : NULL;
+        if (!pair || PyList_Append(counted, pair) < 0) Py_CLEAR(counted);
+        Py_XDECREF(pair);
+        ready->hits = 0;
+    }
+    Py_DECREF(used);
+    return counted;
+}
+
+/* Whether no purge since the reply was made can have selected it. */
+static int outlives_purges(const Table *table, Ready *ready)
+{
+    if (ready->generation == table->generation) return 1;
+    if (table->all_purged_at > ready->generation) return 0;
+    const uint8_t *bytes = (const uint8_t *)PyBytes_AS_STRING(ready->buckets);
+    for (Py_ssize_t n = 0; n + 1 < PyBytes_GET_SIZE(ready->buckets); n += 2)
+        if (table->purged_at[bytes[n] << 8 | bytes[n + 1]] > ready->generation) return 0;
+    ready->generation = table->generation;
+    return 1;
+}
+
+static PyMethodDef Table_methods[] = {
+    {"keys", (PyCFunction)Table_keys, METH_VARARGS, NULL},
+    {"purge", (PyCFunction)Table_purge, METH_O, NULL},
+    {"harvest", (PyCFunction)Table_harvest, METH_NOARGS, NULL},
+    {0},
+};
+static PyMemberDef Table_members[] = {
+    {"generation", T_ULONGLONG, offsetof(Table, generation), READONLY, NULL}, {0},
+};
+
+static PyTypeObject TableType = {
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "swrproxy.front.lanes._lane.Table",
+    .tp_basicsize = sizeof(Table), .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_HAVE_GC,
+    .tp_new = Table_new, .tp_dealloc = (destructor)Table_dealloc,
+    .tp_traverse = (traverseproc)Table_traverse, .tp_methods = Table_methods,
+    .tp_members = Table_members,
+};
+
+/* ---- Gate: one connection's data_received ---- */
+
+typedef struct {
+    PyObject_HEAD
+    vectorcallfunc call;
+    Table *table;
+    PyObject *connection, *transport, *address;
+    int descriptor; /* that it may write to; -1 if everything must go through the transport */
+    char kind, is_open, was_used, may_have_unsent;
+} Gate;
+
+#define GATE_HOLDS(X) X(self->table); X(self->connection); X(self->transport); X(self->address)
+
+static PyObject *word_declined, *word_descriptor, *word_send_rest, *word_unsent, *word_write;
+
+static struct iovec piece(PyObject *bytes)
+{
+    return (struct iovec){PyBytes_AS_STRING(bytes), (size_t)PyBytes_GET_SIZE(bytes)};
+}
+
+static struct iovec digits(char space[static 20], double whole)
+{
+    char *at = space + 20;
+    uint64_t number = whole > 0 && whole < 1e18 ? (uint64_t)whole : 0;
+    do *--at = (char)('0' + number % 10); while (number /= 10);
+    return (struct iovec){at, (size_t)(space + 20 - at)};
+}
+
+static size_t total(const struct iovec *pieces, int count)
+{
+    size_t size = 0;
+    while (count--) size += pieces[count].iov_len;
+    return size;
+}
+
+static void join(char *into, const struct iovec *pieces, int count, size_t skipped)
+{
+    for (; count--; pieces++) {
+        size_t skip = Py_MIN(skipped, pieces->iov_len);
+        memcpy(into, (const char *)pieces->iov_base + skip, pieces->iov_len - skip);
+        into += pieces->iov_len - skip;
+        skipped -= skip;
+    }
+}
+
+/* These return -1 with an exception set, and otherwise 0 or more. */
+static int ask_number(PyObject *object, PyObject *method)
+{
+    PyObject *answer = PyObject_CallMethodNoArgs(object, method);
+    long number = answer ? PyLong_AsLong(answer) : -1;
+    Py_XDECREF(answer);
+    return PyErr_Occurred() ? -1 : (int)Py_MAX(0, Py_MIN(number, INT_MAX));
+}
+
+static int may_write_directly(Gate *self)
+{
+    if (self->descriptor == NOT_ASKED) {
+        int descriptor = ask_number(self->connection, word_descriptor);
+        if (descriptor < 0) return -1;
+        self->descriptor = descriptor ? descriptor : -1;
+    }
+    if (self->descriptor >= 0 && self->may_have_unsent) {
+        int unsent = ask_number(self->transport, word_unsent);
+        if (unsent < 0) return -1;
+        self->may_have_unsent = unsent > 0;
+    }
+    return self->descriptor >= 0 && !self->may_have_unsent;
+}
+
+static int send_reply(Gate *self, const Ready *ready, double now)
+{
+    char age[20], ttl[20];
+    double left = ready->fresh_until - now;
+    struct iovec pieces[] = {
+        piece(ready->before_age), digits(age, floor(now - ready->born)),
+        piece(ready->before_ttl), digits(ttl, left > 0 ? floor(left) : fmax(1, ceil(-left))),
+        piece(ready->after_ttl), piece(ready->body),
+    };
+    size_t size = total(pieces, 6), sent = 0;
+    int is_direct = may_write_directly(self);
+    if (is_direct < 0) return -1;
+    if (is_direct) { /* after an error, the transport will meet it too, and end the connection */
+        char whole[SMALL_REPLY];
+        struct msghdr message = {.msg_iov = pieces, .msg_iovlen = 6};
+        if (size <= SMALL_REPLY) join(whole, pieces, 6, 0);
+        ssize_t written = size <= SMALL_REPLY ? send(self->descriptor, whole, size, SEND_FLAGS)
+                                              : sendmsg(self->descriptor, &message, SEND_FLAGS);
+        sent = written > 0 ? (size_t)written : 0;
+        if (sent == size) return 0;
+    }
+    self->may_have_unsent = 1;
+    int count = size - sent <= LARGEST_COPY ? 6 : 5;
+    size_t copied = total(pieces, count), skipped = Py_MIN(sent, copied);
+    PyObject *rest = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(copied - skipped)), *done;
+    if (!rest) return -1;
+    join(PyBytes_AS_STRING(rest), pieces, count, skipped);
+    if (count == 6) {
+        done = PyObject_CallMethodOneArg(self->transport, word_write, rest);
+    } else {
+        PyObject *start = PyLong_FromSize_t(sent - skipped);
+        done = start ? PyObject_CallMethodObjArgs(self->connection, word_send_rest, rest, ready->body, start, NULL) : NULL;
+        Py_XDECREF(start);
+    }
+    Py_DECREF(rest);
+    Py_XDECREF(done);
+    return done ? 0 : -1;
+}
+
+static int count_hit(Table *table, Ready *ready)
+{
+    if (!ready->hits && PyList_Append(table->used, (PyObject *)ready) < 0) return -1;
+    ready->hits++;
+    if (PyList_GET_SIZE(table->used) < table->most_used) return 0;
+    PyObject *done = PyObject_CallNoArgs(table->count_hits);
+    Py_XDECREF(done);
+    return done ? 0 : -1;
+}
+
+static int log_hit(Table *table, const Ready *ready, PyObject *client, double now)
+{
+    time_t second = (time_t)now;
+    struct tm parts;
+    if (second != table->second && gmtime_r(&second, &parts)) {
+        strftime(table->stamp, sizeof table->stamp, "%Y-%m-%dT%H:%M:%SZ", &parts);
+        table->second = second;
+    }
+    PyObject *around = ready->log_parts;
+    struct iovec pieces[] = {
+        piece(PyTuple_GET_ITEM(around, 0)), {table->stamp, strlen(table->stamp)},
+        piece(PyTuple_GET_ITEM(around, 1)), piece(client), piece(PyTuple_GET_ITEM(around, 2)),
+    };
+    Py_ssize_t held = PyByteArray_GET_SIZE(table->log);
+    if (PyByteArray_Resize(table->log, held + (Py_ssize_t)total(pieces, 5)) < 0) return -1;
+    join(PyByteArray_AS_STRING(table->log) + held, pieces, 5, 0);
+    PyObject *done = held ? Py_NewRef(Py_None) : PyObject_CallNoArgs(table->flush_soon);
+    Py_XDECREF(done);
+    return done ? 0 : -1;
+}
+
+/* 1 if it has answered, 0 to decline. */
+static int answer(Gate *self, PyObject *data)
+{
+    Table *table = self->table;
+    Head head;
+    Key key;
+    Text chain = {NULL, 0};
+    key.size = 0;
+    if (!read_head(PyBytes_AS_STRING(data), PyBytes_GET_SIZE(data), &head)) return 0;
+    if (!add_line(&key, self->kind, head.line, &head.host)) return 0;
+    PyObject *rules = find(table->rules, key.text, key.size);
+    if (!rules || !add_headers(&key, &head, rules, table->via, table->suspect, &chain)) return 0;
+    PyObject *found = find(table->replies, key.text, key.size);
+    if (!found || !Py_IS_TYPE(found, &ReadyType)) return 0;
+
+    Ready *ready = (Ready *)Py_NewRef(found); /* from here on Python may run */
+    PyObject *time = PyObject_CallNoArgs(table->clock), *client = NULL;
+    double now = time ? PyFloat_AsDouble(time) : 0;
+    int logs = PyTuple_GET_SIZE(ready->log_parts) > 0, result = PyErr_Occurred() ? -1 : 0;
+    Py_XDECREF(time);
+    if (!result && now >= ready->since && now < ready->until && outlives_purges(table, ready)) {
+        client = logs && chain.at
+            ? PyObject_CallFunction(table->client_of, "Oy#", self->address, chain.at, chain.size)
+            : Py_NewRef(self->address);
+        result = client ? PyBytes_Check(client) : -1;
+    }
+    if (result == 1) {
+        self->was_used = 1;
+        if (count_hit(table, ready) < 0 || send_reply(self, ready, now) < 0
+            || (logs && log_hit(table, ready, client, now) < 0))
+            result = -1;
+    }
+    Py_XDECREF(client);
+    Py_DECREF(ready);
+    return result;
+}
+
+static PyObject *Gate_call(PyObject *object, PyObject *const *arguments, size_t count, PyObject *named)
+{
+    Gate *self = (Gate *)object;
+    if (PyVectorcall_NARGS(count) != 1 || named || !self->connection)
+        return PyErr_Format(PyExc_TypeError, "a gate takes the bytes that its connection received");
+    int is_open = self->is_open && self->transport && PyBytes_CheckExact(arguments[0]);
+    int answered = is_open ? answer(self, arguments[0]) : 0;
+    if (answered) return answered < 0 ? NULL : Py_NewRef(Py_None);
+    self->may_have_unsent = 1;
+    return PyObject_CallMethodOneArg(self->connection, word_declined, arguments[0]);
+}
+
+static PyObject *Gate_new(PyTypeObject *type, PyObject *arguments, PyObject *Py_UNUSED(named))
+{
+    PyObject *table, *connection;
+    if (!PyArg_ParseTuple(arguments, "O!O", &TableType, &table, &connection)) return NULL;
+    Gate *self = (Gate *)type->tp_alloc(type, 0);
+    if (!self) return NULL;
+    self->table = (Table *)Py_NewRef(table);
+    self->connection = Py_NewRef(connection);
+    self->call = Gate_call;
+    self->descriptor = NOT_ASKED;
+    return (PyObject *)self;
+}
+
+static PyObject *Gate_attach(Gate *self, PyObject *arguments)
+{
+    PyObject *transport, *address;
+    if (!PyArg_ParseTuple(arguments, "OSc", &transport, &address, &self->kind)) return NULL;
+    Py_XSETREF(self->address, Py_NewRef(address));
+    Py_XSETREF(self->transport, Py_NewRef(transport));
+    Py_RETURN_NONE;
+}
+
+static int Gate_traverse(Gate *self, visitproc visit, void *arg) { GATE_HOLDS(Py_VISIT); return 0; }
+
+static int Gate_clear(Gate *self) { GATE_HOLDS(Py_CLEAR); return 0; }
+
+static void Gate_dealloc(Gate *self)
+{
+    PyObject_GC_UnTrack(self);
+    Gate_clear(self);
+    Py_TYPE(self)->tp_free(self);
+}
+
+static PyMethodDef Gate_methods[] = {{"attach", (PyCFunction)Gate_attach, METH_VARARGS, NULL}, {0}};
+static PyMemberDef Gate_members[] = {
+    {"is_open", T_BOOL, offsetof(Gate, is_open), 0, NULL},
+    {"was_used", T_BOOL, offsetof(Gate, was_used), 0, NULL},
+    {0},
+};
+
+static PyTypeObject GateType = {
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "swrproxy.front.lanes._lane.Gate",
+    .tp_basicsize = sizeof(Gate),
+    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_HAVE_GC | Py_TPFLAGS_HAVE_VECTORCALL,
+    .tp_new = Gate_new, .tp_dealloc = (destructor)Gate_dealloc, .tp_call = PyVectorcall_Call,
+    .tp_vectorcall_offset = offsetof(Gate, call), .tp_traverse = (traverseproc)Gate_traverse,
+    .tp_clear = (inquiry)Gate_clear, .tp_methods = Gate_methods, .tp_members = Gate_members,
+};
+
+/* ---- The module ---- */
+
+/* The parser by itself, so that it can be compared with Python's. */
+static PyObject *module_read_head(PyObject *Py_UNUSED(module), PyObject *arguments)
+{
+    const char *data;
+    Py_ssize_t size;
+    Head head;
+    if (!PyArg_ParseTuple(arguments, "y#", &data, &size)) return NULL;
+    if (!read_head(data, size, &head)) Py_RETURN_NONE;
+    PyObject *fields = PyList_New(0);
+    for (const Field *field = head.fields; fields && field < head.fields + head.count; field++) {
+        PyObject *pair = Py_BuildValue("y#y#", field->name, field->name_size, field->value.at, field->value.size);
+        if (!pair || PyList_Append(fields, pair) < 0) Py_CLEAR(fields);
+        Py_XDECREF(pair);
+    }
+    return fields ? Py_BuildValue("y#N", head.line.at, head.line.size, fields) : NULL;
+}
+
+static PyMethodDef functions[] = {{"read_head", module_read_head, METH_VARARGS, NULL}, {0}};
+static struct PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, .m_name = "swrproxy.front.lanes._lane", .m_size = -1, .m_methods = functions,
+};
+
+PyMODINIT_FUNC PyInit__lane(void)
+{
+    for (int byte = 1; byte < 256; byte++) {
+        in_value[byte] = byte == '\t' || (byte >= ' ' && byte != 127);
+        if (byte < 128 && (Py_ISALNUM(byte) || strchr("!#$%&'*+-.^_`|~", byte)))
+            token_in_lower_case[byte] = (char)Py_TOLOWER(byte);
+    }
+    PyObject *module = PyModule_Create(&definition);
+    if (!module || PyModule_AddType(module, &ReadyType) < 0 || PyModule_AddType(module, &TableType) < 0
+        || PyModule_AddType(module, &GateType) < 0
+        || !(word_declined = PyUnicode_InternFromString("take_data"))
+        || !(word_descriptor = PyUnicode_InternFromString("plain_descriptor"))
+        || !(word_send_rest = PyUnicode_InternFromString("send_rest"))
+        || !(word_unsent = PyUnicode_InternFromString("get_write_buffer_size"))
+        || !(word_write = PyUnicode_InternFromString("write"))) {
+        Py_XDECREF(module);
+        return NULL;
+    }
+    return module;
+}

@@ -1,0 +1,47 @@
+"""The hit lane: answers a memory-tier hit with no task, no await and no copy of the body.
+
+It has no rules of its own. It asks the same cache as the handler, and sends the same bytes. Where
+the compiled lane is built, this one hands it each hit to repeat (ready.py).
+"""
+
+from swrproxy import limits
+from swrproxy.cache.lookup import Cache
+from swrproxy.front.http1.connection import Connection, Gate
+from swrproxy.front.http1.head import Head
+from swrproxy.front.lanes.ready import ReadyReplies
+from swrproxy.policy.requests.request import Request
+from swrproxy.tasks import Clock
+from swrproxy.telemetry.log import Log
+from swrproxy.telemetry.metrics import Counts
+
+# A larger body is sent in pieces, so that a slow reader never has a copy of it queued.
+_LARGEST_BODY = 256 * limits.KIB
+
+
+class Lane:
+    def __init__(
+        self, cache: Cache, ready: ReadyReplies | None, log: Log, counts: Counts, clock: Clock
+    ) -> None:
+        self._cache, self._log, self._count, self._clock = cache, log, counts.request, clock
+        self._ready = ready
+
+    def answer(self, connection: Connection, head: Head, request: Request) -> bool:
+        """If it returns False, the request is still to be answered."""
+        now = self._clock()
+        reply = self._cache.hit(request, now)
+        if reply is None or (length := reply.length or 0) > _LARGEST_BODY:
+            return False
+        connection.send_at_once(reply.head, reply.body, keep_alive=head.keeps_alive)
+        self._count(request.route.name, reply)
+        if self._log.logs_requests:
+            self._log.request(now, request, reply, length, 0.0)
+        if self._ready is not None and head.keeps_alive:
+            self._ready.offer(head, connection.peer, request, reply, now)
+        return True
+
+    def gate(self, connection: Connection) -> Gate | None:
+        return None if self._ready is None else self._ready.gate(connection)
+
+    def close(self) -> None:
+        if self._ready is not None:
+            self._ready.clear()

@@ -1,0 +1,247 @@
+"""The replies that the compiled lane may repeat: how each is made, and when it ends.
+
+What must stay true:
+
+- A ready reply is a hit that Python has just sent, so the lane adds no rule of its own.
+- It ends before anything could make it wrong: at its deadline; when its entry, or the list of that
+  entry's variants, leaves the memory tier or changes there; at a purge that may select it; and at
+  a reload, a change of mode or a drain. Python then decides again, and may offer it anew.
+- Ready replies count against `memory`, and take at most a quarter of it.
+- Their hits reach the metrics before those are read, and the memory tier before it evicts.
+"""
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import islice
+
+from msgspec import Struct
+
+from swrproxy import limits
+from swrproxy.entries.tiers import Tiers
+from swrproxy.front.http1.connection import Connection, peer_kind
+from swrproxy.front.http1.head import Head
+from swrproxy.policy.entry import Entry
+from swrproxy.policy.messages.replies import Reply
+from swrproxy.policy.purging.index import PurgeIndex
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.requests import cookies
+from swrproxy.policy.requests.credentials import JWT_START
+from swrproxy.policy.requests.keys import variant_key
+from swrproxy.policy.requests.proxies import believe
+from swrproxy.policy.requests.request import Peer, Request, Route
+from swrproxy.policy.requests.routing import Router
+from swrproxy.policy.reuse import repeating
+from swrproxy.policy.syntax.fields import members
+from swrproxy.tasks import Clock
+from swrproxy.telemetry.log import Log
+from swrproxy.telemetry.metrics import Counts, RouteCounts, Sample
+
+try:
+    from swrproxy.front.lanes import _lane
+except ImportError:
+    IS_BUILT = False
+else:
+    IS_BUILT = True
+
+_LONGEST_CHAIN = 256
+_OVERHEAD = 900  # what Python needs beside a reply's own bytes
+_REMEMBERED_RULES, _REMEMBERED_NAMES = 256, 512
+_BEFORE_TTL = {
+    Reason.FRESH: b"\r\nCache-Status: swrproxy; hit; ttl=",
+    Reason.STALE: b"\r\nCache-Status: swrproxy; hit; ttl=-",
+}
+_Rules = tuple[dict[bytes, int], dict[bytes, int]]
+
+
+def lane_in_use() -> str:
+    return "compiled" if IS_BUILT and os.environ.get("SWRPROXY_LANE") != "python" else "python"
+
+
+class _Note(Struct, gc=False):
+    """What Python must know of a ready reply."""
+
+    counts: RouteCounts
+    reason: Reason
+    saved: float
+    key: bytes  # in the memory tier; and then its variant's, which may be the same
+    variant: bytes
+    rules_key: bytes
+    size: int
+
+
+class ReadyReplies:
+    def __init__(
+        self,
+        router: Router,
+        tiers: Tiers,
+        purges: PurgeIndex,
+        log: Log,
+        counts: Counts,
+        clock: Clock,
+    ) -> None:
+        self.hits = self.size = 0
+        self._router, self._tiers, self._purges = router, tiers, purges
+        self._log, self._counts = log, counts
+        self._most = tiers.capacity // 4
+        self._replies: dict[bytes, _lane.Ready[_Note]] = {}
+        self._rules: dict[bytes, _Rules] = {}
+        self._rules_users: Counter[bytes] = Counter()
+        self._rules_of: dict[tuple[Route, tuple[bytes, ...], bool], _Rules] = {}
+        self._of_key: dict[bytes, tuple[bytes, ...]] = {}  # by cache key, least recently used first
+        self._is_short_of_room = False
+        self._remembered_client = lru_cache(4096)(self._client)
+        self._table = _lane.Table(
+            self._rules,
+            self._replies,
+            router.via,
+            JWT_START,
+            clock,
+            self._client_of,
+            log.pending,
+            log.flush_soon,
+            self.count_hits,
+            limits.UNCOUNTED_REPLIES,
+        )
+        purges.on_purge = self._table.purge
+        tiers.watch(self.end, self.count_hits)
+
+    def __len__(self) -> int:
+        return len(self._replies)
+
+    def gate(self, connection: Connection) -> "_lane.Gate":
+        return _lane.Gate(self._table, connection)
+
+    def offer(self, head: Head, peer: Peer, request: Request, reply: Reply, now: float) -> None:
+        """Let the lane repeat a hit that has just been sent."""
+        if self.size >= self._most and request.key not in self._of_key:
+            self._is_short_of_room = True
+            return
+        entry = self._tiers.held(request)
+        until = entry and repeating.holds_until(request, entry, now)
+        if not (entry and until and (parts := _around_age_and_ttl(reply))):
+            return
+        rules = self._learn(head, request, entry, peer.trusted)
+        if not (found := self._table.keys(head.data, peer_kind(peer), rules)):
+            return
+        rules_key, key = found
+        if self._rules.get(rules_key, rules) is not rules:
+            return  # a trusted proxy sends this line and host on to two routes
+        buckets = b"".join([selector[:2] for selector in self._purges.selectors(entry, request)])
+        logged = self._log.around_time_and_client(request, reply) if self._log.logs_requests else ()
+        size = (
+            _OVERHEAD
+            + len(rules_key)
+            + len(request.key)
+            + sum(map(len, (key, buckets, *parts, *logged)))
+        )
+        counts, variant = self._counts.routes[request.route.name], variant_key(request, entry.vary)
+        note = _Note(counts, reply.reason, reply.saved, request.key, variant, rules_key, size)
+
+        others = [other for other in self._of_key.get(request.key, ()) if other != key]
+        freed = self._remove(key)
+        if others and (len(others) >= limits.READY_REPLIES or self.size >= self._most):
+            freed += self._remove(others.pop(0))
+        body = reply.body[0] if reply.body else b""
+        assert isinstance(body, bytes)
+        times = entry.born, entry.fresh_until
+        self._replies[key] = _lane.Ready(
+            parts, body, times, (now, until), buckets, self._table.generation, logged, note
+        )
+        self._rules[rules_key] = rules
+        self._rules_users[rules_key] += 1
+        self._of_key[request.key] = (*others, key)
+        self._charge(size - freed)
+
+    def _learn(self, head: Head, request: Request, entry: Entry, trusted: bool) -> _Rules:
+        """The rules for this entry, with the meaning of each name in this head."""
+        route, vary = request.route, entry.vary
+        if (rules := self._rules_of.get((route, vary, trusted))) is None:
+            if len(self._rules_of) >= _REMEMBERED_RULES:
+                self.clear()
+            rules = self._rules_of[route, vary, trusted] = {}, {}
+        if self._table.keys(head.data, b"-", rules):
+            return rules
+        for meanings in rules:
+            if len(meanings) >= _REMEMBERED_NAMES:
+                meanings.clear()
+        for name, value in (_lane.read_head(head.data) or (b"", []))[1]:  # routing has changed ours
+            if name not in rules[0]:
+                rules[0][name] = int(repeating.header_meaning(route, vary, trusted, name))
+            if rules[0][name] == repeating.Meaning.COOKIES:
+                for cookie, _ in islice(cookies.split(value), _REMEMBERED_NAMES):
+                    if len(cookie) < 128:
+                        rules[1][cookie] = int(repeating.cookie_meaning(route, vary, cookie))
+        return rules
+
+    def _client_of(self, peer: bytes, said: bytes) -> bytes | None:
+        """Whom a trusted proxy's X-Forwarded-For names. None leaves the request to Python."""
+        return self._remembered_client(peer, said) if len(said) <= _LONGEST_CHAIN else None
+
+    def _client(self, peer: bytes, said: bytes) -> bytes | None:
+        headers, trusted = {b"x-forwarded-for": said}, self._router.trusted_proxies
+        chain = believe(headers, Peer(peer, b"http", True), trusted)[2]
+        return chain.partition(b",")[0] if members(said) else None
+
+    def end(self, key: bytes) -> None:
+        """End the replies of a key in the memory tier, and of its other variants."""
+        if ended := self._of_key.pop(key.partition(b"\n")[0], None):
+            self.count_hits()  # until then, the table holds those that have had any
+            self._charge(-sum(map(self._remove, ended)))
+
+    def clear(self) -> None:
+        self.count_hits()
+        for table in (self._replies, self._rules, self._rules_users, self._rules_of, self._of_key):
+            table.clear()
+        self._remembered_client.cache_clear()
+        self._charge(-self.size)
+
+    def _remove(self, key: bytes) -> int:
+        """Returns the bytes that it took."""
+        if (ready := self._replies.pop(key, None)) is None:
+            return 0
+        note = ready.note
+        self._rules_users[note.rules_key] -= 1
+        if not self._rules_users[note.rules_key]:
+            del self._rules_users[note.rules_key], self._rules[note.rules_key]
+        return note.size
+
+    def _charge(self, size: int) -> None:
+        self.size += size
+        self._tiers.charge(size)
+
+    def count_hits(self) -> None:
+        use, is_crowded = self._tiers.count_uses, self.size > self._most // 2
+        for note, hits in self._table.harvest():
+            self.hits += hits
+            note.counts.requests[note.reason] += hits
+            note.counts.saved += hits * note.saved
+            use(note.key, hits)
+            if note.variant is not note.key:
+                use(note.variant, hits)
+            if is_crowded and note.key in self._of_key:
+                self._of_key[note.key] = self._of_key.pop(note.key)
+
+    def samples(self) -> Iterator[Sample]:
+        self.count_hits()
+        yield "lane_hits_total", (), self.hits
+        yield "lane_replies", (), len(self)
+
+    async def tick(self) -> None:
+        """When it is full, the least used make way, a few at a time, for what is asked for now."""
+        self.count_hits()
+        if self._is_short_of_room:
+            self._is_short_of_room = False
+            for key in list(islice(self._of_key, min(len(self._of_key) // 100 + 1, 256))):
+                self.end(key)
+
+
+def _around_age_and_ttl(reply: Reply) -> tuple[bytes, bytes, bytes] | None:
+    """None if the route's `response_headers` has changed those lines."""
+    before_ttl = _BEFORE_TTL[reply.reason]
+    before, found, after = reply.head.rpartition(before_ttl)
+    before_age, age = before.rpartition(b"\r\nAge: ")[::2]
+    if not (found and age.isdigit() and after[:1].isdigit()):
+        return None
+    return before_age + b"\r\nAge: ", before_ttl, after.lstrip(b"0123456789") + b"\r\n"

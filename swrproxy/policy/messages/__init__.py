@@ -1,0 +1,1 @@
+"""What is sent, to the client and to the origin?"""

@@ -1,0 +1,118 @@
+"""How a request changes on its way to the origin, and the answer on its way back."""
+
+import re
+from collections.abc import Iterable
+
+from swrproxy.config.addresses import Url
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.requests import negotiation, signatures
+from swrproxy.policy.requests.keys import NOTABLE, accepted_encodings, one_spelling
+from swrproxy.policy.requests.locations import LOCATIONS, made_public
+from swrproxy.policy.requests.proxies import CLAIMS, is_claim
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.storage import encodings
+from swrproxy.policy.syntax.dates import format_date
+from swrproxy.policy.syntax.fields import HOP_BY_HOP, Fields, Headers, members, usual_spelling
+
+SAFE_METHODS = frozenset((b"GET", b"HEAD", b"QUERY", b"OPTIONS", b"TRACE"))
+_NOT_FORWARDED = HOP_BY_HOP | CLAIMS | {b"host", b"expect", b"http2-settings"}
+_MAY_MISLEAD = re.compile(rb"x-forwarded-|[a-z0-9-]*+.").match
+# The proxy answers these itself; a fill asks for the whole response, for everyone.
+_NOT_ON_FILLS = frozenset(
+    b"range if-range if-none-match if-modified-since cache-control pragma".split()
+)
+_OWN_PREFERENCES = (b"respond-async", b"wait")
+_NOT_FOR_CLIENTS = HOP_BY_HOP | {b"content-length"}
+# Naming these in Connection must not make a private answer look public.
+_NEVER_HOP_BY_HOP = frozenset((b"cache-control", b"cdn-cache-control", b"vary", b"set-cookie"))
+
+
+def fill_headers(request: Request, validators: Headers) -> Headers:
+    headers = {name: value for name, value in request.headers.items() if name not in _NOT_ON_FILLS}
+    encodings = None if request.route.settings.compress else headers.get(b"accept-encoding")
+    headers[b"accept-encoding"] = accepted_encodings(encodings)
+    if b"accept-language" in headers:
+        headers[b"accept-language"] = negotiation.spelled_languages(headers[b"accept-language"])
+    preferences = [part.strip() for part in headers.pop(b"prefer", b"").split(b",")]
+    if others := [p for p in preferences if p and not p.lower().startswith(_OWN_PREFERENCES)]:
+        headers[b"prefer"] = b", ".join(others)
+    return headers | one_spelling(request) | validators
+
+
+def pass_headers(request: Request) -> Headers:
+    """A request that passes is for its client alone, so it has its ignored cookies back."""
+    headers, settings = request.headers, request.route.settings
+    if settings.compress or settings.etag:
+        own = encodings.with_the_origins_tags(headers)
+        if own is headers or not signatures.covers_more_than_a_get(b"GET", request.target, headers):
+            headers = own
+    return headers if request.sent_cookie is None else headers | {b"cookie": request.sent_cookie}
+
+
+def origin_headers(request: Request, headers: Headers, origin: Url, via: bytes) -> Headers:
+    route, scheme, authority = request.route, request.scheme, request.authority
+    sent = {b"host": authority if route.settings.preserve_host else origin.authority.encode()}
+    sent |= {
+        name: value
+        for name, value in headers.items()
+        if name not in _NOT_FORWARDED and not (_MAY_MISLEAD(name) and _misleads(name, request))
+    }
+    if b"upgrade" in headers:
+        sent[b"connection"], sent[b"upgrade"] = b"Upgrade", headers[b"upgrade"]
+    client = request.chain.partition(b",")[0]
+    sent[b"via"] = headers[b"via"] + b", " + via if b"via" in headers else via
+    sent[b"x-forwarded-for"] = request.chain
+    sent[b"x-forwarded-host"] = authority
+    sent[b"x-forwarded-proto"] = scheme
+    node = b'"[%b]"' % client if b":" in client else client
+    sent[b"forwarded"] = b'for=%b;host="%b";proto=%b' % (node, authority, scheme)
+    return sent | route.origin_headers
+
+
+def _misleads(name: bytes, request: Request) -> bool:
+    if is_claim(name, request.also_keyed):
+        return True
+    if (twin := usual_spelling(name)) == name:  # another spelling would get around every rule here
+        return False
+    route = request.route
+    guarded = (
+        _NOT_ON_FILLS,
+        (b"accept-encoding",),
+        route.key_headers,
+        route.origin_headers,
+        request.headers,
+    )
+    if is_claim(twin) or any(twin in names for names in guarded):
+        return True
+    return twin in NOTABLE and name not in NOTABLE
+
+
+def origin_target(request: Request, target: bytes, origin: Url) -> bytes:
+    route = request.route
+    if route.settings.strip_prefix and route.segments:
+        path, mark, query = target.partition(b"?")
+        target = b"/" + b"/".join(path.split(b"/")[len(route.segments) + 1 :]) + mark + query
+    return origin.target.encode() + target
+
+
+def client_fields(request: Request, received: Iterable[tuple[bytes, bytes]], now: float) -> Fields:
+    """An origin's fields as a client may see them. Content-Length is left to whoever frames it."""
+    named = [(name.lower(), name, value) for name, value in received]
+    dropped = _NOT_FOR_CLIENTS
+    if hop := [value for lower, _, value in named if lower == b"connection"]:
+        dropped |= {*members(b",".join(hop))} - _NEVER_HOP_BY_HOP
+    if request.route.settings.cookies == "strip" and not request.keeps_cookies:
+        dropped |= {b"set-cookie"}
+    fields, dated = [], False
+    for lower, name, value in named:
+        if lower not in dropped:
+            fields.append((name, made_public(request, value) if lower in LOCATIONS else value))
+            dated = dated or lower == b"date"
+    if not dated:  # RFC 9110 §6.6.1
+        fields.append((b"Date", format_date(int(now))))
+    return fields
+
+
+def is_safe(request: Request) -> bool:
+    is_safe_method = request.method in SAFE_METHODS and request.passes is not Reason.NOT_A_QUERY
+    return is_safe_method or request.is_query

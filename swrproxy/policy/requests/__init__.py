@@ -1,0 +1,1 @@
+"""Whose request is it? Its route, its key and its credentials."""

@@ -1,0 +1,163 @@
+"""A route ready for use, and a request that has been routed and keyed."""
+
+import fnmatch
+import hashlib
+import re
+from collections.abc import Iterable
+from dataclasses import asdict, astuple
+from urllib.parse import unquote_to_bytes
+
+from msgspec import Struct
+
+from swrproxy.config.build import bare_route
+from swrproxy.config.settings import RouteSettings
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.requests import credentials
+from swrproxy.policy.requests.cookies import CookieRules
+from swrproxy.policy.syntax.fields import Headers, usual_spelling
+from swrproxy.policy.syntax.patterns import Patterns
+
+
+class Route:
+    """A route's settings, and what follows from them, worked out once."""
+
+    def __init__(self, settings: RouteSettings) -> None:
+        key = settings.key
+        self.settings = settings
+        self.name = settings.name
+        self.prefix = settings.path.rstrip("/").encode()
+        self.segments = [unquote_to_bytes(part) for part in self.prefix.split(b"/")[1:]]
+        self.suffixes = Patterns("*" + suffix for suffix in settings.suffix)
+        self.key_headers = tuple(sorted(name.encode() for name in key.headers if "*" not in name))
+        self.key_header_patterns = _header_patterns(name for name in key.headers if "*" in name)
+        self.cookies = CookieRules(settings)
+        self.stripped_cookies = Patterns(settings.strip_cookies)
+        self.uncapped_paths = Patterns(settings.max_ttl_except)
+        self.is_anonymous = settings.share == "anonymous"
+        preset = bare_route(settings.preset)
+        self.own_vary = sorted(name.encode() for name in {*settings.vary} - {*preset.vary})
+        self.vary_as_sent = frozenset(name.encode() for name in settings.vary)
+        # Every answer varies by these.
+        self.vary = self.vary_as_sent.union(
+            [b"accept"] * (settings.accept == "kind"),
+            [b"accept-language"] * bool(settings.languages),
+        )
+        self.checks_copies = self.is_anonymous or bool(self.vary)  # they may date from other rules
+        self.bypass_query = Patterns(settings.bypass.query)
+        self.bypass_paths = Patterns(settings.bypass.paths)
+        self.unwritten_paths = Patterns(settings.not_writes.paths)
+        self.unwritten_parameters = Patterns(settings.not_writes.parameters)
+        self._credentials = _header_patterns(settings.credential_headers)
+        self._harmless = _header_patterns(settings.harmless_headers)
+        # Header names that have proved to mean nothing here. `keys.refine` keeps it up.
+        self.plain_names: set[bytes] = set()
+        self.origin_headers = {
+            name.encode(): value.encode() for name, value in settings.origin_headers.items()
+        }
+        patterns = "|".join(map(fnmatch.translate, key.ignore_query))
+        self.ignored_query = re.compile(patterns) if patterns else None
+        # No path can leave a route that has the whole of both the site and the origin.
+        self.is_whole_site = not self.prefix and not any(url.target for url in settings.origin)
+        self.has_bypass = any(astuple(settings.bypass))
+        self.shapes_requests = bool(
+            key.headers
+            or key.cookies
+            or settings.validate
+            or settings.client_cache_control
+            or self.bypass_paths
+            or settings.post == "graphql"
+            or not settings.cache
+        )
+        self.shapes_queries = bool(key.ignore_query or key.sort_query or self.bypass_query)
+        # Every key starts with this, so a change to what is asked of whom leaves old copies behind.
+        asked: tuple[object, ...] = (
+            [str(url) for url in settings.origin],
+            [settings.path if settings.strip_prefix else None, settings.preserve_host],
+            sorted(settings.origin_headers.items()),
+            [sorted(key.ignore_query), key.sort_query, sorted(key.headers), sorted(key.cookies)],
+            [settings.cookies, settings.validate],
+        )
+        # These count only where they are set, so that a route without them keeps its keys.
+        chosen = {
+            "ignore_cookies": settings.ignore_cookies,
+            "credential_headers": settings.credential_headers,
+            "harmless_headers": settings.harmless_headers,
+            **asdict(settings.bypass),
+            "forms": [name for name in ("compress", "etag") if getattr(settings, name)],
+            # What a preset gains from one release to the next does not count either.
+            "vary": self.own_vary,
+            "strip_cookies": {*settings.strip_cookies} - {*preset.strip_cookies},
+            "accept": {settings.accept} - {preset.accept},
+            "languages": settings.languages,
+            "force": {settings.origin_cache_control} & {"force"},
+        }
+        asked += tuple((name, sorted(values)) for name, values in chosen.items() if values)
+        self.fingerprint, self.rules = _digest(asked), _digest(settings)
+
+    def takes(self, segments: list[bytes]) -> bool:
+        """Whether the path, as these decoded segments, has this route's prefix and a suffix."""
+        if segments[: len(self.segments)] != self.segments:
+            return False
+        return (
+            not self.suffixes or b"/".join((b"", *segments)).replace(b"%", b"%25") in self.suffixes
+        )
+
+    def calls_harmless(self, name: bytes) -> bool:
+        return usual_spelling(name) in self._harmless
+
+    def is_credential(self, name: bytes) -> bool:
+        name = usual_spelling(name)
+        if name in (b"cookie", b"authorization") or name in self._credentials:
+            return True
+        return name not in self._harmless and credentials.sounds_like_one(name)
+
+
+def _header_patterns(names: Iterable[str]) -> Patterns:
+    return Patterns(re.sub("[^a-z0-9*]", "-", name) for name in names)
+
+
+def _digest(value: object) -> bytes:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:16].encode()
+
+
+class Peer(Struct, frozen=True):
+    """The other end of a connection."""
+
+    address: bytes
+    scheme: bytes
+    trusted: bool = False
+
+
+class QueryBody:
+    """An object of its own, so that its bytes can be counted for as long as anything holds it."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data = data
+
+
+class Request(Struct, gc=False):
+    """What is keyed is what is sent: a fill forwards only `key_target`, `headers` and `body`."""
+
+    method: bytes
+    target: bytes
+    headers: Headers
+    scheme: bytes
+    authority: bytes
+    chain: bytes  # the client's address, then any trusted proxies'
+    route: Route
+    key_target: bytes
+    key: bytes
+    credentials: int = 0
+    passes: Reason | None = None  # why the cache is not to be used
+    # Headers that are keyed and sent though the route does not name them, such as a trusted
+    # proxy's other X-Forwarded-*.
+    also_keyed: tuple[bytes, ...] = ()
+    credential_headers: tuple[bytes, ...] = ()  # those that `credentials` stands for
+    sent_cookie: bytes | None = None  # the whole header, if `ignore_cookies` took any out of it
+    body: QueryBody | None = None  # of a request that is treated as a query
+    is_query: bool = False  # its body has proved it one, even if it passes
+    keeps_cookies: bool = False  # it passes, and `cookies = "strip"` does not apply to it
+
+    @property
+    def url(self) -> str:
+        return (self.scheme + b"://" + self.authority + self.key_target).decode("latin-1")

@@ -1,0 +1,1 @@
+"""May this copy be served, and which part of it?"""

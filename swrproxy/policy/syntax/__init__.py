@@ -1,0 +1,1 @@
+"""How headers, dates, targets and patterns are written. No caching rule is here."""
