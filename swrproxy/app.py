@@ -136,15 +136,15 @@ class App:
         tiers, notes, origins, clock = self.tiers, self._notes, self.origins, self._clock
         invalidation = Invalidation(self.router, self.ledger, self.counts)
         relay = Relay(
-            origins,
-            tiers,
-            notes,
-            invalidation,
-            self.backlog,
-            self.flights.tasks,
-            self.log,
-            self.traffic,
-            clock,
+            origins=origins,
+            tiers=tiers,
+            notes=notes,
+            invalidation=invalidation,
+            backlog=self.backlog,
+            tasks=self.flights.tasks,
+            log=self.log,
+            traffic=self.traffic,
+            clock=clock,
         )
         waiter = partial(
             Waiter,
@@ -157,15 +157,15 @@ class App:
             clock=clock,
         )
         return Cache(
-            tiers,
-            notes,
-            origins,
-            self.switches,
-            self.backlog,
-            self.compressor,
-            relay,
-            waiter,
-            clock,
+            tiers=tiers,
+            notes=notes,
+            origins=origins,
+            switches=self.switches,
+            backlog=self.backlog,
+            compressor=self.compressor,
+            relay=relay,
+            waiter=waiter,
+            clock=clock,
         )
 
     def _make_lane(self, cache: Cache, kind: str | None) -> Lane | None:
@@ -176,7 +176,11 @@ class App:
             )
             self.switches.on_change = self.ready.clear
         return (
-            None if kind == "none" else Lane(cache, self.ready, self.log, self.counts, self._clock)
+            None
+            if kind == "none"
+            else Lane(
+                cache=cache, ready=self.ready, log=self.log, counts=self.counts, clock=self._clock
+            )
         )
 
     def _slots(self, origin: str, size: int) -> Slots | None:
@@ -208,17 +212,22 @@ class App:
         cache, purger = self._make_cache(), Purger(self.ledger, team, self.log, self.counts)
         self._purges = PublicPurges(purger, config.server.purge_from, clock)
         handler = Handler(
-            router,
-            cache,
-            self._make_lane(cache, lane),
-            self.queries,
-            self._purges,
-            self.log,
-            self.counts,
-            clock,
+            router=router,
+            cache=cache,
+            queries=self.queries,
+            purges=self._purges,
+            log=self.log,
+            counts=self.counts,
+            clock=clock,
         )
         held = max(config.store.memory, limits.FLIGHT_BYTES)
-        self._listener = Listener(handler, config.listener_tls, router.trusted_proxies, held)
+        self._listener = Listener(
+            handler=handler,
+            lane=self._make_lane(cache, lane),
+            context=config.listener_tls,
+            trusted=router.trusted_proxies,
+            held_bytes=held,
+        )
         await self._listener.start(self._public)
         if admin:
             self._admin = Admin(

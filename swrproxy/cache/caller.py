@@ -2,12 +2,12 @@
 
 from msgspec import Struct
 
-from swrproxy.origin.connection import Body
+from swrproxy.origin.connection import Content
 from swrproxy.origin.exchange import Inform
 from swrproxy.origin.pool import Tie
 
 
 class Caller(Struct):
-    upload: Body = None  # the body of a request that passes
-    inform: Inform | None = None  # None if it cannot take a 1xx answer
+    upload: Content = None  # the body of a request that passes
+    inform: Inform | None = None
     tie: Tie | None = None  # set once its connection has begun to sign in

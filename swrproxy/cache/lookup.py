@@ -27,6 +27,7 @@ from swrproxy.tasks import Clock
 class Cache:
     def __init__(
         self,
+        *,
         tiers: Tiers,
         notes: Notes,
         origins: Origins,
@@ -50,8 +51,7 @@ class Cache:
             return None
         if entry.is_awaited and now >= entry.refresh_at:
             return None
-        reply = self._serve(request, entry, now)
-        return _finished(request, reply) if request.route.settings.response_headers else reply
+        return _finished(request, self._serve(request, entry, now))
 
     async def respond(self, request: Request, caller: Caller) -> Reply:
         if reply := self.hit(request, self._clock()):
@@ -114,7 +114,6 @@ class Cache:
 
 
 def _finished(request: Request, reply: Reply) -> Reply:
-    if request.route.settings.response_headers:
-        changes = response_headers.of_route(request.route)
-        reply.head = changes.apply(reply.head, replies.audience(request, reply))
-    return reply
+    return (
+        response_headers.apply(request, reply) if request.route.settings.response_headers else reply
+    )

@@ -10,7 +10,6 @@ from swrproxy.insight.traffic import Traffic
 from swrproxy.origin.errors import OriginError, UploadCutError
 from swrproxy.origin.exchange import Question
 from swrproxy.origin.origins import Origins
-from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.messages import replies
 from swrproxy.policy.messages.forwarding import is_safe, pass_headers
@@ -29,6 +28,7 @@ _LOG_PAUSE = 60.0  # between lines about one fault on one route
 class Relay:
     def __init__(
         self,
+        *,
         origins: Origins,
         tiers: Tiers,
         notes: Notes,
@@ -87,7 +87,7 @@ class Relay:
             if stale := self.fall_back(request, None, said):
                 response.close()
                 return stale
-        return self.reply(request, response, reason, how)
+        return replies.passed(request, answer, response, reason, how)
 
     def _observe(
         self,
@@ -108,21 +108,6 @@ class Relay:
         if copy and may_serve_on_error(copy, request, now):
             return replies.stale(request, copy, now, Reason.STALE_IF_ERROR, how)
         return None
-
-    def reply(
-        self, request: Request, response: OriginResponse, reason: Reason, how: bytes
-    ) -> Reply:
-        answer = response.answer
-        reply = replies.passed(answer.status, answer.phrase, answer.fields, reason, how)
-        if response.tunnel:
-            reply.head += b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
-            reply.stream = response
-            return reply
-        replies.streamed(request, reply, answer.length, response)
-        is_framed = reply.stream and answer.length is not None
-        if is_framed and (whole := response.take_whole()) is not None:
-            reply.body, reply.stream = (whole,), None
-        return reply
 
     def _review(self, request: Request, answer: storing.Answer, noted: Reason) -> Reason:
         """Keep the note for as long as it is true. Returns the reason as it is now."""

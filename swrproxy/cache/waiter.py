@@ -2,10 +2,8 @@
 
 import asyncio
 from functools import partial
-from itertools import pairwise
 
 from swrproxy.cache.caller import Caller
-from swrproxy.cache.ranges import RangeStream
 from swrproxy.cache.relay import Relay
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.body import Reader
@@ -24,7 +22,7 @@ from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.requests import cookies, locations
 from swrproxy.policy.requests.keys import one_spelling, variant_key
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.reuse.conditions import Span, is_not_modified, wanted_spans
+from swrproxy.policy.reuse.conditions import is_not_modified, wanted_spans
 from swrproxy.policy.reuse.serving import (
     is_open,
     may_serve,
@@ -121,9 +119,9 @@ class Waiter:
             case Private():
                 suits = self._leads and result.response and self._suits(result.response.answer)
                 if suits and (response := result.take_response()):
-                    reply = self._relay.reply(request, response, result.reason, how)
+                    reply = replies.passed(request, response.answer, response, result.reason, how)
                     if reply.status in locations.REDIRECTS:
-                        reply.head = locations.with_ignored_parameters(request, reply.head)
+                        replies.put_back_parameters(request, reply)
                     return reply
                 return await self._relay.forward(
                     request, self._caller, result.reason, self._how, is_noted=True
@@ -166,14 +164,16 @@ class Waiter:
 
     async def _share(self, flight: Flight, result: Shared, how: bytes) -> Reply:
         request, entry = self._request, result.entry
-        spans = None
-        if result.body and b"range" in request.headers and entry.status == 200:
-            spans, can_stream = self._spans(entry, result.body.length)
-            if not can_stream:
-                await flight.wait_until_finished()
-                if result.body:  # it never became whole
-                    reason = (flight.failure or result).reason
-                    return await self._relay.forward(request, self._caller, reason, how)
+        body = None
+        if arriving := result.body:
+            body = Reader(arriving, partial(self._fetch_again, entry, arriving.length))
+        if body and not self._can_follow(entry, body):
+            body.close()
+            body = None
+            await flight.wait_until_finished()
+            if result.body:  # it never became whole
+                reason = (flight.failure or result).reason
+                return await self._relay.forward(request, self._caller, reason, how)
         reason = result.reason
         if reason is Reason.REVALIDATED:
             how += b"; fwd-status=304"
@@ -183,26 +183,19 @@ class Waiter:
             how += b"; stored"
         else:
             how, reason = how + b"; collapsed", Reason.COLLAPSED
-        now, body = self._clock(), result.body
-        reply = replies.from_entry(request, entry, now, reason, how)
-        if body is None or reply.status == 304:
-            return reply
-        reader = Reader(body, partial(self._fetch_again, entry, body.length))
-        if spans is None or body.length is None:
-            return replies.streamed(request, reply, body.length, reader)
-        reply, parts = replies.partial(request, entry, entry, spans, body.length, now, reason, how)
-        reply.body, reply.stream = (), RangeStream(reader, parts)
-        return reply
+        return replies.from_entry(request, entry, self._clock(), reason, how, body)
 
-    def _spans(self, entry: Entry, length: int | None) -> tuple[list[Span] | None, bool]:
-        """The spans that the request wants, and whether they can be sent as the body arrives."""
+    def _can_follow(self, entry: Entry, body: Reader) -> bool:
+        """Whether what the request wants of the body can be sent as that arrives."""
         asked, now = self._request.headers, self._clock()
-        if self._request.method == b"HEAD" or is_not_modified(asked, entry, entry, now):
-            return None, True
-        if length is None:
-            return None, False
-        spans = wanted_spans(asked, entry, entry, length, now)
-        return spans, all(one[1] <= two[0] for one, two in pairwise(spans or ()))
+        if b"range" not in asked or entry.status != 200 or self._request.method == b"HEAD":
+            return True
+        if is_not_modified(asked, entry, entry, now):
+            return True
+        length = body.length
+        return length is not None and body.can_select(
+            wanted_spans(asked, entry, entry, length, now) or []
+        )
 
     async def _fetch_again(self, entry: Entry, length: int | None) -> OriginResponse:
         """The body once more, for a reader that its flight has left behind."""

@@ -12,6 +12,7 @@ from zlib import crc32
 from swrproxy import limits
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.response import OriginResponse
+from swrproxy.policy.bodies import Body
 from swrproxy.policy.reasons import Reason
 
 _PIECE = 256 * limits.KIB
@@ -103,10 +104,11 @@ class SharedBody:
         self._charged = held
 
 
-class Reader:
+class Reader(Body):
     def __init__(
         self, body: SharedBody, fetch_again: Callable[[], Awaitable[OriginResponse]]
     ) -> None:
+        self.length = body.length
         self.offset = self._checksum = 0
         self._body, self._fetch_again = body, fetch_again
         self._own: OriginResponse | None = None

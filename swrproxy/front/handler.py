@@ -1,30 +1,27 @@
-"""Routes each request, offers it to the lane, and otherwise answers it in a task of its own."""
+"""Routes a request, and answers it in a task of its own. It knows no wire format."""
 
 import asyncio
 import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 
 from swrproxy import limits
 from swrproxy.cache.caller import Caller
 from swrproxy.cache.lookup import Cache
 from swrproxy.cache.query_bodies import Queries
-from swrproxy.front.http1.body import SMALL_BODY, Upload
-from swrproxy.front.http1.connection import Connection, Gate, State
-from swrproxy.front.http1.head import Head
-from swrproxy.front.http1.sender import Sender
-from swrproxy.front.lanes.python_lane import Lane
+from swrproxy.front.exchange import Exchange
 from swrproxy.front.purge_methods import PublicPurges
-from swrproxy.origin.errors import OriginError
+from swrproxy.front.upload import SMALL_BODY, Upload
+from swrproxy.policy.bodies import CutError
 from swrproxy.policy.messages import replies
 from swrproxy.policy.messages.forwarding import SAFE_METHODS
 from swrproxy.policy.messages.replies import Reply
-from swrproxy.policy.reasons import Reason, RefusedError
+from swrproxy.policy.reasons import Outcome, Reason, RefusedError
 from swrproxy.policy.requests.queries import may_be_one
-from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.request import Peer, Request
 from swrproxy.policy.requests.routing import Router
+from swrproxy.policy.syntax.fields import Headers
 from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry.log import Log, Unrouted
 from swrproxy.telemetry.metrics import Counts
@@ -32,128 +29,90 @@ from swrproxy.telemetry.metrics import Counts
 _logger = logging.getLogger("swrproxy")
 
 # What routing made of a head. None stands for a purge, which needs no route.
-_Routed = Request | RefusedError | None
+Routed = Request | RefusedError | None
 
 
 class Handler:
     def __init__(
         self,
+        *,
         router: Router,
         cache: Cache,
-        lane: Lane | None,
         queries: Queries,
         purges: PublicPurges,
         log: Log,
         counts: Counts,
         clock: Clock,
     ) -> None:
-        self._router, self._cache, self._lane, self._purges = router, cache, lane, purges
+        self._router, self._cache, self._queries, self._purges = router, cache, queries, purges
         self._log, self._counts, self._clock = log, counts, clock
-        self._queries = queries
-        self._is_draining = False
         self._tasks = Tasks()
         self._uploads = 0
 
-    def gate(self, connection: Connection) -> Gate | None:
-        return self._lane.gate(connection) if self._lane else None
+    def route(self, method: bytes, target: bytes, headers: Headers, peer: Peer) -> Routed:
+        if method != b"GET" and self._purges.takes(method):
+            return None
+        try:
+            return self._router.resolve(method, target, headers, peer)
+        except RefusedError as refusal:
+            return refusal
 
-    def take(self, connection: Connection, head: Head, upload: Upload | None) -> bool:
-        routed: _Routed = None
-        tie = None
-        if head.method == b"GET" or not self._purges.takes(head):
-            try:
-                routed = self._router.resolve(
-                    head.method, head.target, head.headers, connection.peer
-                )
-            except RefusedError as refusal:
-                routed = refusal
-            else:
-                if tie := connection.tie_for(routed):
-                    routed.passes = routed.passes or Reason.SIGNED_IN_CONNECTION
-                is_plain = not (upload or (head.is_http10 and head.keeps_alive))
-                if is_plain and self._lane and self._lane.answer(connection, head, routed):
-                    return True
-        caller = Caller(None, None if head.is_http10 else partial(connection.inform, head), tie)
-        self._tasks.spawn(self._handle(connection, head, routed, caller, upload))
-        return False
+    def start(self, exchange: Exchange, routed: Routed) -> None:
+        self._tasks.spawn(self._handle(exchange, routed))
 
-    def refusal(self, connection: Connection, refusal: RefusedError) -> replies.Pieces:
-        """The bytes that refuse a request which could not be read."""
+    def refusal(self, peer: Peer, refusal: RefusedError) -> Reply:
+        """The answer to a request that could not be read. It is on record from here on."""
         reply = replies.error(refusal.status, refusal.reason, self._clock(), str(refusal))
-        unread = Unrouted(b"-", b"", b"-", connection.peer.address)
-        self._record(unread, reply, reply.length or 0, 0)
-        return reply.head, b"Connection: close\r\n\r\n", *reply.body
-
-    def drain(self) -> None:
-        """From now on every answer closes its connection, so the lanes answer no more."""
-        if self._lane:
-            self._lane.close()
-        self._is_draining, self._lane = True, None
+        self._record(Unrouted(b"-", b"", b"-", peer.address), reply, reply.body.length or 0, 0)
+        return reply
 
     async def close(self) -> None:
         await self._tasks.cancel()
 
-    async def _handle(
-        self,
-        connection: Connection,
-        head: Head,
-        routed: _Routed,
-        caller: Caller,
-        upload: Upload | None,
-    ) -> None:
-        keep_alive = False
+    async def _handle(self, exchange: Exchange, routed: Routed) -> None:
         try:
-            if connection.state is not State.CLOSING:
-                keep_alive = await self._exchange(connection, head, routed, caller, upload)
-        except (ConnectionError, OriginError):
-            connection.abort()  # a cut body must never look whole
+            if not exchange.is_lost:
+                await self._exchange(exchange, routed)
+        except (ConnectionError, CutError):
+            exchange.cut()
         except asyncio.CancelledError:
-            if connection.state is not State.CLOSING:
+            if not exchange.is_lost:
                 raise
         except Exception:
             _logger.exception("a request failed")
-            connection.cancel_if_lost(None)
-            connection.refuse(RefusedError(500, reason=Reason.INTERNAL_ERROR))
-        connection.finish(keep_alive=keep_alive)
+            exchange.cancel_if_lost(None)
+            exchange.refuse(RefusedError(500, reason=Reason.INTERNAL_ERROR))
+        exchange.finish()
 
-    async def _exchange(
-        self,
-        connection: Connection,
-        head: Head,
-        routed: _Routed,
-        caller: Caller,
-        upload: Upload | None,
-    ) -> bool:
+    async def _exchange(self, exchange: Exchange, routed: Routed) -> None:
         began, task = time.monotonic(), asyncio.current_task()
         # An unsafe request is seen through even if its client goes, so that it still invalidates.
-        connection.cancel_if_lost(task if head.method in SAFE_METHODS else None)
+        exchange.cancel_if_lost(task if exchange.method in SAFE_METHODS else None)
         try:
-            if isinstance(routed, RefusedError):
-                raise routed
-            if routed is None:
-                reply = await self._purges.answer(head, connection.peer, self._router)
-            elif upload is None:
-                if routed.passes and not caller.tie and may_be_one(routed):
-                    await self._queries.key(routed, b"")
-                reply = await self._cache.respond(routed, caller)
-            else:
-                reply = await self._respond_with_body(routed, caller, upload)
+            reply = await self._respond(exchange, routed)
         except RefusedError as refusal:
             reply = replies.error(refusal.status, refusal.reason, self._clock(), str(refusal))
         waited = time.monotonic() - began
-        connection.cancel_if_lost(task)
-        must_close = self._is_draining or connection.owed_body is not None
-        sender = Sender(connection, head, reply, must_close)
+        exchange.cancel_if_lost(task)
         try:
-            await sender.send()
+            await exchange.send(reply)
         finally:
-            if reply.stream:
-                reply.stream.close()
-            unrouted = Unrouted(head.method, b"", head.target, connection.peer.address)
-            asked = routed if isinstance(routed, Request) else unrouted
-            if not connection.has_refused:
-                self._record(asked, reply, sender.sent, waited)
-        return sender.keep_alive
+            reply.body.close()
+            if not exchange.was_refused:
+                asked = routed if isinstance(routed, Request) else _unrouted(exchange)
+                self._record(asked, reply, exchange.sent, waited)
+
+    async def _respond(self, exchange: Exchange, routed: Routed) -> Reply:
+        if isinstance(routed, RefusedError):
+            raise routed
+        if routed is None:
+            return await self._purges.answer(exchange, self._router)
+        caller = Caller(None, exchange.inform, exchange.tie)
+        if exchange.upload:
+            return await self._respond_with_body(routed, caller, exchange.upload)
+        if routed.passes and not caller.tie and may_be_one(routed):
+            await self._queries.key(routed, b"")
+        return await self._cache.respond(routed, caller)
 
     async def _respond_with_body(self, request: Request, caller: Caller, upload: Upload) -> Reply:
         may_be_query = not caller.tie and may_be_one(request)
@@ -172,7 +131,8 @@ class Handler:
         with self._one_more_upload():
             caller.upload = upload
             reply = await self._cache.respond(request, caller)
-        if upload.failure and not reply.stream:
+        if upload.failure and reply.reason.outcome is Outcome.ERROR:
+            reply.body.close()
             raise upload.failure
         return reply
 
@@ -190,3 +150,7 @@ class Handler:
         self._counts.request(request.route.name, reply, waited)
         if self._log.logs_requests:
             self._log.request(self._clock(), request, reply, sent, waited)
+
+
+def _unrouted(exchange: Exchange) -> Unrouted:
+    return Unrouted(exchange.method, b"", exchange.target, exchange.peer.address)

@@ -12,8 +12,9 @@ from swrproxy import limits
 from swrproxy.config.addresses import Address
 from swrproxy.front import tls
 from swrproxy.front.handler import Handler
-from swrproxy.front.http1.connection import Connection, State
-from swrproxy.policy.messages.replies import Pieces
+from swrproxy.front.http1.connection import Connection, Pieces, State
+from swrproxy.front.http1.service import Http1Service
+from swrproxy.front.lanes.python_lane import Lane
 from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.requests.proxies import Networks, is_trusted
 from swrproxy.policy.requests.request import Peer
@@ -27,13 +28,20 @@ _PARTING_TIME = 0.2
 
 class Listener:
     def __init__(
-        self, handler: Handler, context: ssl.SSLContext | None, trusted: Networks, held_bytes: int
+        self,
+        *,
+        handler: Handler,
+        lane: Lane | None,
+        context: ssl.SSLContext | None,
+        trusted: Networks,
+        held_bytes: int,
     ) -> None:
         """`held_bytes` bounds the stored bodies that slow readers keep alive."""
         self.now = time.monotonic()
         self.address = b""
         self.is_draining = False
         self._handler, self._context, self._trusted = handler, context, trusted
+        self._lane, self._service = lane, Http1Service(handler, lane)
         self._held_bytes, self._unread = held_bytes, 0
         self._connections: dict[Connection, None] = {}
         self._most = _most_connections(tls.most_handshakes() if context else 0)
@@ -43,7 +51,7 @@ class Listener:
     async def start(self, bound: socket.socket) -> None:
         self.address = str(Address(*bound.getsockname()[:2]).reachable).encode()
         connection = partial(
-            tls.TlsConnection if self._context else Connection, self, self._handler
+            tls.TlsConnection if self._context else Connection, self, self._service
         )
         if self._context:
             self._server = tls.TlsServer(bound, self._context, connection, self._tasks)
@@ -113,7 +121,9 @@ class Listener:
     async def drain(self) -> None:
         """Stop accepting, and return when every request that has begun is answered."""
         self.is_draining = True
-        self._handler.drain()
+        self._service.lane = None  # every answer now closes its connection
+        if self._lane:
+            self._lane.close()
         if self._server:
             self._server.close()
         # A busy client's next request is likely on its way: answer it, with Connection: close.

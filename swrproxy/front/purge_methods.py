@@ -5,14 +5,13 @@ from typing import Any
 
 from swrproxy.admin import messages
 from swrproxy.admin.purger import Purger
-from swrproxy.front.http1.head import Head
+from swrproxy.front.exchange import Exchange
 from swrproxy.policy.messages import replies
 from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.purging import senders
 from swrproxy.policy.purging.index import By, Purge, selector
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.proxies import Networks
-from swrproxy.policy.requests.request import Peer
 from swrproxy.policy.requests.routing import Router
 from swrproxy.tasks import Clock
 
@@ -22,13 +21,15 @@ class PublicPurges:
         self.allowed = allowed
         self._purger, self._clock = purger, clock
 
-    def takes(self, head: Head) -> bool:
-        return bool(self.allowed) and senders.is_purge(head.method)
+    def takes(self, method: bytes) -> bool:
+        return bool(self.allowed) and senders.is_purge(method)
 
-    async def answer(self, head: Head, peer: Peer, router: Router) -> Reply:
+    async def answer(self, asked: Exchange, router: Router) -> Reply:
         """Raises RefusedError."""
-        senders.check_sender(head.headers, peer, router.trusted_proxies, self.allowed)
-        by, values, soft = senders.read(head.method, head.target, head.headers, peer, router)
+        senders.check_sender(asked.headers, asked.peer, router.trusted_proxies, self.allowed)
+        by, values, soft = senders.read(
+            asked.method, asked.target, asked.headers, asked.peer, router
+        )
         purges = [Purge(by, selector(by, value), self._clock(), soft) for value in values]
         texts = [value.decode("latin-1") for value in values]
         facts: dict[str, Any] = {"purged": {by: True if by is By.ALL else texts}, "soft": soft}

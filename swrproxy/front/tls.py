@@ -11,8 +11,8 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from swrproxy import limits
-from swrproxy.front.http1.body import SMALL_BODY
 from swrproxy.front.http1.connection import Connection
+from swrproxy.front.upload import SMALL_BODY
 from swrproxy.tasks import Tasks
 from swrproxy.tls import TlsLayer
 

@@ -37,7 +37,7 @@ class Upload(Protocol):
         """The next piece, or nothing at the end. Raises RefusedError."""
 
 
-Body = bytes | Upload | None
+Content = bytes | Upload | None
 OnInterim = Callable[[RawResponseMessage], None]
 
 
@@ -72,7 +72,7 @@ class OriginConnection(BaseProtocol):
     async def ask(
         self,
         head: bytes,
-        body: Body,
+        body: Content,
         *,
         chunked: bool,
         timeout: float,

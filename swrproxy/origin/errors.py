@@ -1,11 +1,12 @@
 """An origin did not give a usable answer."""
 
+from swrproxy.policy.bodies import CutError
 from swrproxy.policy.reasons import Reason
 
 _STATUSES = {Reason.ORIGIN_TIMEOUT: 504, Reason.OVERLOADED: 503}
 
 
-class OriginError(Exception):
+class OriginError(CutError):
     """`cause` goes to logs and the store, so it holds nothing of the request or the answer."""
 
     def __init__(self, reason: Reason, cause: str = "") -> None:

@@ -10,18 +10,19 @@ from aiohttp.http import RawResponseMessage
 from msgspec import Struct
 
 from swrproxy.config.addresses import Url
-from swrproxy.origin.connection import Body, OriginConnection
+from swrproxy.origin.connection import Content, OriginConnection
 from swrproxy.origin.dialer import Dialer
 from swrproxy.origin.errors import NoAnswerError, broken
 from swrproxy.origin.pool import Pool, Tie
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.messages import forwarding
+from swrproxy.policy.messages.replies import Reply, interim
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.storage.storing import Answer
-from swrproxy.policy.syntax.fields import Headers, combine, write_head
+from swrproxy.policy.syntax.fields import Headers, combine
 from swrproxy.tasks import Clock
 
-Inform = Callable[[bytes], None]  # sends a client the head of a 1xx answer
+Inform = Callable[[Reply], None]  # sends a client a 1xx answer
 
 
 class Question(Struct):
@@ -30,7 +31,7 @@ class Question(Struct):
     method: bytes
     target: bytes
     headers: Headers
-    body: Body = None
+    body: Content = None
     inform: Inform | None = None
     tie: Tie | None = None
     is_safe: bool = False  # it changes nothing, whatever its method
@@ -120,7 +121,7 @@ class Exchanges:
 
     def _pass_on(self, request: Request, inform: Inform, message: RawResponseMessage) -> None:
         fields = forwarding.client_fields(request, message.raw_headers, self._clock())
-        inform(write_head(message.code, _phrase(message), fields) + b"\r\n")
+        inform(interim(message.code, _phrase(message), fields))
 
     async def close(self) -> None:
         self.pool.close()

@@ -9,6 +9,7 @@ from aiohttp.http import HttpProcessingError
 from swrproxy import limits
 from swrproxy.origin.connection import OriginConnection
 from swrproxy.origin.errors import OriginError, broken
+from swrproxy.policy.bodies import Body
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.storage.storing import Answer, is_event_stream
 from swrproxy.policy.syntax.fields import combine, without
@@ -20,7 +21,7 @@ _OF_THE_PACKED_BYTES = frozenset(
 )
 
 
-class OriginResponse:
+class OriginResponse(Body):
     """Holds a connection and a slot until it is read to its end or closed."""
 
     def __init__(
@@ -30,7 +31,7 @@ class OriginResponse:
         timeout: float,
         give_back: Callable[[], None],
     ) -> None:
-        self.answer = answer
+        self.answer, self.length = answer, answer.length
         self.tunnel = connection if answer.status == 101 else None
         self.is_endless = answer.status == 101 or is_event_stream(answer.headers)
         self._content = connection.content
@@ -55,7 +56,8 @@ class OriginResponse:
             answer.fields = without(answer.fields, _OF_THE_PACKED_BYTES)
             answer.headers = combine(answer.fields)
             if answer.status not in (204, 304) and answer.length != 0:
-                answer.length, self._unpacker = None, zlib.decompressobj(wbits=31)
+                answer.length = self.length = None
+                self._unpacker = zlib.decompressobj(wbits=31)
 
     async def peek(self, most: int) -> bytes | None:
         """The body, if it is no larger than this. It can still be read. Raises OriginError."""
@@ -76,6 +78,10 @@ class OriginResponse:
         body, self._peeked = self._peeked + self._content.read_nowait(), b""
         self.close()
         return body
+
+    def at_hand(self) -> tuple[bytes] | None:
+        whole = None if self.length is None else self.take_whole()
+        return None if whole is None else (whole,)
 
     async def read(self) -> bytes:
         """The next piece, or nothing at the end. Raises OriginError."""

@@ -1,10 +1,27 @@
 """What the cache keeps: entries, the list of a key's variants, and notes on failed fills."""
 
+from collections.abc import Iterable
 from enum import StrEnum
 
 from msgspec import Struct, field
 
 from swrproxy.policy.reasons import Reason
+from swrproxy.policy.syntax.fields import Fields, Headers, combine
+
+
+def pack_head(status: int, phrase: bytes, fields: Iterable[tuple[bytes, bytes]]) -> bytes:
+    """As a record has it. One object takes a tenth of the memory of a list of fields."""
+    return b"HTTP/1.1 %d %b\r\n" % (status, phrase) + _lines(fields)
+
+
+def unpack_head(head: bytes) -> tuple[bytes, Fields]:
+    """Its phrase and its fields."""
+    status_line, *lines, _ = head.split(b"\r\n")
+    return status_line[13:], [line.partition(b": ")[::2] for line in lines]
+
+
+def _lines(fields: Iterable[tuple[bytes, bytes]]) -> bytes:
+    return b"".join([b"%b: %b\r\n" % field for field in fields])
 
 
 class Rule(StrEnum):
@@ -33,7 +50,7 @@ class Encoded(Struct, gc=False):
 
 class Entry(Struct, gc=False, kw_only=True):
     status: int
-    head: bytes  # ready to send, but for Age and Cache-Status
+    head: bytes  # packed; it lacks Age and Cache-Status
     body: bytes = b""
     etag: bytes = b""
     has_made_up_etag: bool = False
@@ -67,6 +84,12 @@ class Entry(Struct, gc=False, kw_only=True):
     not_modified: bytes = b""  # the head of its 304, once one was needed
     # By coding; None for one that saved too little.
     encoded: dict[bytes, Encoded | None] | None = field(default=None, name="forms")
+
+    def headers(self) -> Headers:
+        return combine(unpack_head(self.head)[1])
+
+    def add_field(self, name: bytes, value: bytes) -> None:
+        self.head += _lines([(name, value)])
 
     @property
     def version(self) -> tuple[float, float]:

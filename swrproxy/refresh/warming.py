@@ -16,7 +16,6 @@ from swrproxy.policy.requests import negotiation
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.requests.routing import Router
 from swrproxy.policy.reuse.serving import ahead_time, says_pass
-from swrproxy.policy.syntax.fields import combine, read_head
 from swrproxy.refresh.backlog import Backlog
 from swrproxy.tasks import Clock
 
@@ -52,7 +51,7 @@ class Warmer:
         request = self._request(url, negotiation.ANYTHING, _ENCODINGS[0])
         if request.route.settings.accept == "kind":
             entry = self._tiers.held(request)
-            said = combine(read_head(entry.head)[1]).get(b"content-type", b"") if entry else None
+            said = entry.headers().get(b"content-type", b"") if entry else None
             guess = b"text/html" if said is None else said.lower()
             if (kind := negotiation.asks_for(guess)) != negotiation.ANYTHING:
                 yield kind

@@ -139,7 +139,9 @@ class Log(logging.Handler):
 
     def around_time_and_client(self, request: Request, reply: Reply) -> tuple[bytes, ...]:
         """A hit's line in three parts, for the compiled lane to complete."""
-        return tuple(self._line(b"\0", b"\0", request, reply, reply.length or 0, 0.0).split(b"\0"))
+        return tuple(
+            self._line(b"\0", b"\0", request, reply, reply.body.length or 0, 0.0).split(b"\0")
+        )
 
     def _line(
         self,

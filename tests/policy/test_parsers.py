@@ -17,7 +17,7 @@ from swrproxy.config.settings import RouteSettings
 from swrproxy.config.text import ConfigError, decode
 from swrproxy.entries.ledger import PAGES
 from swrproxy.entries.records import LEASES, RECORDS, EntryRecord, _checksum
-from swrproxy.front.http1.body import Decoder
+from swrproxy.front.http1.framing import Decoder
 from swrproxy.front.http1.head import parse_head
 from swrproxy.policy.entry import Entry, Rule
 from swrproxy.policy.messages.forwarding import client_fields, fill_headers, origin_headers

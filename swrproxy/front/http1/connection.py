@@ -16,20 +16,24 @@ What must stay true:
 import asyncio
 import socket
 import struct
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol, cast
 
 from swrproxy import limits
-from swrproxy.front.http1.body import Upload
+from swrproxy.front.http1.framing import Decoder
 from swrproxy.front.http1.head import END, Head, check_unfinished, parse_head
 from swrproxy.front.http1.ties import Ties
+from swrproxy.front.upload import Upload
 from swrproxy.origin.pool import Tie
-from swrproxy.policy.messages.replies import Pieces
+from swrproxy.policy.bodies import Piece
 from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.requests.credentials import signs_in_connection
 from swrproxy.policy.requests.request import Peer, Request
+
+Pieces = Sequence[Piece]
 
 _LINGER_TIME = 2.0
 _READ_AHEAD = 64 * limits.KIB
@@ -68,7 +72,7 @@ def peer_kind(peer: Peer) -> bytes:
 
 
 class Service(Protocol):
-    """The handler, as a connection sees it."""
+    """See service.py."""
 
     def gate(self, connection: "Connection") -> Gate | None: ...
 
@@ -92,8 +96,17 @@ class _Current:
 
     head: Head
     upload: Upload | None
+    decoder: Decoder | None
     awaits_invitation: bool
     task: asyncio.Task[object] | None = None  # to cancel if the client goes
+
+
+def _feed(upload: Upload | None, decoder: Decoder | None, data: bytes) -> bytes:
+    """Returns what follows the body. Raises RefusedError."""
+    if upload and decoder:
+        content, data = decoder.feed(data)
+        upload.add(content, is_last=decoder.is_done)
+    return data
 
 
 class Connection(asyncio.Protocol):
@@ -135,8 +148,8 @@ class Connection(asyncio.Protocol):
                 if data.strip(b"\r\n"):  # a head's time starts; blank lines leave a connection idle
                     self._since = self._owner.now
             if self._state is not State.CLOSING:
-                upload = self._current and self._current.upload
-                self._buffer += upload.feed(data) if upload else data
+                current = self._current
+                self._buffer += _feed(current.upload, current.decoder, data) if current else data
                 self._advance()
         except RefusedError as refusal:
             self.refuse(refusal)
@@ -198,14 +211,14 @@ class Connection(asyncio.Protocol):
     def _begin(self, data: bytes) -> bool:
         """Whether the request with this head is answered already. Raises RefusedError."""
         self._since, self._last_body = self._owner.now, ()
-        head, upload = parse_head(data, self._owner.address), None
+        head, upload, decoder = parse_head(data, self._owner.address), None, None
         if head.length != 0:
-            upload = Upload(head.length, self._invite)
-            self._buffer[:] = upload.feed(bytes(self._buffer))
+            upload, decoder = Upload(head.length, self._invite), Decoder(head.length)
+            self._buffer[:] = _feed(upload, decoder, bytes(self._buffer))
         if self._service.take(self, head, upload):
             return True
         expects = head.headers.get(b"expect", b"").lower() == b"100-continue" and not head.is_http10
-        self._state, self._current = State.ANSWERING, _Current(head, upload, expects)
+        self._state, self._current = State.ANSWERING, _Current(head, upload, decoder, expects)
         return False
 
     def _invite(self) -> None:
@@ -249,8 +262,7 @@ class Connection(asyncio.Protocol):
 
     def send_at_once(self, head: bytes, body: Pieces, *, keep_alive: bool) -> None:
         """The whole answer to a request that `Service.take` has just been given."""
-        ending = b"\r\n" if keep_alive else b"Connection: close\r\n\r\n"
-        self._transport.writelines((head, ending, *body))
+        self._transport.writelines((head, *body))
         self._last_body = body
         if not keep_alive:
             self.close()
@@ -417,6 +429,11 @@ class Connection(asyncio.Protocol):
         """The request's body, if the client has more of it to send."""
         upload = self._current.upload if self._current else None
         return upload if upload and not upload.has_arrived else None
+
+    @property
+    def must_close(self) -> bool:
+        """After the answer that is about to be sent."""
+        return self._owner.is_draining or self.owed_body is not None
 
     @property
     def is_idle(self) -> bool:

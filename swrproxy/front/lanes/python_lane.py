@@ -4,23 +4,22 @@ It has no rules of its own. It asks the same cache as the handler, and sends the
 the compiled lane is built, this one hands it each hit to repeat (ready.py).
 """
 
-from swrproxy import limits
 from swrproxy.cache.lookup import Cache
+from swrproxy.front.http1 import wire
 from swrproxy.front.http1.connection import Connection, Gate
+from swrproxy.front.http1.exchange import LARGEST_AT_ONCE
 from swrproxy.front.http1.head import Head
 from swrproxy.front.lanes.ready import ReadyReplies
+from swrproxy.policy.bodies import InMemory
 from swrproxy.policy.requests.request import Request
 from swrproxy.tasks import Clock
 from swrproxy.telemetry.log import Log
 from swrproxy.telemetry.metrics import Counts
 
-# A larger body is sent in pieces, so that a slow reader never has a copy of it queued.
-_LARGEST_BODY = 256 * limits.KIB
-
 
 class Lane:
     def __init__(
-        self, cache: Cache, ready: ReadyReplies | None, log: Log, counts: Counts, clock: Clock
+        self, *, cache: Cache, ready: ReadyReplies | None, log: Log, counts: Counts, clock: Clock
     ) -> None:
         self._cache, self._log, self._count, self._clock = cache, log, counts.request, clock
         self._ready = ready
@@ -29,14 +28,17 @@ class Lane:
         """If it returns False, the request is still to be answered."""
         now = self._clock()
         reply = self._cache.hit(request, now)
-        if reply is None or (length := reply.length or 0) > _LARGEST_BODY:
+        if reply is None or type(body := reply.body) is not InMemory:
             return False
-        connection.send_at_once(reply.head, reply.body, keep_alive=head.keeps_alive)
+        if (length := body.length) > LARGEST_AT_ONCE:
+            return False
+        written = wire.start(reply) + wire.ending(head, head.keeps_alive)
+        connection.send_at_once(written, body.pieces, keep_alive=head.keeps_alive)
         self._count(request.route.name, reply)
         if self._log.logs_requests:
             self._log.request(now, request, reply, length, 0.0)
         if self._ready is not None and head.keeps_alive:
-            self._ready.offer(head, connection.peer, request, reply, now)
+            self._ready.offer(head, connection.peer, request, reply, written, now)
         return True
 
     def gate(self, connection: Connection) -> Gate | None:

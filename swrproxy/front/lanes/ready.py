@@ -113,14 +113,16 @@ class ReadyReplies:
     def gate(self, connection: Connection) -> "_lane.Gate":
         return _lane.Gate(self._table, connection)
 
-    def offer(self, head: Head, peer: Peer, request: Request, reply: Reply, now: float) -> None:
-        """Let the lane repeat a hit that has just been sent."""
+    def offer(
+        self, head: Head, peer: Peer, request: Request, reply: Reply, written: bytes, now: float
+    ) -> None:
+        """Let the lane repeat a hit that has just been sent, with this head."""
         if self.size >= self._most and request.key not in self._of_key:
             self._is_short_of_room = True
             return
         entry = self._tiers.held(request)
         until = entry and repeating.holds_until(request, entry, now)
-        if not (entry and until and (parts := _around_age_and_ttl(reply))):
+        if not (entry and until and (parts := _around_age_and_ttl(reply.reason, written))):
             return
         rules = self._learn(head, request, entry, peer.trusted)
         if not (found := self._table.keys(head.data, peer_kind(peer), rules)):
@@ -143,7 +145,7 @@ class ReadyReplies:
         freed = self._remove(key)
         if others and (len(others) >= limits.READY_REPLIES or self.size >= self._most):
             freed += self._remove(others.pop(0))
-        body = reply.body[0] if reply.body else b""
+        (body,) = reply.body.at_hand() or (b"",)
         assert isinstance(body, bytes)
         times = entry.born, entry.fresh_until
         self._replies[key] = _lane.Ready(
@@ -237,11 +239,11 @@ class ReadyReplies:
                 self.end(key)
 
 
-def _around_age_and_ttl(reply: Reply) -> tuple[bytes, bytes, bytes] | None:
+def _around_age_and_ttl(reason: Reason, head: bytes) -> tuple[bytes, bytes, bytes] | None:
     """None if the route's `response_headers` has changed those lines."""
-    before_ttl = _BEFORE_TTL[reply.reason]
-    before, found, after = reply.head.rpartition(before_ttl)
+    before_ttl = _BEFORE_TTL[reason]
+    before, found, after = head.rpartition(before_ttl)
     before_age, age = before.rpartition(b"\r\nAge: ")[::2]
     if not (found and age.isdigit() and after[:1].isdigit()):
         return None
-    return before_age + b"\r\nAge: ", before_ttl, after.lstrip(b"0123456789") + b"\r\n"
+    return before_age + b"\r\nAge: ", before_ttl, after.lstrip(b"0123456789")

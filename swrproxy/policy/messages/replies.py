@@ -1,53 +1,47 @@
-"""What a client is sent. The hit lane and the handler both send exactly these bytes."""
+"""What a client is sent: a status, fields and a body, which each protocol writes in its own way."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from hashlib import blake2b
 from http import HTTPStatus
 from math import ceil, floor
-from typing import Protocol
 
 from msgspec import Struct
 
-from swrproxy.policy.entry import Encoded, Entry, Rule
-from swrproxy.policy.messages.response_headers import Audience
-from swrproxy.policy.reasons import Outcome, Reason
+from swrproxy.policy import bodies
+from swrproxy.policy.bodies import Body, InMemory, Part, Span
+from swrproxy.policy.entry import Entry, Rule, pack_head, unpack_head
+from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import locations
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.reuse.conditions import Span, is_not_modified, wanted_spans
+from swrproxy.policy.reuse.conditions import is_not_modified, wanted_spans
 from swrproxy.policy.storage import encodings
+from swrproxy.policy.storage.storing import Answer
 from swrproxy.policy.syntax.dates import format_date
-from swrproxy.policy.syntax.fields import Fields, combine, read_head, without, write_head
-
-Pieces = Sequence[bytes | memoryview]
+from swrproxy.policy.syntax.fields import Fields, combine, without
 
 _FRESH, _STALE = Reason.FRESH, Reason.STALE
 _IN_304 = frozenset(
     b"cache-control cdn-cache-control content-location date etag expires last-modified vary "
     b"cache-status access-control-allow-origin access-control-allow-credentials".split()
 )
-# The route's lifetime for a script must not go to its 404, or to a redirect to the sign-in page.
-_LASTING = frozenset((*range(200, 300), 301, 304, 308))
-_FOR_ONE = (Reason.BYPASS_RULE, Reason.SIGNED, Reason.SIGNED_IN_CONNECTION)
 _PHRASES = {status.value: status.phrase.encode() for status in HTTPStatus}
-
-
-class Stream(Protocol):
-    """A body that is still arriving."""
-
-    async def read(self) -> bytes:
-        """The next piece, or nothing at the end. Raises if the body was cut."""
-
-    def close(self) -> None: ...
 
 
 class Reply(Struct, gc=False):
     status: int
-    head: bytes  # lacks only Connection, Transfer-Encoding and the empty line
-    body: Pieces
-    length: int | None  # of the body that is sent; None if its end must be marked
+    phrase: bytes
+    fields: Fields
+    body: Body  # whoever has the reply must close it
     reason: Reason
-    stream: Stream | None = None  # follows `body`; whoever has the reply must close it
+    stored: bytes = b""  # an entry's packed head. Its phrase counts, and its fields come first
     saved: float = 0.0  # seconds of the origin's that it did not need
+
+    def all_fields(self) -> Fields:
+        """To read or change. A hit that needs neither is spared the unpacking."""
+        if self.stored:
+            self.phrase, stored = unpack_head(self.stored)
+            self.fields, self.stored = stored + self.fields, b""
+        return self.fields
 
 
 def hit(request: Request, entry: Entry, now: float) -> Reply:
@@ -66,59 +60,67 @@ def stale(request: Request, entry: Entry, now: float, reason: Reason, how: bytes
     return from_entry(request, entry, now, reason, status)
 
 
-def from_entry(request: Request, entry: Entry, now: float, reason: Reason, how: bytes) -> Reply:
-    """The entry as this request asks for it: whole, in parts, its head, or a 304."""
-    asked, status = request.headers, entry.status
-    form = encodings.choose(asked, entry) if entry.encoded else entry
-    body: Pieces = (form.body,)
-    head, length = form.head, len(form.body)
+def from_entry(
+    request: Request, entry: Entry, now: float, reason: Reason, how: bytes, body: Body | None = None
+) -> Reply:
+    """The entry as this request asks for it: whole, in parts, its head, or a 304.
+
+    `body` stands in for the entry's own, which is still arriving.
+    """
+    asked, fields = request.headers, []
+    chosen = encodings.choose(asked, entry) if entry.encoded else entry
+    if body is None:
+        body = InMemory((chosen.body,), len(chosen.body))
+    else:
+        fields = _length_of(entry.status, body)
+    reply = Reply(entry.status, b"", fields, body, reason, chosen.head)
     is_conditional = b"if-none-match" in asked or b"if-modified-since" in asked
-    if is_conditional and is_not_modified(asked, entry, form, now):
-        if not form.not_modified:
-            kept = [field for field in read_head(head)[1] if field[0].lower() in _IN_304]
-            form.not_modified = write_head(304, b"Not Modified", kept)
-        status, head, body, length = 304, form.not_modified, (), 0
-    elif request.method == b"HEAD":
-        body, length = (), 0
-    elif b"range" in asked and (spans := wanted_spans(asked, entry, form, length, now)) is not None:
-        reply, parts = partial(request, entry, form, spans, length, now, reason, how)
-        whole = memoryview(form.body)
-        reply.body = [part if isinstance(part, bytes) else whole[slice(*part)] for part in parts]
-        return reply
-    return Reply(status, _aged(request, entry, status, head, now, how), body, length, reason)
-
-
-def _aged(
-    request: Request, entry: Entry, status: int, head: bytes, now: float, how: bytes
-) -> bytes:
-    if status in locations.REDIRECTS:
-        head = locations.with_ignored_parameters(request, head)
+    if is_conditional and is_not_modified(asked, entry, chosen, now):
+        if not chosen.not_modified:
+            kept = [field for field in reply.all_fields() if field[0].lower() in _IN_304]
+            chosen.not_modified = pack_head(304, b"Not Modified", kept)
+        reply = Reply(304, b"", [], body, reason, chosen.not_modified)
+    elif b"range" in asked and request.method != b"HEAD" and body.length is not None:
+        spans = wanted_spans(asked, entry, chosen, body.length, now)
+        if spans == []:
+            body.close()
+            fields = [(b"Content-Range", b"bytes */%d" % body.length)]
+            return generated(416, reason, now, b"", fields, how)
+        if spans:
+            _select(reply, entry, spans, body.length)
+    if reply.status in locations.REDIRECTS:
+        put_back_parameters(request, reply)
     age = floor(now - entry.born) if now > entry.born else 0
-    if (
-        request.route.settings.client_ttl is not None
-        and entry.status < 429
-        and entry.rule is not Rule.NO_CACHE
-    ):
-        head = _with_client_ttl(request, status, head, now, age)
-    return b"%bAge: %d\r\nCache-Status: swrproxy; %b\r\n" % (head, age, how)
+    has_client_ttl = request.route.settings.client_ttl is not None
+    if has_client_ttl and entry.status < 429 and entry.rule is not Rule.NO_CACHE:
+        _give_client_ttl(request, reply, now, age)
+    reply.fields += (b"Age", b"%d" % age), (b"Cache-Status", b"swrproxy; " + how)
+    return _bodiless(reply) if request.method == b"HEAD" or reply.status in (204, 304) else reply
 
 
-def partial(
-    request: Request,
-    entry: Entry,
-    form: Entry | Encoded,
-    spans: list[Span],
-    size: int,
-    now: float,
-    reason: Reason,
-    how: bytes,
-) -> tuple[Reply, list[bytes | Span]]:
-    """A 206 or 416 without its body, and what that is made of. `size` is the whole body's."""
-    if not spans:
-        return generated(416, reason, now, b"", [(b"Content-Range", b"bytes */%d" % size)], how), []
-    fields = without(read_head(form.head)[1], (b"content-length", b"content-range"))
+def _length_of(status: int, body: Body) -> Fields:
+    has_length = body.length is not None and status >= 200 and status not in (204, 304)
+    return [(b"Content-Length", b"%d" % (body.length or 0))] if has_length else []
+
+
+def _bodiless(reply: Reply) -> Reply:
+    reply.body.close()
+    reply.body = bodies.NONE
+    return reply
+
+
+def put_back_parameters(request: Request, redirect: Reply) -> None:
+    fields = redirect.all_fields()
+    for place, (name, value) in enumerate(fields):
+        if name.lower() == b"location":
+            fields[place] = name, locations.with_ignored_parameters(request, value)
+
+
+def _select(reply: Reply, entry: Entry, spans: list[Span], size: int) -> None:
+    """Make it a 206. `size` is the whole body's."""
+    fields = without(reply.all_fields(), (b"content-length", b"content-range"))
     ranges = [b"bytes %d-%d/%d" % (start, end - 1, size) for start, end in spans]
-    parts: list[bytes | Span] = []
+    parts: list[Part] = []
     if len(spans) == 1:
         fields.append((b"Content-Range", ranges[0]))
         parts.append(spans[0])
@@ -132,58 +134,31 @@ def partial(
             opening = b"--%b\r\nContent-Type: %b\r\nContent-Range: %b\r\n\r\n"
             parts += (opening % (boundary, kind, text), span, b"\r\n")
         parts.append(b"--%b--\r\n" % boundary)
-    length = sum(len(part) if isinstance(part, bytes) else part[1] - part[0] for part in parts)
-    fields.append((b"Content-Length", b"%d" % length))
-    head = _aged(request, entry, 206, write_head(206, b"Partial Content", fields), now, how)
-    return Reply(206, head, (), length, reason), parts
+    reply.status, reply.phrase, reply.body = 206, b"Partial Content", reply.body.select(parts)
+    reply.fields = fields + _length_of(206, reply.body)
 
 
-def audience(request: Request, reply: Reply) -> Audience:
-    """A cache further on knows nothing of our key, or of why a request passed."""
-    if reply.reason.outcome is Outcome.ERROR or reply.status not in _LASTING:
-        return Audience.NOBODY
-    route = request.route
-    if reply.reason.outcome is Outcome.PASS:
-        is_own = request.passes in _FOR_ONE or (
-            request.credentials
-            or request.sent_cookie is not None
-            or any(map(route.is_credential, request.headers))
-        )
-        if is_own:
-            return Audience.ITS_CLIENT
-    keyed = route.key_headers + request.also_keyed
-    is_keyed_by_client = route.cookies.keyed or any(map(route.is_credential, keyed))
-    return Audience.ITS_CLIENT if is_keyed_by_client else Audience.ALL
-
-
-def _with_client_ttl(request: Request, status: int, head: bytes, now: float, age: int) -> bytes:
+def _give_client_ttl(request: Request, reply: Reply, now: float, age: int) -> None:
     route = request.route
     ttl = int(route.settings.client_ttl or 0)
-    phrase, fields = read_head(head)
-    fields = without(fields, (b"cache-control", b"expires", b"pragma"))
+    reply.fields = without(reply.all_fields(), (b"cache-control", b"expires", b"pragma"))
     # A browser subtracts Age from max-age, and a cache further on knows nothing of our key.
     control = b"max-age=%d" % (ttl + age) if ttl else b"no-cache"
     if route.key_headers or route.cookies.keyed or request.also_keyed:
         control = b"private, " + control
-    fields += ((b"Cache-Control", control), (b"Expires", format_date(int(now) + ttl)))
-    return write_head(status, phrase, fields)
+    reply.fields += ((b"Cache-Control", control), (b"Expires", format_date(int(now) + ttl)))
 
 
-def streamed(request: Request, reply: Reply, length: int | None, stream: Stream) -> Reply:
-    """Give a reply that is only a head the body, of this length if known, that is on its way."""
-    if length is not None and reply.status not in (204, 304) and reply.status >= 200:
-        reply.head += b"Content-Length: %d\r\n" % length
-    if request.method == b"HEAD" or reply.status in (204, 304):
-        stream.close()
-    else:
-        reply.length, reply.stream = length, stream
-    return reply
+def passed(request: Request, answer: Answer, body: Body, reason: Reason, how: bytes) -> Reply:
+    """An origin's answer that is not stored."""
+    said = (b"Cache-Status", b"swrproxy; %b; detail=%b" % (how, reason.encode()))
+    fields = [*answer.fields, said, *_length_of(answer.status, body)]
+    reply = Reply(answer.status, answer.phrase, fields, body, reason)
+    return _bodiless(reply) if request.method == b"HEAD" or reply.status in (204, 304) else reply
 
 
-def passed(status: int, phrase: bytes, fields: Fields, reason: Reason, how: bytes) -> Reply:
-    """The head of an origin's answer that is not stored."""
-    said = b"Cache-Status: swrproxy; %b; detail=%b\r\n" % (how, reason.encode())
-    return Reply(status, write_head(status, phrase, fields) + said, (), 0, reason)
+def interim(status: int, phrase: bytes, fields: Fields) -> Reply:
+    return Reply(status, phrase, fields, bodies.NONE, Reason.STATUS)
 
 
 def generated(
@@ -203,8 +178,7 @@ def generated(
         (b"X-Content-Type-Options", b"nosniff"),
         (b"Cache-Status", b"swrproxy; %bdetail=%b" % (how, reason.encode())),
     )
-    head = write_head(status, _PHRASES.get(status, b"Error"), (*fields, *own))
-    return Reply(status, head, (body,), len(body), reason)
+    return Reply(status, _PHRASES.get(status, b"Error"), [*fields, *own], bodies.of(body), reason)
 
 
 def error(

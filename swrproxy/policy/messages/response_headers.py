@@ -1,74 +1,59 @@
 """A route's `response_headers`. They change what is sent, not what is stored or for how long."""
 
 import re
-from enum import Enum, auto
-from functools import lru_cache
 
-from swrproxy.config.settings import RouteSettings
-from swrproxy.policy.requests.request import Route
+from swrproxy.policy.messages.replies import Reply
+from swrproxy.policy.reasons import Outcome, Reason
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.syntax.fields import Headers, combine, without
 
-_LIFETIMES = ("cache-control", "cdn-cache-control", "surrogate-control", "expires")
-_VARY = re.compile(rb"(?i)\r\nvary:([^\r]*)")
-_IS_NOT_TO_KEEP = re.compile(
-    rb"(?i)\r\n(?:set-cookie:|cache-control:[^\r]*(?:private|no-store|no-cache))"
-).search
-
-
-class _Changes:
-    def __init__(self, changes: dict[str, str | None]) -> None:
-        names = "|".join(map(re.escape, changes)) or "(?!)"
-        self._old = re.compile(rf"\r\n(?i:{names}):[^\r]*".encode())
-        added = {name: value for name, value in changes.items() if name.lower() != "vary"}
-        lines = (f"{name}: {value}\r\n" for name, value in added.items() if value is not None)
-        self._new = "".join(lines).encode()
-        self._vary = [(changes[name] or "").encode() for name in changes.keys() - added.keys()]
-
-    def apply(self, head: bytes) -> bytes:
-        changed = self._old.sub(b"", head) + self._new
-        if not self._vary:
-            return changed
-        # Vary is added to, since a cache further on would otherwise mix up the variants. Removing
-        # it leaves Accept-Encoding, without which a client may get bytes that it cannot read.
-        own = [name.strip() for line in _VARY.findall(head) for name in line.split(b",")]
-        kept = [name for name in own if self._vary[0] or name.lower() == b"accept-encoding"]
-        names = {name.strip().lower(): name.strip() for name in self._vary[0].split(b",") + kept}
-        listed = b", ".join(filter(None, names.values()))
-        return changed + b"Vary: %b\r\n" % listed if listed else changed
+_LIFETIMES = (b"cache-control", b"cdn-cache-control", b"surrogate-control", b"expires")
+_IS_NOT_TO_KEEP = re.compile(rb"(?i)private|no-store|no-cache").search
+_FOR_ONE = (Reason.BYPASS_RULE, Reason.SIGNED, Reason.SIGNED_IN_CONNECTION)
+# The route's lifetime for a script must not go to its 404, or to a redirect to the sign-in page.
+_LASTING = frozenset((*range(200, 300), 301, 304, 308))
 
 
-class Audience(Enum):
-    """Whom a cache further on may give an answer."""
+def apply(request: Request, reply: Reply) -> Reply:
+    headers = combine(reply.all_fields())
+    needed = _needed_in_a_lifetime(request, reply, headers)
+    for text, setting in request.route.settings.response_headers.items():
+        name, value = text.encode(), (setting or "").encode()
+        if name.lower() in _LIFETIMES and not any(word in value.lower() for word in needed):
+            continue
+        if name.lower() == b"vary":
+            name, value = b"Vary", _vary(value, headers.get(b"vary", b""))
+        reply.fields = without(reply.fields, (name.lower(),)) + ([(name, value)] if value else [])
+    return reply
 
-    ALL = auto()
-    ITS_CLIENT = auto()
-    NOBODY = auto()
+
+def _needed_in_a_lifetime(request: Request, reply: Reply, headers: Headers) -> tuple[bytes, ...]:
+    """One of these words. A cache further on knows nothing of our key, or why a request passed."""
+    if (
+        reply.reason.outcome is Outcome.ERROR
+        or reply.status not in _LASTING
+        or b"set-cookie" in headers
+        or _IS_NOT_TO_KEEP(headers.get(b"cache-control", b""))
+    ):
+        return (b"no-store",)
+    route = request.route
+    is_own = reply.reason.outcome is Outcome.PASS and (
+        request.passes in _FOR_ONE
+        or request.credentials
+        or request.sent_cookie is not None
+        or any(map(route.is_credential, request.headers))
+    )
+    keyed = route.key_headers + request.also_keyed
+    if is_own or route.cookies.keyed or any(map(route.is_credential, keyed)):
+        return b"no-store", b"private"
+    return (b"",)
 
 
-@lru_cache(maxsize=1024)
-def of_route(route: Route) -> "ResponseHeaders":
-    return ResponseHeaders(route.settings)
+def _vary(setting: bytes, own: bytes) -> bytes:
+    """It is added to, since a cache further on would otherwise mix up the variants.
 
-
-class ResponseHeaders:
-    def __init__(self, settings: RouteSettings) -> None:
-        def only_lifetimes_that_say(*words: str) -> _Changes:
-            return _Changes(
-                {
-                    name: value
-                    for name, value in settings.response_headers.items()
-                    if name.lower() not in _LIFETIMES
-                    or any(word in (value or "").lower() for word in words)
-                }
-            )
-
-        self._changes = {
-            Audience.ALL: _Changes(settings.response_headers),
-            Audience.ITS_CLIENT: only_lifetimes_that_say("no-store", "private"),
-            Audience.NOBODY: only_lifetimes_that_say("no-store"),
-        }
-        self._has_lifetime = any(name.lower() in _LIFETIMES for name in settings.response_headers)
-
-    def apply(self, head: bytes, audience: Audience) -> bytes:
-        if self._has_lifetime and _IS_NOT_TO_KEEP(head):
-            audience = Audience.NOBODY
-        return self._changes[audience].apply(head)
+    Removing it leaves Accept-Encoding, without which a client may get bytes that it cannot read.
+    """
+    kept = [n for n in own.split(b",") if setting or n.strip().lower() == b"accept-encoding"]
+    names = {name.strip().lower(): name.strip() for name in setting.split(b",") + kept}
+    return b", ".join(filter(None, names.values()))

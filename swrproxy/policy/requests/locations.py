@@ -12,7 +12,6 @@ from swrproxy.policy.syntax.fields import Headers
 LOCATIONS = (b"location", b"content-location")
 REDIRECTS = frozenset((301, 302, 303, 307, 308))
 _PARTS = re.compile(rb"(?:((?i:https?):)?(//[^/?#]*))?([/?#].*)?", re.DOTALL)
-_LOCATION_LINE = re.compile(rb"(?i)(\r\nlocation: )([^\r]*)")
 
 
 def made_public(request: Request, location: bytes) -> bytes:
@@ -78,23 +77,15 @@ def leads_to_itself(request: Request, status: int, headers: Headers) -> bool:
     return str(_resolved(request, headers[b"location"])) == request.url
 
 
-def with_ignored_parameters(request: Request, head: bytes) -> bytes:
-    """A redirect's head, with what this client's query had and the fill's did not put back."""
+def with_ignored_parameters(request: Request, location: bytes) -> bytes:
+    """A redirect's address, with what this client's query had and the fill's did not put back."""
     ignored, query = request.route.ignored_query, request.target.partition(b"?")[2]
-    if ignored is None or not query:
-        return head
-
-    def put_back(line: re.Match[bytes]) -> bytes:
-        if target_on_this_host(request, line[2]) is None:
-            return line[0]
-        address, mark, fragment = line[2].partition(b"#")
-        path, _, theirs = address.partition(b"?")
-        named = {name for name, _ in targets.parameters(theirs)}
-        own = [
-            p for name, p in targets.parameters(query) if ignored.match(name) and name not in named
-        ]
-        if not own:
-            return line[0]
-        return line[1] + path + b"?" + b"&".join(filter(None, (theirs, *own))) + mark + fragment
-
-    return _LOCATION_LINE.sub(put_back, head, 1)
+    if ignored is None or not query or target_on_this_host(request, location) is None:
+        return location
+    address, mark, fragment = location.partition(b"#")
+    path, _, theirs = address.partition(b"?")
+    named = {name for name, _ in targets.parameters(theirs)}
+    own = [p for name, p in targets.parameters(query) if ignored.match(name) and name not in named]
+    if not own:
+        return location
+    return path + b"?" + b"&".join(filter(None, (theirs, *own))) + mark + fragment

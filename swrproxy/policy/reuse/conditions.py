@@ -3,11 +3,10 @@
 import re
 
 from swrproxy import limits
+from swrproxy.policy.bodies import Span
 from swrproxy.policy.entry import Encoded, Entry
 from swrproxy.policy.syntax.dates import parse_date
-from swrproxy.policy.syntax.fields import Headers, combine, read_head
-
-Span = tuple[int, int]  # start and end, as in a slice
+from swrproxy.policy.syntax.fields import Headers
 
 _ENTITY_TAG = re.compile(rb'"[^"]*"')
 _RANGE = re.compile(rb"([0-9]{0,19})-([0-9]{0,19})")
@@ -23,7 +22,7 @@ def is_not_modified(asked: Headers, entry: Entry, form: Entry | Encoded, now: fl
         return form.etag.removeprefix(b"W/") in _ENTITY_TAG.findall(tags)
     if b"if-modified-since" not in asked:
         return False
-    since, stored = parse_date(asked[b"if-modified-since"], now), combine(read_head(entry.head)[1])
+    since, stored = parse_date(asked[b"if-modified-since"], now), entry.headers()
     modified = parse_date(stored.get(b"last-modified") or stored.get(b"date"), now)
     return since is not None and modified is not None and modified <= since
 
@@ -66,6 +65,6 @@ def _is_same(validator: bytes, entry: Entry, form: Entry | Encoded, now: float) 
         return validator == form.etag and not validator.startswith(b"W/")
     if entry.is_compressible:  # its forms share their date
         return False
-    stored = combine(read_head(entry.head)[1])
+    stored = entry.headers()
     modified, date = (parse_date(stored.get(name), now) for name in (b"last-modified", b"date"))
     return bool(modified and date and modified == parse_date(validator, now) and date > modified)

@@ -7,10 +7,10 @@ import re
 import zlib
 from hashlib import blake2b
 
-from swrproxy.policy.entry import Encoded, Entry
+from swrproxy.policy.entry import Encoded, Entry, pack_head, unpack_head
 from swrproxy.policy.requests.keys import accepted_encodings
 from swrproxy.policy.syntax.directives import parse_directives
-from swrproxy.policy.syntax.fields import Headers, read_head, without, write_head
+from swrproxy.policy.syntax.fields import Headers, without
 
 SMALLEST = 512
 _COMPRESSIBLE = re.compile(
@@ -75,7 +75,7 @@ def choose(asked: Headers, entry: Entry) -> Entry | Encoded:
 
 def make(entry: Entry, coding: bytes, body: bytes, checksum: int) -> Encoded:
     """The tag holds the bytes' checksum, since another node's library may compress differently."""
-    phrase, fields = read_head(entry.head)
+    phrase, fields = unpack_head(entry.head)
     fields = without(fields, _OF_THE_BYTES | {b"content-encoding"})
     fields += ((b"Content-Encoding", coding), (b"Content-Length", b"%d" % len(body)))
     etag = b""
@@ -83,7 +83,7 @@ def make(entry: Entry, coding: bytes, body: bytes, checksum: int) -> Encoded:
         bare = entry.etag.removesuffix(b'"')
         etag = b"%b-swr-%b-%08x%b" % (bare, coding, checksum, entry.etag[len(bare) :])
         fields.append((b"ETag", etag))
-    return Encoded(write_head(entry.status, phrase, fields), body, etag, checksum)
+    return Encoded(pack_head(entry.status, phrase, fields), body, etag, checksum)
 
 
 def compress(coding: bytes, body: bytes) -> tuple[bytes, int] | None:

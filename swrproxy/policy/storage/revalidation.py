@@ -8,11 +8,11 @@ another version is not believed; and after a while the body is fetched whole in 
 import re
 
 from swrproxy import limits
-from swrproxy.policy.entry import Entry
+from swrproxy.policy.entry import Entry, unpack_head
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.storage.storing import Answer
 from swrproxy.policy.syntax.dates import parse_date
-from swrproxy.policy.syntax.fields import Headers, combine, read_head, without
+from swrproxy.policy.syntax.fields import Headers, combine, without
 
 # These describe the stored bytes, which a 304 does not change (§3.2).
 _BOUND_TO_BODY = frozenset(
@@ -28,7 +28,7 @@ def validators(request: Request, entry: Entry | None, now: float) -> Headers:
     """The headers that make a request conditional on this entry (§4.3.1)."""
     if entry is None or entry.status != 200 or request.method == b"POST":
         return {}
-    stored, asked = combine(read_head(entry.head)[1]), {}
+    stored, asked = entry.headers(), {}
     if b"etag" in stored and not entry.has_made_up_etag:
         asked[b"if-none-match"] = stored[b"etag"]
     if now - body_time(entry) > (limits.RENEWAL_TIME if asked else limits.RENEWAL_BY_DATE_TIME):
@@ -50,7 +50,7 @@ def body_time(entry: Entry) -> float:
 
 def confirms(not_modified: Answer, entry: Entry) -> bool:
     """Whether a 304 speaks of this entry's version (§4.3.4)."""
-    said, stored = not_modified.headers, combine(read_head(entry.head)[1])
+    said, stored = not_modified.headers, entry.headers()
     if b"etag" in said and b"etag" in stored and not entry.has_made_up_etag:
         return _DECORATION.sub(b"", said[b"etag"]) == _DECORATION.sub(b"", stored[b"etag"])
     dates = [parse_date(each.get(b"last-modified"), entry.received) for each in (said, stored)]
@@ -59,7 +59,7 @@ def confirms(not_modified: Answer, entry: Entry) -> bool:
 
 def freshened(entry: Entry, not_modified: Answer) -> Answer:
     """The stored answer with the fields of the 304 that confirmed it (§4.3.4)."""
-    phrase, stored = read_head(entry.head)
+    phrase, stored = unpack_head(entry.head)
     both = (*stored, *not_modified.fields)
     with_nonces = {name.lower() for name, value in both if _NONCE.search(name + b": " + value)}
     updates = without(not_modified.fields, _BOUND_TO_BODY | with_nonces - {b"set-cookie"})

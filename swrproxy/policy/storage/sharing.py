@@ -11,7 +11,7 @@ from swrproxy.policy.entry import Entry
 from swrproxy.policy.requests import negotiation
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.syntax.directives import parse_directives
-from swrproxy.policy.syntax.fields import Headers, combine, read_head, usual_spelling
+from swrproxy.policy.syntax.fields import Headers, usual_spelling
 
 _STATIC = re.compile(
     rb"\s*(?:text/css|(?:text|application)/(?:x-)?(?:java|ecma)script|application/wasm|font/|"
@@ -41,7 +41,7 @@ def varies_by_a_credential(request: Request, vary: tuple[bytes, ...]) -> bool:
 
 def is_for_members(entry: Entry) -> bool:
     if entry.is_for_members is None:  # it was stored under other rules
-        headers = combine(read_head(entry.head)[1])
+        headers = entry.headers()
         entry.is_for_members = (
             200 <= entry.status < 300
             and not entry.filled_with
@@ -64,6 +64,6 @@ def is_trusted(entry: Entry, request: Request) -> bool:
         return False
     if route.settings.accept == "exact" or b"accept" in entry.vary:
         return True
-    stored = combine(read_head(entry.head)[1]).get(b"content-type")
+    stored = entry.headers().get(b"content-type")
     wanted = negotiation.kind(request.headers.get(b"accept"))
     return not stored or entry.status != 200 or negotiation.suits(wanted, stored.lower())

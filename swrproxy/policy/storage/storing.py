@@ -7,7 +7,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from swrproxy.config.settings import RouteSettings
-from swrproxy.policy.entry import Entry, Rule
+from swrproxy.policy.entry import Entry, Rule, pack_head
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import locations, signatures
 from swrproxy.policy.requests.credentials import AUTHORIZATION, COOKIE
@@ -21,7 +21,7 @@ from swrproxy.policy.syntax.directives import (
     seconds,
     targeted_directives,
 )
-from swrproxy.policy.syntax.fields import Fields, Headers, combine, members, without, write_head
+from swrproxy.policy.syntax.fields import Fields, Headers, combine, members, without
 
 HEURISTICALLY_CACHEABLE = frozenset((200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501))
 _UNDERSTOOD = HEURISTICALLY_CACHEABLE | {
@@ -150,7 +150,7 @@ def assess(request: Request, answer: Answer, known: tuple[bytes, ...] = ()) -> E
     is_forced = may_force and bool(forbidden or (stated and not stated[0]))
     entry = Entry(
         status=answer.status,
-        head=write_head(answer.status, answer.phrase, fields),
+        head=pack_head(answer.status, answer.phrase, fields),
         etag=headers.get(b"etag", b""),
         is_compressible=is_compressible,
         vary=vary,
@@ -337,14 +337,14 @@ def needs_etag(entry: Entry, settings: RouteSettings) -> bool:
 
 def give_etag(entry: Entry, etag: bytes) -> None:
     entry.etag, entry.has_made_up_etag = etag, True
-    entry.head += b"ETag: %b\r\n" % etag
+    entry.add_field(b"ETag", etag)
 
 
 def complete(request: Request, entry: Entry, body: bytes, now: float) -> None:
     """Give an entry its body. A route's lifetime counts from here, however slowly that came."""
     entry.body = body
     if entry.status != 204:
-        entry.head += b"Content-Length: %d\r\n" % len(body)
+        entry.add_field(b"Content-Length", b"%d" % len(body))
     if entry.rule in _OWN_RULES:
         entry.fresh_until += now - entry.received
     entry.received = now

@@ -37,15 +37,3 @@ def without(fields: Fields, names: Container[bytes]) -> Fields:
 def members(value: bytes) -> list[bytes]:
     """The members of a comma-separated list of tokens, in lower case."""
     return [member for part in value.lower().split(b",") if (member := part.strip())]
-
-
-def write_head(status: int, phrase: bytes, fields: Iterable[tuple[bytes, bytes]]) -> bytes:
-    """A status line and fields, without the empty line, so that more fields can follow."""
-    lines = [b"%b: %b\r\n" % field for field in fields]
-    return b"HTTP/1.1 %d %b\r\n%b" % (status, phrase, b"".join(lines))
-
-
-def read_head(head: bytes) -> tuple[bytes, Fields]:
-    """The phrase and fields of what `write_head` wrote."""
-    status_line, *lines, _ = head.split(b"\r\n")
-    return status_line[13:], [line.partition(b": ")[::2] for line in lines]
