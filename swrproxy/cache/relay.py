@@ -121,7 +121,7 @@ class Relay:
         if request.sent_cookie and (noted is Reason.SET_COOKIE or isinstance(verdict, Reason)):
             return noted  # a fill, which lacks those cookies, may be answered otherwise
         if not isinstance(verdict, Entry):
-            notes.uncacheable(request, verdict, answer.status)
+            notes.uncacheable(request, verdict, answer.status, storing.cause(verdict, answer))
             if outdated := tiers.withdraw(request, tiers.peek(request)):
                 self._tasks.spawn(tiers.unshare(request, outdated))
             return verdict

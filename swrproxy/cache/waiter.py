@@ -29,8 +29,8 @@ from swrproxy.policy.reuse.serving import (
     patience,
 )
 from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.syntax.targets import SECRET_PARAMETER
 from swrproxy.tasks import Clock
-from swrproxy.telemetry.log import redacted
 from swrproxy.telemetry.metrics import Counts
 
 _ROUNDS = 8  # of other requests' flights, before a request has one to itself
@@ -144,7 +144,7 @@ class Waiter:
             return False
         if answer.status == 200 and len(request.key_target) < len(request.target):
             # A form may read the parameters that the fill left out. A secret link may work once.
-            return redacted(request.url) != request.url
+            return bool(SECRET_PARAMETER.search(request.key_target))
         if answer.status not in (200, 403, 404, 410):  # pages, which may have a form
             return True
         # The origin has only replaced cookies that it was not shown, such as a CSRF token which

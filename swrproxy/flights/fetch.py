@@ -209,7 +209,7 @@ class Fetch:
             note = self._notes.failed(request, reason, 503)
             return await self._finish(result or Private(reason), note)
         self._reporter.not_stored(self._flight, reason)
-        note = self._notes.uncacheable(request, reason, status)
+        note = self._notes.uncacheable(request, reason, status, storing.cause(reason, self._answer))
         outdated = self._tiers.withdraw(request, self._flight.copy)
         await self._close(result or Private(reason, status, response))
         if outdated:

@@ -53,9 +53,11 @@ class Notes:
         if lease := self.lease(self._tiers.key_of(request), request):
             self._tasks.spawn(_erase(lease))
 
-    def uncacheable(self, request: Request, reason: Reason, status: int) -> Note:
+    def uncacheable(self, request: Request, reason: Reason, status: int, cause: str = "") -> Note:
         now = self._clock()
-        note = Note(reason, now, now + limits.NOTE_TIME, status, rules=request.route.rules)
+        note = Note(
+            reason, now, now + limits.NOTE_TIME, status, rules=request.route.rules, cause=cause
+        )
         self.set(request, note)
         return note
 

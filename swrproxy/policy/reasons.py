@@ -94,7 +94,12 @@ class Reason(StrEnum):
         "with the name of the header that you use. If the header says nothing of the client, name "
         "it in harmless_headers.",
     )
-    SIGNED = "signed", "pass", "The request's signature covers its method or headers."
+    SIGNED = (
+        "signed",
+        "pass",
+        "The request's signature covers its method or headers.",
+        "If the origin refuses the signature, set preserve_host = true: most also cover Host.",
+    )
     SIGNED_IN_CONNECTION = (
         "signed-in-connection",
         "pass",

@@ -25,11 +25,8 @@ from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import bypass
 from swrproxy.policy.requests.keys import credential_names
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.syntax.targets import SECRET_PARAMETER
 
-_SECRET = re.compile(
-    rb"(?i)([?&;][^=&;?]{0,40}?(?:token|key|secret|pass|pwd|sig|auth|credential|session|jwt|code)"
-    rb"[^=&;?]{0,40}=)[^&]*"
-)
 _SPECIAL = re.compile(rb"[^ !#-\[\]-~]")
 _NEEDS_CARE = re.compile(rb"[^ !#-%'-:<->@-\[\]-~]")  # the same, and ? & ;
 _BARE = re.compile(r"[!#-\[\]-~]+")
@@ -62,7 +59,7 @@ class Unrouted(NamedTuple):
 
 
 def redacted(url: str) -> str:
-    return _SECRET.sub(rb"\1-", url.encode()).decode()
+    return SECRET_PARAMETER.sub(rb"\1-", url.encode()).decode()
 
 
 class Output:
@@ -154,7 +151,7 @@ class Log(logging.Handler):
     ) -> bytes:
         target = request.target
         if _NEEDS_CARE.search(target):
-            target = _SPECIAL.sub(_escape, _SECRET.sub(rb"\1-", target))
+            target = _SPECIAL.sub(_escape, SECRET_PARAMETER.sub(rb"\1-", target))
         asked = stamp, client, request.method, request.authority, target
         answered = reply.status, sent, seconds * 1000, self._reasons[reply.reason]
         by = self._passed_by(request) if reply.reason in _BY_A_NAME else b""

@@ -103,7 +103,9 @@ async def test_force_gives_strangers_hits_and_members_their_own(start, origin):
     assert second.cache.startswith("hit") and "Set-Cookie" not in (*first.headers, *second.headers)
     assert (await proxy.fill(cookie="PHPSESSID=a")).text == "PHPSESSID=a"
     assert (await proxy.fill("/login")).headers["Set-Cookie"] == "PHPSESSID=new"
+    assert (await proxy.fill("/issues?key=1")).cache.endswith("no-store")
     cart = await proxy.fill("/cart")
+    assert (await proxy.explain("/cart"))["last_outcome"]["fault"].endswith("PHPSESSID, cart")
     assert cart.cache.endswith("set-cookie") and len(cart.headers.getall("Set-Cookie")) == 2
 
 

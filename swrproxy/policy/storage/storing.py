@@ -22,6 +22,7 @@ from swrproxy.policy.syntax.directives import (
     targeted_directives,
 )
 from swrproxy.policy.syntax.fields import Fields, Headers, combine, members, without
+from swrproxy.policy.syntax.targets import SECRET_PARAMETER
 
 HEURISTICALLY_CACHEABLE = frozenset((200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501))
 _UNDERSTOOD = HEURISTICALLY_CACHEABLE | {
@@ -41,6 +42,7 @@ _ENDLESS_TYPES = (b"text/event-stream", b"multipart/x-mixed-replace")
 _RECORD_TYPES = re.compile(
     rb"application/(?:x-|[\w-]+\+)?(?:nd-?json|jsonl|json-?lines|json-seq|stream\+json)|multipart/mixed"
 )
+_COOKIE_NAME = re.compile(rb"\s*([\w.-]{1,64})=[^=;]")
 _LONGEST_HEURISTIC = 86400.0
 
 
@@ -107,6 +109,8 @@ def assess(request: Request, answer: Answer, known: tuple[bytes, ...] = ()) -> E
     route_has_time = own is not None and own[1] is not Rule.HEURISTIC
     may_force = route_has_time and settings.origin_cache_control == "force"
     forbidden = _forbidden(answer, directives)
+    # An API key in the URL is no stranger's, and its copy would outlive the key.
+    may_force = may_force and not SECRET_PARAMETER.search(request.key_target)
     if refusal := (not may_force and forbidden) or _refusal(answer, vary, settings):
         return refusal
     if locations.leads_to_itself(request, answer.status, headers):
@@ -114,7 +118,7 @@ def assess(request: Request, answer: Answer, known: tuple[bytes, ...] = ()) -> E
 
     age = _initial_age(answer, headers)
     stated = _stated_lifetime(answer, headers, directives, targeted is not None)
-    overridden = route_has_time and settings.origin_cache_control != "respect"
+    overridden = may_force or (route_has_time and settings.origin_cache_control == "override")
     chosen = own if overridden else stated or own
     lifetime, rule = chosen or (0.0, Rule.TTL)
 
@@ -172,6 +176,15 @@ def assess(request: Request, answer: Answer, known: tuple[bytes, ...] = ()) -> E
     )
     shorten(request, entry)
     return Reason.NO_LIFETIME if entry.ends and entry.ends <= answer.received else entry
+
+
+def cause(reason: Reason, answer: Answer | None) -> str:
+    """What `explain` adds to the reason for not storing this answer."""
+    if reason is not Reason.SET_COOKIE or answer is None:
+        return ""
+    lines = (value for name, value in answer.fields if name.lower() == b"set-cookie")
+    names = [named[1].decode() for line in lines if (named := _COOKIE_NAME.match(line))]
+    return "it sets the cookie " + ", ".join(names[:8])
 
 
 def shorten(request: Request, entry: Entry) -> None:

@@ -4,6 +4,11 @@ import re
 from urllib.parse import unquote_plus, unquote_to_bytes
 
 OPEN_TO_READINGS = re.compile(rb"[%\\;]|/[./]")
+# A parameter whose name says that its value is a secret. The group is all but that value.
+SECRET_PARAMETER = re.compile(
+    rb"(?i)([?&;][^=&;?]{0,40}?(?:token|key|secret|pass|pwd|sig|auth|credential|session|jwt|code)"
+    rb"[^=&;?]{0,40}=)[^&]*"
+)
 
 
 def loosest_reading(path: bytes) -> tuple[list[bytes], bool]:
