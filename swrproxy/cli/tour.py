@@ -11,7 +11,7 @@ import aiohttp
 import click
 from aiohttp import web
 
-from swrproxy.app import App
+from swrproxy.app.worker import App
 from swrproxy.config.addresses import Address
 from swrproxy.config.build import build
 from swrproxy.config.source import Document

@@ -2,7 +2,6 @@
 
 import asyncio
 import socket
-import ssl
 import time
 from collections.abc import Iterator
 from functools import partial
@@ -10,13 +9,14 @@ from itertools import islice
 
 from swrproxy import limits
 from swrproxy.config.addresses import Address
+from swrproxy.config.settings import Config
 from swrproxy.front import tls
 from swrproxy.front.handler import Handler
 from swrproxy.front.http1.connection import Connection, Pieces, State
 from swrproxy.front.http1.service import Http1Service
 from swrproxy.front.lanes.python_lane import Lane
 from swrproxy.policy.reasons import Reason, RefusedError
-from swrproxy.policy.requests.proxies import Networks, is_trusted
+from swrproxy.policy.requests.proxies import is_trusted
 from swrproxy.policy.requests.request import Peer
 from swrproxy.tasks import Tasks
 from swrproxy.telemetry.metrics import Sample
@@ -27,24 +27,17 @@ _PARTING_TIME = 0.2
 
 
 class Listener:
-    def __init__(
-        self,
-        *,
-        handler: Handler,
-        lane: Lane | None,
-        context: ssl.SSLContext | None,
-        trusted: Networks,
-        held_bytes: int,
-    ) -> None:
-        """`held_bytes` bounds the stored bodies that slow readers keep alive."""
+    def __init__(self, *, handler: Handler, lane: Lane | None, config: Config) -> None:
         self.now = time.monotonic()
         self.address = b""
         self.is_draining = False
-        self._handler, self._context, self._trusted = handler, context, trusted
+        self._handler, self._context = handler, config.listener_tls
+        self._trusted = config.server.trusted_proxies
         self._lane, self._service = lane, Http1Service(handler, lane)
-        self._held_bytes, self._unread = held_bytes, 0
+        # It bounds the stored bodies that slow readers keep alive.
+        self._held_bytes, self._unread = max(config.store.memory, limits.FLIGHT_BYTES), 0
         self._connections: dict[Connection, None] = {}
-        self._most = _most_connections(tls.most_handshakes() if context else 0)
+        self._most = _most_connections(tls.most_handshakes() if self._context else 0)
         self._server: asyncio.Server | tls.TlsServer | None = None
         self._tasks = Tasks()
 
@@ -60,10 +53,10 @@ class Listener:
             self._server = await loop.create_server(connection, sock=bound, backlog=BACKLOG)
         self._tasks.every(_SWEEP_TIME, self._sweep)
 
-    def reconfigure(self, context: ssl.SSLContext | None, trusted: Networks) -> None:
-        if context and isinstance(self._server, tls.TlsServer):
+    def reconfigure(self, config: Config) -> None:
+        if (context := config.listener_tls) and isinstance(self._server, tls.TlsServer):
             self._server.context = context
-        self._trusted = trusted
+        self._trusted = config.server.trusted_proxies
         for connection in self._connections:
             connection.set_peer(self._peer(connection.peer.address))
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import msgspec
 
-from swrproxy.app import App
+from swrproxy.app.worker import App
 from swrproxy.config.build import build
 from swrproxy.config.settings import Config, StoreSettings
 from swrproxy.config.source import Document

@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from typing import Any
 
-from swrproxy.app import needs_restart
+from swrproxy.app.worker import needs_restart
 from swrproxy.config.addresses import Address
 from swrproxy.config.build import build
 from swrproxy.config.settings import Config

@@ -2,7 +2,7 @@
 
 import socket
 
-from swrproxy.app import App
+from swrproxy.app.worker import App
 from swrproxy.config.settings import Config
 from swrproxy.config.source import Document, Source
 from swrproxy.processes import health

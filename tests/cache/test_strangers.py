@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from swrproxy.app import App
+from swrproxy.app.worker import App
 from swrproxy.policy.requests.request import Route
 from swrproxy.telemetry.log import Log
 from tests.harness import on_stores

@@ -197,7 +197,7 @@ async def test_worker_that_is_behind_puts_back_no_page_that_is_too_old(
 ):
     monkeypatch.setattr(limits, "PURGE_PAGES", 2)
     app = (await start()).app
-    behind = Ledger(app._store, store["namespace"], Tasks(), app.log)
+    behind = Ledger(app.store, store["namespace"], Tasks(), app.log)
     for then in (behind.sync, behind.keep_alive):
         for number in range(500):
             app.ledger.add(Purge(By.TAG, selector(By.TAG, b"%d" % number), clock()))

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from urllib.parse import urlencode
 
-from swrproxy.app import App
+from swrproxy.app.worker import App
 from swrproxy.config.addresses import Address, url
 from swrproxy.config.build import build
 from swrproxy.config.source import Document

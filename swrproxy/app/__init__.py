@@ -1,0 +1,1 @@
+"""One worker. parts.py wires it together; worker.py starts, reloads and drains it."""
