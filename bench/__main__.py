@@ -16,6 +16,7 @@ PARTS = {
         *(
             throughput.hits,
             throughput.kinds,
+            throughput.clients,
             compression.compression,
             throughput.stores,
             throughput.passes,

@@ -236,7 +236,9 @@ async def visit(
     async def work() -> None:
         wire = await Wire.open(server.port, ssl=server.tls)
         for target in targets:
-            wire.send(request_bytes(target, headers=headers))
+            user = str(int(target.rpartition("/")[2]) % 100)
+            own = {name: value.replace("{user}", user) for name, value in headers.items()}
+            wire.send(request_bytes(target, headers=own))
             answer = await wire.response()
             answer.body = UNPACK[answer.headers.get("Content-Encoding")](answer.body)
             assert (answer.status, answer.body) == (
@@ -259,6 +261,7 @@ def wrk(
     least_size: int = 0,
     first: int = 0,
     numbered: str = "X-Request-Id: ",
+    query: str = "",
 ) -> Run:
     lines = "".join(
         f"{name}: {value}\r\n" for name, value in ({"Host": "site.test"} | headers).items()
@@ -270,7 +273,7 @@ def wrk(
     command = ("wrk", "-t1", "-c64", f"-d{seconds}s", "-s", script, url, "--")
     cpu = server.cpu_seconds()
     output = subprocess.check_output(
-        [*command, kind, str(urls), str(first), lines + numbered], text=True
+        [*command, kind, str(urls), str(first), lines + numbered, query], text=True
     )
     requests, microseconds, size, errors, p99 = map(int, output.splitlines()[-1].split())
     assert not errors, output

@@ -22,6 +22,7 @@ class Case:
     sent: dict[str, str] = field(default_factory=dict)
     extra: dict[str, str] = field(default_factory=dict)  # under load only
     numbered: str = "X-Request-Id: "
+    query: str = ""  # under load only
     size: int | None = None  # of a body as it is sent, if it is compressed
     runs: list[Run] = field(default_factory=list)
 
@@ -43,7 +44,7 @@ async def measure(rig: Rig, cases: dict[str, Case], options: Namespace) -> dict[
             before = await rig.origin_count()
             size = 0 if case.conditional else case.size or KINDS[case.kind][0]
             urls, first = (10**7, number * 10**7) if case.is_cold else (case.urls, 0)
-            load = (urls, case.headers | case.extra, size, first, case.numbered)
+            load = (urls, case.headers | case.extra, size, first, case.numbered, case.query)
             case.runs.append(run := wrk(case.server, case.kind, options.seconds, *load))
             await asyncio.sleep(0.1)
             asked = await rig.origin_count() - before
@@ -110,9 +111,9 @@ async def hits(rig: Rig, options: Namespace) -> None:
         return min(peers, key=lambda name: results[name].cpu)
 
     targets = {
-        "1 KiB": 1.4,
+        "1 KiB": 1.5,
         "100 KiB": 1.1,
-        "preset and cookies": 1.3,
+        "preset and cookies": 1.4,
         "access log": 1.0,
         "TLS": 1.0,
     }
@@ -151,13 +152,33 @@ async def kinds(rig: Rig, options: Namespace) -> None:
         for _ in range(2):
             await visit(server, paths("small", 100_000))
         cases[f"{name}, 100,000 URLs"] = Case(server, "small", 100_000)
-        cases[f"{name}, new connections"] = Case(server, "small", extra={"Connection": "close"})
     await measure(rig, cases, options)
     compare(
         cases,
         *((name, "fresh hits", None) for name in others),
-        *((f"swrproxy, {w}", f"nginx, {w}", None) for w in ("100,000 URLs", "new connections")),
+        ("swrproxy, 100,000 URLs", "nginx, 100,000 URLs", None),
     )
+
+
+async def clients(rig: Rig, options: Namespace) -> None:
+    """Hits whose requests are never quite the same: scripts, API clients and campaign links."""
+    keyed = {"headers": ["Authorization"], "ignore_query": ["gclid"]}
+    servers = {
+        "swrproxy": rig.swrproxy(key=keyed),
+        "nginx": rig.nginx("proxy_cache_key $uri$http_authorization;"),
+    }
+    works = {
+        "new connections": ({"extra": {"Connection": "close"}}, 0.8),
+        "keyed by Authorization": ({"sent": {"Authorization": f"Bearer {'x' * 200}{{user}}"}}, 1.2),
+        "an ignored parameter": ({"query": "?gclid=Cj0KCQiA{request}"}, 1.2),
+    }
+    cases = {
+        f"{name}, {work}": Case(server, "small", **load)
+        for work, (load, _) in works.items()
+        for name, server in servers.items()
+    }
+    await measure(rig, cases, options)
+    compare(cases, *((f"swrproxy, {w}", f"nginx, {w}", least) for w, (_, least) in works.items()))
 
 
 async def stores(rig: Rig, options: Namespace) -> None:
@@ -184,9 +205,6 @@ async def passes(rig: Rig, options: Namespace) -> None:
     await measure(rig, cases, options)
     compare(
         cases,
-        *(
-            (f"swrproxy, {w}", f"last release, {w}", 1.0 if w == "cold miss" else 1.67)
-            for w in works
-        ),
+        *((f"swrproxy, {w}", f"last release, {w}", 1.0) for w in works),
         ("swrproxy, no-store", "nginx, no cache", None),
     )

@@ -40,8 +40,10 @@ class Compressor:
             self._wanted.clear()
 
     async def _make(self, key: bytes, coding: bytes) -> None:
-        entry = self._tiers.held_under(key)
-        if entry and entry.is_compressible and coding not in (entry.encoded or ()):
+        for _ in range(2):  # a refresh may replace the entry meanwhile
+            entry = self._tiers.held_under(key)
+            if not (entry and entry.is_compressible) or coding in (entry.encoded or ()):
+                return
             loop = asyncio.get_running_loop()
             packed = await loop.run_in_executor(
                 self._thread, encodings.compress, coding, entry.body

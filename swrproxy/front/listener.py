@@ -1,18 +1,21 @@
 """The public listener: how many connections it has, how long they may wait, and how it stops."""
 
 import asyncio
+import select
 import socket
 import time
 from collections.abc import Iterator
-from functools import partial
 from itertools import islice
+from typing import TYPE_CHECKING
 
 from swrproxy import limits
 from swrproxy.config.addresses import Address
 from swrproxy.config.settings import Config
 from swrproxy.front import tls
+from swrproxy.front.acceptor import Acceptor
+from swrproxy.front.arrivals import Arrivals
 from swrproxy.front.handler import Handler
-from swrproxy.front.http1.connection import Connection, Pieces, State
+from swrproxy.front.http1.connection import Connection, Opening, Pieces, State, peer_kind
 from swrproxy.front.http1.service import Http1Service
 from swrproxy.front.lanes.python_lane import Lane
 from swrproxy.policy.reasons import Reason, RefusedError
@@ -20,6 +23,9 @@ from swrproxy.policy.requests.proxies import is_trusted
 from swrproxy.policy.requests.request import Peer
 from swrproxy.tasks import Tasks
 from swrproxy.telemetry.metrics import Sample
+
+if TYPE_CHECKING:
+    from swrproxy.front.lanes.door import Door
 
 BACKLOG = 4096
 _SWEEP_TIME = 0.5
@@ -37,35 +43,56 @@ class Listener:
         # It bounds the stored bodies that slow readers keep alive.
         self._held_bytes, self._unread = max(config.store.memory, limits.FLIGHT_BYTES), 0
         self._connections: dict[Connection, None] = {}
-        self._most = _most_connections(tls.most_handshakes() if self._context else 0)
-        self._server: asyncio.Server | tls.TlsServer | None = None
+        self._acceptor: Acceptor | None = None
+        self._door: Door | None = None
         self._tasks = Tasks()
 
     async def start(self, bound: socket.socket) -> None:
         self.address = str(Address(*bound.getsockname()[:2]).reachable).encode()
-        connection = partial(
-            tls.TlsConnection if self._context else Connection, self, self._service
-        )
-        if self._context:
-            self._server = tls.TlsServer(bound, self._context, connection, self._tasks)
-        else:
-            loop = asyncio.get_running_loop()
-            self._server = await loop.create_server(connection, sock=bound, backlog=BACKLOG)
+        self._arrivals = Arrivals(bound.family, self._context)
+        self._most = _most_connections(self._arrivals.most if self._context else 0)
+        ready = self._lane.ready if self._lane else None
+        if ready is not None and not self._context and hasattr(select, "epoll"):
+            from swrproxy.front.lanes import door
+
+            self._door = door.Door(ready, self._kind_of, self._set_up)
+        self._acceptor = Acceptor(bound, self._take)
         self._tasks.every(_SWEEP_TIME, self._sweep)
 
+    def _take(self, descriptor: int, address: bytes) -> bool:
+        if self._door is not None:
+            if self._count() < self._most:
+                return self._door.take(descriptor, address)
+            self._door.stop_waiting()  # so that those can make way
+        self._set_up(descriptor, address, Opening())
+        return False
+
+    def _count(self) -> int:
+        return len(self._connections) + len(self._arrivals) + len(self._door or ())
+
+    def _set_up(self, descriptor: int, address: bytes, opening: Opening) -> None:
+        kind, plain = (tls.TlsConnection, -1) if self._context else (Connection, descriptor)
+        self._arrivals.add(
+            descriptor, lambda: kind(self, self._service, self._peer(address), plain, opening)
+        )
+
     def reconfigure(self, config: Config) -> None:
-        if (context := config.listener_tls) and isinstance(self._server, tls.TlsServer):
-            self._server.context = context
+        if self._context and config.listener_tls:
+            self._arrivals.context = config.listener_tls
         self._trusted = config.server.trusted_proxies
         for connection in self._connections:
             connection.set_peer(self._peer(connection.peer.address))
 
+    def _is_trusted(self, address: bytes) -> bool:
+        return bool(self._trusted) and is_trusted(address, self._trusted)
+
+    def _kind_of(self, address: bytes) -> bytes:
+        return peer_kind(self._is_trusted(address))
+
     def _peer(self, address: bytes) -> Peer:
-        trusted = bool(self._trusted) and is_trusted(address, self._trusted)
-        return Peer(address, b"https" if self._context else b"http", trusted)
+        return Peer(address, b"https" if self._context else b"http", self._is_trusted(address))
 
     def admit(self, connection: Connection) -> None:
-        connection.set_peer(self._peer(connection.address))
         if len(self._connections) >= self._most and not self._make_room():
             connection.refuse(
                 RefusedError(503, "Too many connections are open.", Reason.OVERLOADED)
@@ -117,10 +144,9 @@ class Listener:
         self._service.lane = None  # every answer now closes its connection
         if self._lane:
             self._lane.close()
-        if self._server:
-            self._server.close()
+        self._stop_accepting()
         # A busy client's next request is likely on its way: answer it, with Connection: close.
-        await asyncio.sleep(_PARTING_TIME if self._connections else 0)
+        await asyncio.sleep(_PARTING_TIME if self._count() else 0)
         while self._connections:
             for connection in list(self._connections):
                 if connection.state is State.ENDLESS:
@@ -129,16 +155,23 @@ class Listener:
                     connection.close()
             await asyncio.sleep(0.02)
 
+    def _stop_accepting(self) -> None:
+        if self._acceptor:
+            self._acceptor.close()
+        if self._door is not None:
+            self._door.shut()
+
     async def close(self) -> None:
-        if self._server:
-            self._server.close()
+        self._stop_accepting()
+        if self._acceptor:
+            await self._arrivals.close()
         for connection in list(self._connections):
             connection.abort()
         await self._tasks.cancel()
         await self._handler.close()
 
     def samples(self) -> Iterator[Sample]:
-        yield "connections", (), len(self._connections)
+        yield "connections", (), len(self._connections) + len(self._door or ())
 
 
 def _whole(body: Pieces) -> bytes:

@@ -62,6 +62,12 @@ def redacted(url: str) -> str:
     return SECRET_PARAMETER.sub(rb"\1-", url.encode()).decode()
 
 
+def as_logged(target: bytes) -> bytes:
+    if not _NEEDS_CARE.search(target):
+        return target
+    return _SPECIAL.sub(_escape, SECRET_PARAMETER.sub(rb"\1-", target))
+
+
 class Output:
     """A file descriptor behind a bounded queue."""
 
@@ -132,26 +138,26 @@ class Log(logging.Handler):
         if not self.pending:
             self.flush_soon()
         client = request.chain.partition(b",")[0]
-        self.pending += self._line(self._stamp, client, request, reply, sent, seconds)
-
-    def around_time_and_client(self, request: Request, reply: Reply) -> tuple[bytes, ...]:
-        """A hit's line in three parts, for the compiled lane to complete."""
-        return tuple(
-            self._line(b"\0", b"\0", request, reply, reply.body.length or 0, 0.0).split(b"\0")
+        self.pending += self._line(
+            self._stamp, client, as_logged(request.target), request, reply, sent, seconds
         )
+
+    def with_gaps(self, request: Request, reply: Reply, *, for_target: bool) -> tuple[bytes, ...]:
+        """A hit's line in parts, for the compiled lane to add time, client and perhaps target."""
+        target = b"\0" if for_target else as_logged(request.target)
+        line = self._line(b"\0", b"\0", target, request, reply, reply.body.length or 0, 0.0)
+        return tuple(line.split(b"\0"))
 
     def _line(
         self,
         stamp: bytes,
         client: bytes,
+        target: bytes,
         request: Request | Unrouted,
         reply: Reply,
         sent: int,
         seconds: float,
     ) -> bytes:
-        target = request.target
-        if _NEEDS_CARE.search(target):
-            target = _SPECIAL.sub(_escape, SECRET_PARAMETER.sub(rb"\1-", target))
         asked = stamp, client, request.method, request.authority, target
         answered = reply.status, sent, seconds * 1000, self._reasons[reply.reason]
         by = self._passed_by(request) if reply.reason in _BY_A_NAME else b""

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import os
 import shutil
+import socket
 import ssl
 import subprocess
 import sys
@@ -65,6 +66,8 @@ def test_it_accepts_no_head_that_python_refuses(middle):
     assert compare(b"GET / HTTP/1.1\r\nHost: a\r\n\r\n")
     compare(b"GET / HTTP/1.1\r\nHost: a\r\n" + middle + b"\r\n\r\n")
     compare(b"GET /" + middle + b" HTTP/1.1\r\nHost: a\r\n\r\n")
+    query = middle.translate(bytes.maketrans(b"\r\n \t:A", b"&&=?;b"))
+    compare(b"GET /?b=" + query + b" HTTP/1.0\r\nHost: a\r\n\r\n")
 
 
 @compiled
@@ -80,6 +83,8 @@ def test_it_reads_the_heads_that_must_be_refused_no_differently():
     ("settings", "first", "then"),
     [
         ({}, {"x_request_id": 1}, {"x_request_id": 2}),
+        ({"key": {"headers": ["Authorization"]}}, {"authorization": "a"}, {"authorization": "a"}),
+        ({"preset": "site"}, {"target": "/?a=1&gclid=1"}, {"target": "/?a=1&gclid=22"}),
         ({}, {"method": "HEAD"}, {"method": "HEAD"}),
         ({}, {"if_none_match": '"v"'}, {"if_none_match": '"v"'}),
         ({}, {"cookie": "id=1", "via": "1.1 a"}, {"cookie": "id=2", "via": "1.1 b"}),
@@ -224,6 +229,59 @@ async def test_drain_ends_it(proxy):
     await until(lambda: not len(proxy.app.ready))
     assert (await wire.ask()).headers["Connection"] == "close"
     await stopping
+
+
+@compiled
+@pytest.mark.parametrize("size", [100, 250_000])
+@pytest.mark.parametrize("is_late", [False, True])
+@pytest.mark.parametrize(
+    "head", [b"GET / HTTP/1.0\r\n", b"GET / HTTP/1.1\r\nConnection: close\r\n"]
+)
+async def test_hit_that_closes_is_answered_before_a_connection_is_set_up(
+    proxy, origin, monkeypatch, head, size, is_late
+):
+    origin.answers(body := os.urandom(size))
+    monkeypatch.setattr(limits, "SILENT_TIME", 60)
+    proxy.app._public.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 16384)
+    loop, made, admit = asyncio.get_running_loop(), [], proxy.app.listener.admit
+    monkeypatch.setattr(proxy.app.listener, "admit", lambda new: made.append(admit(new)))
+    for _ in range(5):
+        with socket.create_connection(("127.0.0.1", proxy.port)) as client:
+            await asyncio.sleep(0.01) if is_late else None
+            client.sendall(head + b"Host: site.test\r\n\r\n")
+            client.setblocking(False)
+            said = b""
+            while piece := await loop.sock_recv(client, 65536):
+                said += piece
+        assert said.endswith(b"Connection: close\r\n\r\n" + body)
+    assert await proxy.metric("lane_hits_total") == 3
+    assert len(made) == (2 if size == 100 else 5)  # the socket does not take the larger at once
+
+
+@compiled
+async def test_silent_connection_is_counted_timed_and_drained(proxy, monkeypatch):
+    monkeypatch.setattr(limits, "IDLE_TIME", 0.3)
+    assert await (await proxy.connect()).is_closed()
+    monkeypatch.setattr(limits, "IDLE_TIME", 60)
+    monkeypatch.setattr(limits, "SILENT_TIME", 60)
+    silent = await proxy.connect()
+    await proxy.has_connections(1)
+    await proxy.app.stop()
+    assert await silent.is_closed()
+
+
+@compiled
+async def test_hit_on_a_new_connection_gets_no_room_that_there_is_not(start, origin, monkeypatch):
+    monkeypatch.setattr(limits, "CONNECTIONS", 2)
+    proxy = await start()
+    for _ in range(3):
+        await proxy.get(connection="close")
+    origin.hold()
+    busy = [proxy.begin(f"/{number}") for number in range(2)]
+    await origin.has(3)
+    assert (await proxy.get(connection="close")).status == 503
+    origin.release()
+    await asyncio.gather(*busy)
 
 
 async def test_start_up_line_names_the_lane(launch):

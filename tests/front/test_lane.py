@@ -142,6 +142,8 @@ SITE = {
     "/site/by-cookie": None,
     "/site/public": None,
     "/keyed": {"key": {"headers": ["X-Kind", "X-T*"]}, "client_ttl": 5},
+    "/tokens": {"preset": "api", "key": {"headers": ["Authorization"]}},
+    "/site/moved": None,
     "/changed": {"response_headers": {"X-Frame-Options": "DENY"}, "refresh_ahead": True},
     "/obeying": {"client_cache_control": True, "bypass": {"cookies": ["id"]}},
     "/obeying/by-cookie": None,
@@ -162,7 +164,14 @@ OPTIONAL = [
     ("If-None-Match", '"v"'),
     ("Cache-Control", "no-cache"),
     ("Via", "1.1 edge"),
+    *(("Authorization", "Bearer " + "a" * 3000 + last) for last in "ab"),
+    *(("X-Request-Id", value) for value in ("eyJh.e30.a", "eyJ")),
+    *(("Accept", value) for value in ("text/html", "application/json")),
+    ("HX-Request", "true"),
 ]
+# Some only look ignored: by a longer name, another case, what follows a semicolon, or their place.
+QUERIES = "utm_id=N gclid=N&a=1 a=N&gclid=1 gclidx=N GCLID=N gclid=N;preview a=gclid=N gcl%69d=N"
+QUERIES += " a=1?gclid=N gclid=N?key=N gclid=%22N\xe9 utm_key=N gclid gclid=N&gclid=N"
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -174,13 +183,15 @@ async def test_every_lane_agrees_through_purges_reloads_and_time(
 
     @origin.script
     def _(exchange):
-        path, sent = exchange.target, {"ETag": '"v"', "Content-Type": "text/plain"}
+        path, sent = exchange.target, {"ETag": '"v"', "Content-Type": "text/plain", "Location": "/"}
         sent |= {"Cache-Tag": path, "Cache-Control": "public, " * ("public" in path) + "max-age=20"}
         sent |= {"vary": {"Vary": "X-Kind, X-Token"}, "by-cookie": {"Vary": "Cookie"}}.get(
             path.rpartition("/")[2], {}
         )
         told = [f"{n}={v}" for n, v in exchange.headers.items() if n not in ("Via", "Host")]
-        exchange.reply(f"{path} {state['version']} {told} {'.' * 600}", headers=sent)
+        exchange.reply(
+            f"{path} {state['version']} {told} {'.' * 600}", 301 if "moved" in path else 200, sent
+        )
 
     def settings():
         routes = [{"path": path} | route for path, route in SITE.items() if route is not None]
@@ -196,8 +207,9 @@ async def test_every_lane_agrees_through_purges_reloads_and_time(
 
     nodes = [await start(lane=lane, **settings()) for lane in LANES]
     wires = [await node.connect() for node in nodes]
-    paths, asked = chance.sample(list(SITE), 4), []
-    for _ in range(500):
+    paths, asked = [*chance.sample(list(SITE), 3), "/tokens", "/site"], []
+    queries = ["", "", "", *(f"?{each}" for each in chance.sample(QUERIES.split(), 3))]
+    for _ in range(900):
         luck, path = chance.random(), chance.choice(paths)
         if luck < 0.03:
             clock.advance(chance.choice([0.25, 0.25, 1, 7, 21, 45]))
@@ -224,7 +236,7 @@ async def test_every_lane_agrees_through_purges_reloads_and_time(
             if len(asked) < 3 or luck < 0.2:
                 asked.append(
                     (
-                        path,
+                        path + chance.choice(queries),
                         chance.choice(["GET"] * 5 + ["HEAD"]),
                         chance.sample(OPTIONAL, chance.randrange(3)),
                     )
@@ -232,8 +244,18 @@ async def test_every_lane_agrees_through_purges_reloads_and_time(
             path, method, headers = chance.choice(asked[-6:])
             if luck > 0.75:  # almost the same request: it must not get the same reply unduly
                 headers = [*headers[: chance.randrange(3)], chance.choice(OPTIONAL)]
-            answers = [await wire.ask(path, method, headers=headers) for wire in wires]
-            assert len({answer.head + answer.body for answer in answers}) == 1, (path, headers)
+            data = request_bytes(path.replace("N", str(chance.randrange(4))), method, headers)
+            closing = [b"HTTP/1.0", b"HTTP/1.1\r\nConnection: close"]
+            version = chance.choice([b"HTTP/1.1"] * 4 + closing)
+            answers = []
+            for node, kept in zip(nodes, wires, strict=True):
+                wire = await node.connect() if version in closing else kept
+                wire.send(data.replace(b"HTTP/1.1", version, 1))
+                answers.append(await wire.response(method))
+                assert wire is kept or await wire.is_closed()
+            assert len({answer.head + answer.body for answer in answers}) == 1, [
+                (answer.cache, len(answer.body), path) for answer in answers
+            ]
         await on_all(lambda node: node.settle())
 
     counts, logs = [], []

@@ -22,6 +22,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol, cast
 
+from msgspec import Struct
+
 from swrproxy import limits
 from swrproxy.front.http1.framing import Decoder
 from swrproxy.front.http1.head import END, Head, check_unfinished, parse_head
@@ -61,14 +63,16 @@ class Gate(Protocol):
     is_open: bool  # it may answer: the connection is between requests, with nothing buffered
     was_used: bool
 
-    def attach(self, transport: asyncio.Transport, address: bytes, kind: bytes, /) -> None: ...
+    def attach(
+        self, transport: asyncio.Transport, address: bytes, kind: bytes, descriptor: int, /
+    ) -> None: ...
 
     def __call__(self, data: bytes, /) -> None: ...
 
 
-def peer_kind(peer: Peer) -> bytes:
+def peer_kind(is_trusted: bool) -> bytes:
     """All that a reply may depend on in its peer. A listener has one scheme."""
-    return b"t" if peer.trusted else b"u"
+    return b"t" if is_trusted else b"u"
 
 
 class Service(Protocol):
@@ -88,6 +92,14 @@ class State(Enum):
     SENDING = auto()  # the answer has begun, so it is too late to refuse
     ENDLESS = auto()  # the answer is an event stream or a tunnel, which no drain can wait for
     CLOSING = auto()
+
+
+class Opening(Struct, gc=False):
+    """What happened on a connection before it had this protocol."""
+
+    unread: bytes = b""
+    unsent: Pieces = ()  # of an answer
+    closes: bool = False  # after that answer
 
 
 @dataclass(slots=True)
@@ -111,12 +123,15 @@ def _feed(upload: Upload | None, decoder: Decoder | None, data: bytes) -> bytes:
 
 class Connection(asyncio.Protocol):
     _transport: asyncio.Transport
-    peer: Peer
     _has_sent_all = False
     has_refused = False  # it has sent an error in place of an answer, and that is on record
 
-    def __init__(self, owner: Owner, service: Service) -> None:
-        self._owner, self._service = owner, service
+    def __init__(
+        self, owner: Owner, service: Service, peer: Peer, descriptor: int, opening: Opening
+    ) -> None:
+        """`descriptor` is the socket that a reply may be written to as it is, or -1."""
+        self._owner, self._service, self.peer = owner, service, peer
+        self._descriptor, self._opening = descriptor, opening
         self._state = State.WAITING
         self._ties: Ties | None = None
         self._current: _Current | None = None
@@ -137,8 +152,14 @@ class Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(64 * limits.KIB)
+        self.set_peer(self.peer)
+        opening, self._opening = self._opening, Opening()
+        self._set_clear(True)
+        if opening.unsent or opening.closes:
+            self.send_at_once(b"", opening.unsent, keep_alive=not opening.closes)
         self._owner.admit(self)
-        self._set_clear(self._state is State.WAITING)
+        if opening.unread:
+            self.data_received(opening.unread)
 
     def take_data(self, data: bytes) -> None:
         try:
@@ -267,10 +288,6 @@ class Connection(asyncio.Protocol):
         if not keep_alive:
             self.close()
 
-    def plain_descriptor(self) -> int:
-        """For the gate: the socket that it may write a reply to, or 0 if there is none."""
-        return int(self._transport.get_extra_info("socket").fileno())
-
     def send_rest(self, head: bytes, body: bytes, start: int) -> None:
         """For the gate: what the socket did not take of a large reply."""
         self._last_body = (memoryview(body)[start:],)
@@ -395,19 +412,16 @@ class Connection(asyncio.Protocol):
     # What the listener asks of it
 
     def set_peer(self, peer: Peer) -> None:
-        """When it is admitted, and again after a reload."""
+        """A reload may change whether it is trusted."""
         self.peer = peer
         if self._gate:
-            self._gate.attach(self._transport, peer.address, peer_kind(peer))
+            self._gate.attach(
+                self._transport, peer.address, peer_kind(peer.trusted), self._descriptor
+            )
 
     @property
     def state(self) -> State:
         return self._state
-
-    @property
-    def address(self) -> bytes:
-        name: str = (self._transport.get_extra_info("peername") or ("unknown",))[0]
-        return name.removeprefix("::ffff:").partition("%")[0].encode()
 
     @property
     def since(self) -> float:

@@ -7,11 +7,15 @@
  * A reply is found in two steps. The peer's kind, the request line and the host find the `rules`,
  * which say what each header and cookie name means there. The headers that matter are then added to
  * the key. A name that the rules lack is never assumed harmless.
+ *
+ * The request line is tried twice: without the values of the table's `blanked` parameters, and as it
+ * is. The key shows which values it lacks, and Python files a reply under it only if none matters.
  */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 #include <structmember.h>
 
+#include <errno.h>
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
@@ -22,17 +26,20 @@
 #ifndef MSG_NOSIGNAL
 #define MSG_NOSIGNAL 0 /* Python ignores SIGPIPE in any case */
 #endif
+#ifndef MSG_MORE
+#define MSG_MORE 0
+#endif
 #define SEND_FLAGS (MSG_NOSIGNAL | MSG_DONTWAIT)
 
 enum {
     LONGEST_HEAD = 16384, /* within the limits of front/http1/head.py, for the line as for the whole */
     MOST_FIELDS = 64,
     LONGEST_NAME = 64,
-    LONGEST_KEY = 2048,
+    LONGEST_KEY = 8192,
+    MOST_PARAMETERS = 64,
     SMALL_REPLY = 4096,   /* the kernel takes one piece faster than six */
     LARGEST_COPY = 16384, /* a larger remainder goes to the transport without a copy of the body */
     BUCKETS = 65536,
-    NOT_ASKED = -2,
 };
 enum meaning { HARMLESS, SELECTS, PRESENT, COOKIES, VIA, CLIENT, UNKNOWN };
 
@@ -40,7 +47,7 @@ enum meaning { HARMLESS, SELECTS, PRESENT, COOKIES, VIA, CLIENT, UNKNOWN };
 
 typedef struct { const char *at; Py_ssize_t size; } Text;
 typedef struct { char name[LONGEST_NAME]; Py_ssize_t name_size; Text value; } Field;
-typedef struct { Text line, host; int count; Field fields[MOST_FIELDS]; } Head;
+typedef struct { Text line, target, host; int count; Field fields[MOST_FIELDS]; } Head;
 
 static char token_in_lower_case[256]; /* zero for a byte that a name cannot hold */
 static char in_value[256];
@@ -57,7 +64,7 @@ static Text trimmed(const char *at, const char *end)
     return (Text){at, end - at};
 }
 
-/* True only for one whole GET or HEAD in HTTP/1.1, with one host and no body. Every scan stops at
+/* True only for one whole GET or HEAD in HTTP/1.x, with one host and no body. Every scan stops at
  * a carriage return, and the data is known to end in two line ends, so none can pass its end. */
 static int read_head(const char *data, Py_ssize_t size, Head *head)
 {
@@ -66,9 +73,11 @@ static int read_head(const char *data, Py_ssize_t size, Head *head)
     if (!memcmp(at, "GET /", 5)) at += 5;
     else if (!memcmp(at, "HEAD /", 6)) at += 6;
     else return 0;
+    const char *target = at - 1;
     while (in_value[(uint8_t)*at] && !is_blank(*at) && *at != '#') at++;
-    if (end - at < 11 || memcmp(at, " HTTP/1.1\r\n", 11)) return 0;
-    head->line = (Text){data, at - data};
+    if (end - at < 11 || (memcmp(at, " HTTP/1.1\r\n", 11) && memcmp(at, " HTTP/1.0\r\n", 11))) return 0;
+    head->line = (Text){data, at + 9 - data};
+    head->target = (Text){target, at - target};
     head->host = (Text){NULL, 0};
     head->count = 0;
     for (at += 11; at < end; at += 2) {
@@ -116,6 +125,42 @@ static int add_line(Key *key, char mark, Text first, const Text *second)
     *at++ = '\n';
     key->size = at - key->text;
     return 1;
+}
+
+/* A key's first line, with a zero byte for the value of each parameter that is in `names`. False if
+ * there is none. A semicolon may begin another parameter, so a value that has one stays. */
+static int start_blanked(Key *key, char kind, const Head *head, PyObject *names)
+{
+    const char *end = head->target.at + head->target.size, *copied = head->line.at;
+    const char *at = memchr(head->target.at, '?', (size_t)head->target.size);
+    if (!at || !PySet_GET_SIZE(names)) return 0;
+    char line[LONGEST_HEAD + MOST_PARAMETERS], *into = line;
+    for (int count = 0; at < end && count < MOST_PARAMETERS; count++) {
+        const char *start = at + 1, *stop = memchr(start, '&', (size_t)(end - start));
+        at = stop ? stop : end;
+        const char *equals = memchr(start, '=', (size_t)(at - start));
+        if (!equals || memchr(equals, ';', (size_t)(at - equals))) continue;
+        PyObject *name = PyBytes_FromStringAndSize(start, equals - start);
+        int is_blanked = name ? PySet_Contains(names, name) : -1;
+        Py_XDECREF(name);
+        if (is_blanked < 0) PyErr_Clear();
+        if (is_blanked <= 0) continue;
+        memcpy(into, copied, (size_t)(equals + 1 - copied));
+        into += equals + 1 - copied;
+        *into++ = 0;
+        copied = at;
+    }
+    if (into == line) return 0;
+    Py_ssize_t rest = head->line.at + head->line.size - copied;
+    memcpy(into, copied, (size_t)rest);
+    key->size = 0;
+    return add_line(key, kind, (Text){line, into + rest - line}, &head->host);
+}
+
+static int start_exact(Key *key, char kind, const Head *head)
+{
+    key->size = 0;
+    return add_line(key, kind, head->line, &head->host);
 }
 
 /* A borrowed reference, or NULL. Running out of memory here only declines the request. */
@@ -207,22 +252,23 @@ typedef struct {
     PyObject_HEAD
     PyObject *before_age, *before_ttl, *after_ttl, *body; /* bytes */
     PyObject *buckets;                                    /* bytes: two for each purge selector */
-    PyObject *log_parts; /* a tuple of what stands around the time and the client; or empty */
+    PyObject *log_parts; /* what stands around the time, the client and perhaps the target; or empty */
     PyObject *note;      /* Python's own */
     double born, fresh_until, since, until;
     unsigned long long generation;
+    int closes;      /* the connection ends after it */
     Py_ssize_t hits; /* since the last harvest */
 } Ready;
 
 static PyObject *Ready_new(PyTypeObject *type, PyObject *arguments, PyObject *Py_UNUSED(named))
 {
     Ready given = {0}, *self;
-    if (!PyArg_ParseTuple(arguments, "(SSS)S(dd)(dd)SKO!O", &given.before_age, &given.before_ttl,
-                          &given.after_ttl, &given.body, &given.born, &given.fresh_until,
+    if (!PyArg_ParseTuple(arguments, "(SSS)Sp(dd)(dd)SKO!O", &given.before_age, &given.before_ttl,
+                          &given.after_ttl, &given.body, &given.closes, &given.born, &given.fresh_until,
                           &given.since, &given.until, &given.buckets, &given.generation,
                           &PyTuple_Type, &given.log_parts, &given.note)) return NULL;
     PyObject *part;
-    if (PyTuple_GET_SIZE(given.log_parts) && !PyArg_ParseTuple(given.log_parts, "SSS", &part, &part, &part))
+    if (PyTuple_GET_SIZE(given.log_parts) && !PyArg_ParseTuple(given.log_parts, "SSS|S", &part, &part, &part, &part))
         return NULL;
     if (!(self = (Ready *)type->tp_alloc(type, 0))) return NULL;
     given.ob_base = self->ob_base;
@@ -254,8 +300,9 @@ static PyTypeObject ReadyType = {
 typedef struct {
     PyObject_HEAD
     PyObject *rules, *replies; /* dicts that Python fills */
+    PyObject *blanked;         /* and a set */
     PyObject *suspect;         /* a header whose value holds these bytes is never harmless */
-    PyObject *via, *clock, *client_of, *log, *flush_soon, *count_hits;
+    PyObject *via, *clock, *client_of, *as_logged, *log, *flush_soon, *count_hits;
     PyObject *used; /* the replies that have hits */
     Py_ssize_t most_used;
     unsigned long long generation, all_purged_at, purged_at[BUCKETS];
@@ -264,19 +311,21 @@ typedef struct {
 } Table;
 
 #define TABLE_HOLDS(X) X(self->rules); X(self->replies); X(self->via); X(self->suspect); X(self->clock); \
-    X(self->client_of); X(self->log); X(self->flush_soon); X(self->count_hits); X(self->used)
+    X(self->blanked); X(self->as_logged); X(self->client_of); X(self->log); X(self->flush_soon); X(self->count_hits); X(self->used)
 
 static PyObject *Table_new(PyTypeObject *type, PyObject *arguments, PyObject *Py_UNUSED(named))
 {
-    PyObject *rules, *replies, *via, *suspect, *clock, *client_of, *log, *flush_soon, *count_hits;
+    PyObject *rules, *replies, *blanked, *via, *suspect, *clock, *client_of, *as_logged, *log, *flush_soon, *count_hits;
     Py_ssize_t most_used;
-    if (!PyArg_ParseTuple(arguments, "O!O!SSOOYOOn", &PyDict_Type, &rules, &PyDict_Type, &replies, &via,
-                          &suspect, &clock, &client_of, &log, &flush_soon, &count_hits, &most_used)) return NULL;
+    if (!PyArg_ParseTuple(arguments, "O!O!O!SSOOOYOOn", &PyDict_Type, &rules, &PyDict_Type, &replies,
+                          &PySet_Type, &blanked, &via, &suspect, &clock, &client_of, &as_logged, &log,
+                          &flush_soon, &count_hits, &most_used)) return NULL;
     Table *self = (Table *)type->tp_alloc(type, 0);
     if (!self) return NULL;
     self->rules = rules, self->replies = replies, self->via = via, self->suspect = suspect, self->clock = clock;
     self->client_of = client_of, self->log = log, self->flush_soon = flush_soon;
     self->count_hits = count_hits, self->most_used = most_used;
+    self->blanked = blanked, self->as_logged = as_logged;
     TABLE_HOLDS(Py_XINCREF);
     self->second = -1;
     if (!(self->used = PyList_New(0))) Py_CLEAR(self);
@@ -302,9 +351,11 @@ static PyObject *Table_keys(Table *self, PyObject *arguments)
     Head head;
     Key key;
     Text client = {NULL, 0};
-    if (!PyArg_ParseTuple(arguments, "y#cO", &data, &size, &kind, &rules)) return NULL;
-    key.size = 0;
-    if (!read_head(data, size, &head) || !add_line(&key, kind, head.line, &head.host)) Py_RETURN_NONE;
+    int blanks;
+    if (!PyArg_ParseTuple(arguments, "y#cOp", &data, &size, &kind, &rules, &blanks)) return NULL;
+    if (!read_head(data, size, &head)) Py_RETURN_NONE;
+    if (!(blanks ? start_blanked(&key, kind, &head, self->blanked) : start_exact(&key, kind, &head)))
+        Py_RETURN_NONE;
     Py_ssize_t start = key.size;
     if (!add_headers(&key, &head, rules, self->via, self->suspect, &client)) Py_RETURN_NONE;
     return Py_BuildValue("y#y#", key.text, start, key.text, key.size);
@@ -386,7 +437,7 @@ typedef struct {
 
 #define GATE_HOLDS(X) X(self->table); X(self->connection); X(self->transport); X(self->address)
 
-static PyObject *word_declined, *word_descriptor, *word_send_rest, *word_unsent, *word_write;
+static PyObject *word_close, *word_declined, *word_send_rest, *word_unsent, *word_write;
 
 static struct iovec piece(PyObject *bytes)
 {
@@ -429,11 +480,6 @@ static int ask_number(PyObject *object, PyObject *method)
 
 static int may_write_directly(Gate *self)
 {
-    if (self->descriptor == NOT_ASKED) {
-        int descriptor = ask_number(self->connection, word_descriptor);
-        if (descriptor < 0) return -1;
-        self->descriptor = descriptor ? descriptor : -1;
-    }
     if (self->descriptor >= 0 && self->may_have_unsent) {
         int unsent = ask_number(self->transport, word_unsent);
         if (unsent < 0) return -1;
@@ -456,10 +502,11 @@ static int send_reply(Gate *self, const Ready *ready, double now)
     if (is_direct < 0) return -1;
     if (is_direct) { /* after an error, the transport will meet it too, and end the connection */
         char whole[SMALL_REPLY];
+        int flags = SEND_FLAGS | (ready->closes ? MSG_MORE : 0); /* the end shares its packet */
         struct msghdr message = {.msg_iov = pieces, .msg_iovlen = 6};
         if (size <= SMALL_REPLY) join(whole, pieces, 6, 0);
-        ssize_t written = size <= SMALL_REPLY ? send(self->descriptor, whole, size, SEND_FLAGS)
-                                              : sendmsg(self->descriptor, &message, SEND_FLAGS);
+        ssize_t written = size <= SMALL_REPLY ? send(self->descriptor, whole, size, flags)
+                                              : sendmsg(self->descriptor, &message, flags);
         sent = written > 0 ? (size_t)written : 0;
         if (sent == size) return 0;
     }
@@ -491,7 +538,7 @@ static int count_hit(Table *table, Ready *ready)
     return done ? 0 : -1;
 }
 
-static int log_hit(Table *table, const Ready *ready, PyObject *client, double now)
+static int log_hit(Table *table, const Ready *ready, PyObject *client, Text target, double now)
 {
     time_t second = (time_t)now;
     struct tm parts;
@@ -499,14 +546,22 @@ static int log_hit(Table *table, const Ready *ready, PyObject *client, double no
         strftime(table->stamp, sizeof table->stamp, "%Y-%m-%dT%H:%M:%SZ", &parts);
         table->second = second;
     }
-    PyObject *around = ready->log_parts;
-    struct iovec pieces[] = {
+    PyObject *around = ready->log_parts, *shown = NULL;
+    struct iovec pieces[7] = {
         piece(PyTuple_GET_ITEM(around, 0)), {table->stamp, strlen(table->stamp)},
         piece(PyTuple_GET_ITEM(around, 1)), piece(client), piece(PyTuple_GET_ITEM(around, 2)),
     };
+    if (PyTuple_GET_SIZE(around) == 4) {
+        if (!(shown = PyObject_CallFunction(table->as_logged, "y#", target.at, target.size))) return -1;
+        if (PyBytes_Check(shown)) pieces[5] = piece(shown);
+        pieces[6] = piece(PyTuple_GET_ITEM(around, 3));
+    }
+    int count = shown && pieces[5].iov_base ? 7 : 5;
     Py_ssize_t held = PyByteArray_GET_SIZE(table->log);
-    if (PyByteArray_Resize(table->log, held + (Py_ssize_t)total(pieces, 5)) < 0) return -1;
-    join(PyByteArray_AS_STRING(table->log) + held, pieces, 5, 0);
+    int result = PyByteArray_Resize(table->log, held + (Py_ssize_t)total(pieces, count));
+    if (!result) join(PyByteArray_AS_STRING(table->log) + held, pieces, count, 0);
+    Py_XDECREF(shown);
+    if (result < 0) return -1;
     PyObject *done = held ? Py_NewRef(Py_None) : PyObject_CallNoArgs(table->flush_soon);
     Py_XDECREF(done);
     return done ? 0 : -1;
@@ -519,10 +574,10 @@ static int answer(Gate *self, PyObject *data)
     Head head;
     Key key;
     Text chain = {NULL, 0};
-    key.size = 0;
     if (!read_head(PyBytes_AS_STRING(data), PyBytes_GET_SIZE(data), &head)) return 0;
-    if (!add_line(&key, self->kind, head.line, &head.host)) return 0;
-    PyObject *rules = find(table->rules, key.text, key.size);
+    PyObject *rules = NULL;
+    if (start_blanked(&key, self->kind, &head, table->blanked)) rules = find(table->rules, key.text, key.size);
+    if (!rules && start_exact(&key, self->kind, &head)) rules = find(table->rules, key.text, key.size);
     if (!rules || !add_headers(&key, &head, rules, table->via, table->suspect, &chain)) return 0;
     PyObject *found = find(table->replies, key.text, key.size);
     if (!found || !Py_IS_TYPE(found, &ReadyType)) return 0;
@@ -541,8 +596,13 @@ static int answer(Gate *self, PyObject *data)
     if (result == 1) {
         self->was_used = 1;
         if (count_hit(table, ready) < 0 || send_reply(self, ready, now) < 0
-            || (logs && log_hit(table, ready, client, now) < 0))
+            || (logs && log_hit(table, ready, client, head.target, now) < 0))
             result = -1;
+    }
+    if (result == 1 && ready->closes) {
+        PyObject *done = PyObject_CallMethodNoArgs(self->connection, word_close);
+        result = done ? 1 : -1;
+        Py_XDECREF(done);
     }
     Py_XDECREF(client);
     Py_DECREF(ready);
@@ -570,14 +630,15 @@ static PyObject *Gate_new(PyTypeObject *type, PyObject *arguments, PyObject *Py_
     self->table = (Table *)Py_NewRef(table);
     self->connection = Py_NewRef(connection);
     self->call = Gate_call;
-    self->descriptor = NOT_ASKED;
+    self->descriptor = -1;
     return (PyObject *)self;
 }
 
 static PyObject *Gate_attach(Gate *self, PyObject *arguments)
 {
     PyObject *transport, *address;
-    if (!PyArg_ParseTuple(arguments, "OSc", &transport, &address, &self->kind)) return NULL;
+    if (!PyArg_ParseTuple(arguments, "OSci", &transport, &address, &self->kind, &self->descriptor)) return NULL;
+    self->may_have_unsent = 1;
     Py_XSETREF(self->address, Py_NewRef(address));
     Py_XSETREF(self->transport, Py_NewRef(transport));
     Py_RETURN_NONE;
@@ -629,7 +690,20 @@ static PyObject *module_read_head(PyObject *Py_UNUSED(module), PyObject *argumen
     return fields ? Py_BuildValue("y#N", head.line.at, head.line.size, fields) : NULL;
 }
 
-static PyMethodDef functions[] = {{"read_head", module_read_head, METH_VARARGS, NULL}, {0}};
+/* What a socket has, without waiting: None if nothing yet, and no bytes if it has ended. */
+static PyObject *module_receive(PyObject *Py_UNUSED(module), PyObject *descriptor)
+{
+    char data[LONGEST_HEAD];
+    int number = PyObject_AsFileDescriptor(descriptor);
+    if (number < 0) return NULL;
+    ssize_t size = recv(number, data, sizeof data, MSG_DONTWAIT);
+    if (size < 0 && (errno == EAGAIN || errno == EINTR)) Py_RETURN_NONE;
+    return PyBytes_FromStringAndSize(data, Py_MAX(0, size));
+}
+
+static PyMethodDef functions[] = {
+    {"read_head", module_read_head, METH_VARARGS, NULL}, {"receive", module_receive, METH_O, NULL}, {0},
+};
 static struct PyModuleDef definition = {
     PyModuleDef_HEAD_INIT, .m_name = "swrproxy.front.lanes._lane", .m_size = -1, .m_methods = functions,
 };
@@ -645,7 +719,7 @@ PyMODINIT_FUNC PyInit__lane(void)
     if (!module || PyModule_AddType(module, &ReadyType) < 0 || PyModule_AddType(module, &TableType) < 0
         || PyModule_AddType(module, &GateType) < 0
         || !(word_declined = PyUnicode_InternFromString("take_data"))
-        || !(word_descriptor = PyUnicode_InternFromString("plain_descriptor"))
+        || !(word_close = PyUnicode_InternFromString("close"))
         || !(word_send_rest = PyUnicode_InternFromString("send_rest"))
         || !(word_unsent = PyUnicode_InternFromString("get_write_buffer_size"))
         || !(word_write = PyUnicode_InternFromString("write"))) {

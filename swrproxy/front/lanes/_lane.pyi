@@ -1,4 +1,3 @@
-import asyncio
 from collections.abc import Callable
 from typing import Generic, Protocol, TypeVar, final
 
@@ -7,8 +6,12 @@ _Rules = tuple[dict[bytes, int], dict[bytes, int]]  # what header names mean, an
 
 class _Connection(Protocol):
     def take_data(self, data: bytes) -> None: ...
-    def plain_descriptor(self) -> int: ...
+    def close(self) -> None: ...
     def send_rest(self, head: bytes, body: bytes, start: int) -> None: ...
+
+class _Transport(Protocol):
+    def write(self, data: bytes) -> None: ...
+    def get_write_buffer_size(self) -> int: ...
 
 @final
 class Ready(Generic[_Note]):
@@ -16,11 +19,12 @@ class Ready(Generic[_Note]):
         self,
         head_around_age_and_ttl: tuple[bytes, bytes, bytes],
         body: bytes,
+        closes: bool,
         born_and_fresh_until: tuple[float, float],
         holds_since_and_until: tuple[float, float],
         buckets: bytes,
         generation: int,
-        log_line_around_time_and_client: tuple[bytes, ...],
+        log_line_around_time_client_and_target: tuple[bytes, ...],
         note: _Note,
         /,
     ) -> None: ...
@@ -33,10 +37,12 @@ class Table(Generic[_Note]):
         self,
         rules: dict[bytes, _Rules],
         replies: dict[bytes, Ready[_Note]],
+        blanked: set[bytes],
         via: bytes,
         suspect: bytes,
         clock: Callable[[], float],
         client_of: Callable[[bytes, bytes], bytes | None],
+        as_logged: Callable[[bytes], bytes],
         log: bytearray,
         flush_soon: Callable[[], object],
         count_hits: Callable[[], object],
@@ -47,7 +53,9 @@ class Table(Generic[_Note]):
 
     @property
     def generation(self) -> int: ...
-    def keys(self, head: bytes, kind: bytes, rules: _Rules, /) -> tuple[bytes, bytes] | None:
+    def keys(
+        self, head: bytes, kind: bytes, rules: _Rules, blanks: bool, /
+    ) -> tuple[bytes, bytes] | None:
         """The head's key in `rules` and its key in `replies`; None if a gate would decline it."""
 
     def purge(self, selector: bytes | None, /) -> None:
@@ -61,7 +69,10 @@ class Gate:
     is_open: bool
     was_used: bool
     def __init__(self, table: Table[_Note], connection: _Connection, /) -> None: ...
-    def attach(self, transport: asyncio.Transport, address: bytes, kind: bytes, /) -> None: ...
+    def attach(
+        self, transport: _Transport, address: bytes, kind: bytes, descriptor: int, /
+    ) -> None: ...
     def __call__(self, data: bytes, /) -> None: ...
 
 def read_head(data: bytes, /) -> tuple[bytes, list[tuple[bytes, bytes]]] | None: ...
+def receive(descriptor: int, /) -> bytes | None: ...

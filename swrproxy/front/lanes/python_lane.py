@@ -22,7 +22,7 @@ class Lane:
         self, *, cache: Cache, ready: ReadyReplies | None, log: Log, counts: Counts, clock: Clock
     ) -> None:
         self._cache, self._log, self._count, self._clock = cache, log, counts.request, clock
-        self._ready = ready
+        self.ready = ready
 
     def answer(self, connection: Connection, head: Head, request: Request) -> bool:
         """If it returns False, the request is still to be answered."""
@@ -37,13 +37,13 @@ class Lane:
         self._count(request.route.name, reply)
         if self._log.logs_requests:
             self._log.request(now, request, reply, length, 0.0)
-        if self._ready is not None and head.keeps_alive:
-            self._ready.offer(head, connection.peer, request, reply, written, now)
+        if self.ready is not None:
+            self.ready.offer(head, connection.peer, request, reply, written, now)
         return True
 
     def gate(self, connection: Connection) -> Gate | None:
-        return None if self._ready is None else self._ready.gate(connection)
+        return None if self.ready is None else self.ready.gate(connection)
 
     def close(self) -> None:
-        if self._ready is not None:
-            self._ready.clear()
+        if self.ready is not None:
+            self.ready.clear()

@@ -11,6 +11,7 @@ What must stay true:
 """
 
 import os
+import re
 from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
@@ -20,7 +21,7 @@ from msgspec import Struct
 
 from swrproxy import limits
 from swrproxy.entries.tiers import Tiers
-from swrproxy.front.http1.connection import Connection, peer_kind
+from swrproxy.front.http1.connection import peer_kind
 from swrproxy.front.http1.head import Head
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.messages.replies import Reply
@@ -35,7 +36,7 @@ from swrproxy.policy.requests.routing import Router
 from swrproxy.policy.reuse import repeating
 from swrproxy.policy.syntax.fields import members
 from swrproxy.tasks import Clock
-from swrproxy.telemetry.log import Log
+from swrproxy.telemetry.log import Log, as_logged
 from swrproxy.telemetry.metrics import Counts, RouteCounts, Sample
 
 try:
@@ -48,6 +49,8 @@ else:
 _LONGEST_CHAIN = 256
 _OVERHEAD = 900  # what Python needs beside a reply's own bytes
 _REMEMBERED_RULES, _REMEMBERED_NAMES = 256, 512
+_PARAMETER = re.compile(rb"(?:^|&)([^=&]{1,64})=")
+_BLANKED = re.compile(rb"(?:^|&)([^=&]*)=\0")
 _BEFORE_TTL = {
     Reason.FRESH: b"\r\nCache-Status: swrproxy; hit; ttl=",
     Reason.STALE: b"\r\nCache-Status: swrproxy; hit; ttl=-",
@@ -90,15 +93,18 @@ class ReadyReplies:
         self._rules_users: Counter[bytes] = Counter()
         self._rules_of: dict[tuple[Route, tuple[bytes, ...], bool], _Rules] = {}
         self._of_key: dict[bytes, tuple[bytes, ...]] = {}  # by cache key, least recently used first
+        self._blanked: set[bytes] = set()  # parameters that some route ignores
         self._is_short_of_room = False
         self._remembered_client = lru_cache(4096)(self._client)
         self._table = _lane.Table(
             self._rules,
             self._replies,
+            self._blanked,
             router.via,
             JWT_START,
             clock,
             self._client_of,
+            as_logged,
             log.pending,
             log.flush_soon,
             self.count_hits,
@@ -110,7 +116,7 @@ class ReadyReplies:
     def __len__(self) -> int:
         return len(self._replies)
 
-    def gate(self, connection: Connection) -> "_lane.Gate":
+    def gate(self, connection: "_lane._Connection") -> "_lane.Gate":
         return _lane.Gate(self._table, connection)
 
     def offer(
@@ -125,13 +131,22 @@ class ReadyReplies:
         if not (entry and until and (parts := _around_age_and_ttl(reply.reason, written))):
             return
         rules = self._learn(head, request, entry, peer.trusted)
-        if not (found := self._table.keys(head.data, peer_kind(peer), rules)):
+        if is_tagged := repeating.is_tagged(request):
+            self._learn_parameters(request)
+        if not (found := self._table.keys(head.data, peer_kind(peer.trusted), rules, is_tagged)):
             return
         rules_key, key = found
+        blanked = _BLANKED.findall(rules_key.partition(b"?")[2]) if is_tagged else ()
+        if not all(repeating.ignores_the_value(request.route, name) for name in blanked):
+            return
         if self._rules.get(rules_key, rules) is not rules:
             return  # a trusted proxy sends this line and host on to two routes
         buckets = b"".join([selector[:2] for selector in self._purges.selectors(entry, request)])
-        logged = self._log.around_time_and_client(request, reply) if self._log.logs_requests else ()
+        logged = (
+            self._log.with_gaps(request, reply, for_target=is_tagged)
+            if self._log.logs_requests
+            else ()
+        )
         size = (
             _OVERHEAD
             + len(rules_key)
@@ -149,7 +164,15 @@ class ReadyReplies:
         assert isinstance(body, bytes)
         times = entry.born, entry.fresh_until
         self._replies[key] = _lane.Ready(
-            parts, body, times, (now, until), buckets, self._table.generation, logged, note
+            parts,
+            body,
+            not head.keeps_alive,
+            times,
+            (now, until),
+            buckets,
+            self._table.generation,
+            logged,
+            note,
         )
         self._rules[rules_key] = rules
         self._rules_users[rules_key] += 1
@@ -163,7 +186,7 @@ class ReadyReplies:
             if len(self._rules_of) >= _REMEMBERED_RULES:
                 self.clear()
             rules = self._rules_of[route, vary, trusted] = {}, {}
-        if self._table.keys(head.data, b"-", rules):
+        if self._table.keys(head.data, b"-", rules, False):
             return rules
         for meanings in rules:
             if len(meanings) >= _REMEMBERED_NAMES:
@@ -176,6 +199,12 @@ class ReadyReplies:
                     if len(cookie) < 128:
                         rules[1][cookie] = int(repeating.cookie_meaning(route, vary, cookie))
         return rules
+
+    def _learn_parameters(self, request: Request) -> None:
+        if len(self._blanked) >= _REMEMBERED_NAMES:
+            self._blanked.clear()
+        names = _PARAMETER.findall(request.target.partition(b"?")[2])[:64]
+        self._blanked.update(n for n in names if repeating.ignores_the_value(request.route, n))
 
     def _client_of(self, peer: bytes, said: bytes) -> bytes | None:
         """Whom a trusted proxy's X-Forwarded-For names. None leaves the request to Python."""
@@ -196,6 +225,7 @@ class ReadyReplies:
         self.count_hits()
         for table in (self._replies, self._rules, self._rules_users, self._rules_of, self._of_key):
             table.clear()
+        self._blanked.clear()
         self._remembered_client.cache_clear()
         self._charge(-self.size)
 

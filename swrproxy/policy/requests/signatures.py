@@ -27,6 +27,12 @@ def _parameters(target: bytes) -> dict[str, str]:
     return {n.lower(): unquote(pair.partition(b"=")[2].decode("latin-1")) for n, pair in pairs}
 
 
+def reads(parameter: str) -> bool:
+    """Whether anything here depends on its value."""
+    name = parameter.lower()
+    return name.startswith(("x-amz-", "x-goog-")) or name in ("se", "expires", "policy")
+
+
 def covers_more_than_a_get(method: bytes, target: bytes, headers: Headers) -> bool:
     """Whether a fill, which is a GET with headers of its own, would break the signature."""
     if _SCHEME(headers.get(b"authorization", b"")) or b"signature-input" in headers:

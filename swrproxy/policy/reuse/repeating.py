@@ -1,17 +1,19 @@
 """When a hit's reply can be repeated for another request, without running the policy again.
 
-Two requests get the same reply if they have the same request line and differ only in headers that
-mean nothing to it. Whatever is not known to mean nothing selects, which is always safe.
+Two requests get the same reply if they have the same request line, but for the values of ignored
+parameters, and differ only in headers that mean nothing to it. Whatever is not known to mean
+nothing selects, which is always safe.
 """
 
 from enum import IntEnum
 from math import floor
 
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.requests import keys
+from swrproxy.policy.requests import keys, locations, signatures
 from swrproxy.policy.requests.cookies import Role
 from swrproxy.policy.requests.request import Request, Route
 from swrproxy.policy.storage import encodings
+from swrproxy.policy.syntax import targets
 from swrproxy.policy.syntax.fields import usual_spelling
 
 
@@ -68,6 +70,18 @@ def _is_keyed_or_varied(route: Route, vary: tuple[bytes, ...], name: bytes) -> b
     )
 
 
+def is_tagged(request: Request) -> bool:
+    """Whether it has parameters that its route ignores, as a link from a campaign does."""
+    return len(request.key_target) != len(request.target)
+
+
+def ignores_the_value(route: Route, name: bytes) -> bool:
+    """Of the parameter with this name, as it is written. That it is there may still matter."""
+    ((decoded, _),) = targets.parameters(name)
+    is_read = decoded.lower() == "query" or signatures.reads(decoded)  # even if it is ignored
+    return bool(route.ignored_query and route.ignored_query.match(decoded)) and not is_read
+
+
 def holds_until(request: Request, entry: Entry, now: float) -> float | None:
     """Until when the reply that this hit has just had is right, but for its Age and ttl.
 
@@ -76,9 +90,9 @@ def holds_until(request: Request, entry: Entry, now: float) -> float | None:
     headers, settings = request.headers, request.route.settings
     if (
         b"range" in headers
-        or b"authorization" in headers
-        or len(request.key_target) != len(request.target)  # a tagged link
-        or headers.get(b"connection", b"keep-alive").lower() != b"keep-alive"
+        or (b"authorization" in request.credential_headers)  # each token would have its own reply
+        or (is_tagged(request) and entry.status in locations.REDIRECTS)  # it gets its tags back
+        or headers.get(b"connection", b"close").lower() not in (b"keep-alive", b"close")
         or (settings.client_cache_control and not headers.keys().isdisjoint(_CLIENT_DIRECTIVES))
         or (entry.is_compressible and encodings.missing_coding(headers, entry))
     ):
