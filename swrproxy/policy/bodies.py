@@ -6,7 +6,9 @@ never taken for the whole.
 
 from collections import deque
 from collections.abc import Sequence
+from io import FileIO
 from itertools import pairwise
+from typing import NamedTuple
 
 from swrproxy import limits
 
@@ -17,8 +19,18 @@ Piece = bytes | memoryview
 _PIECE = 256 * limits.KIB
 
 
+class FileSpan(NamedTuple):
+    file: FileIO
+    offset: int
+    length: int
+
+
 class CutError(Exception):
     """The rest of a body cannot be had."""
+
+
+class ChangedError(CutError):
+    """The origin has another version by now."""
 
 
 class Body:
@@ -26,6 +38,7 @@ class Body:
 
     length: int | None  # None if only its end will tell
     is_endless = False  # an event stream or a tunnel, which no drain can wait for
+    is_on_disk = False
 
     def at_hand(self) -> Sequence[Piece] | None:
         """All of it, if that takes no waiting. Ask once, before reading."""
@@ -34,6 +47,14 @@ class Body:
     async def read(self) -> Piece:
         """The next piece, or nothing at the end. Raises CutError."""
         raise NotImplementedError
+
+    async def read_or_locate(self) -> Piece | FileSpan:
+        """As `read`, for one who can have the kernel send a file."""
+        return await self.read()
+
+    async def prepare(self) -> bool:
+        """Wait for its first piece, and say whether the origin is not needed. Raises CutError."""
+        return True
 
     def can_select(self, spans: list[Span]) -> bool:
         """One that is still arriving cannot go back."""

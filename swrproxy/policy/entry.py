@@ -48,10 +48,19 @@ class Encoded(Struct, gc=False):
     not_modified: bytes = b""
 
 
+class Slices(Struct, gc=False, frozen=True):
+    """Stands for a body that is kept in files."""
+
+    generation: str  # random; it names the files, so those of two versions never meet
+    length: int | None  # None until a body that states none has ended
+    validator: bytes  # with which a missing slice is fetched; none if the origin has no ranges
+
+
 class Entry(Struct, gc=False, kw_only=True):
     status: int
     head: bytes  # packed; it lacks Age and Cache-Status
     body: bytes = b""
+    slices: Slices | None = None  # in place of the body
     etag: bytes = b""
     has_made_up_etag: bool = False
     is_compressible: bool = False
