@@ -15,6 +15,8 @@ RUN install -d /etc/swrproxy && install -d -o 10001 -g 10001 /var/cache/swrproxy
 ENV PATH=/opt/swrproxy/bin:/usr/local/bin:/usr/bin:/bin \
     SWRPROXY_DEFAULT_LISTEN=0.0.0.0:8080 \
     SWRPROXY_HEALTH_SOCKET=/dev/shm/swrproxy-health
+# For SWRPROXY_DISK=/var/cache/swrproxy.
+VOLUME /var/cache/swrproxy
 USER 10001:10001
 EXPOSE 8080
 HEALTHCHECK --interval=15s --timeout=5s --start-period=10s CMD ["swrproxy", "health"]

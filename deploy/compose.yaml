@@ -8,12 +8,15 @@ services:
     environment:
       SWRPROXY_ORIGIN: http://origin:9000
       SWRPROXY_STORE: memcached://memcached:11211
+      SWRPROXY_DISK: /var/cache/swrproxy
       SWRPROXY_TTL: 15s
       SWRPROXY_ADMIN_LISTEN: 0.0.0.0:8081
       SWRPROXY_ADMIN_TOKEN: ${SWRPROXY_ADMIN_TOKEN:-change-me}
     ports:
       - 127.0.0.1:8080:8080
       - 127.0.0.1:8081:8081
+    volumes:
+      - disk:/var/cache/swrproxy
     depends_on: [memcached, origin]
     read_only: true
     stop_grace_period: 30s
@@ -30,3 +33,6 @@ services:
     command: [demo, --only-origin, "0.0.0.0:9000"]
     healthcheck:
       disable: true
+
+volumes:
+  disk:

@@ -19,9 +19,12 @@ data:
     [store]
     url = "memcached://swrproxy-memcached:11211"
     memory = "256MiB"
+    disk = "/var/cache/swrproxy"
+    disk_size = "10GiB"
 
     [[route]]
     origin = "http://my-origin:80"
+    preset = "site"
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -41,6 +44,7 @@ spec:
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001
+        fsGroup: 10001
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: swrproxy
@@ -73,9 +77,12 @@ spec:
               drop: [ALL]
           volumeMounts:
             - {name: config, mountPath: /etc/swrproxy, readOnly: true}
+            - {name: disk, mountPath: /var/cache/swrproxy}
       volumes:
         - name: config
           configMap: {name: swrproxy}
+        - name: disk
+          emptyDir: {sizeLimit: 11Gi}
 ---
 apiVersion: v1
 kind: Service

@@ -75,6 +75,8 @@ class Explainer:
         facts["fetching"] = self._flights.find(request) is not None
         if entry:
             facts |= _times(entry, now)
+        if entry and entry.slices and (disk := self._tiers.disk):
+            facts |= {"bytes": entry.slices.length or 0, "on_disk": await disk.held(entry.slices)}
         if note and entry and note.at < entry.received and not request.credentials:
             note = None
         if last := note or entry:

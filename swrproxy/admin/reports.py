@@ -75,6 +75,15 @@ def stats(totals: Totals, routes: list[Route]) -> dict[str, Any]:
             "entries": one("memory_entries"),
             "evictions": one("memory_evictions_total"),
         },
+        "disk": {
+            "bytes": one("disk_bytes"),
+            "limit": one("disk_limit_bytes"),
+            "slices": one("disk_slices"),
+            "evictions": one("disk_evictions_total"),
+            "errors": one("disk_errors_total"),
+        }
+        if totals["disk_limit_bytes"]
+        else None,
         **{name: one(name) for name in ("workers", "connections", "tasks", "refresh_backlog")},
     }
 

@@ -2,8 +2,9 @@
 
 import hashlib
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 from swrproxy import limits
 from swrproxy.admin import insights
@@ -53,6 +54,9 @@ from swrproxy.telemetry.history import History
 from swrproxy.telemetry.log import Log
 from swrproxy.telemetry.metrics import Counts, Sample
 
+if TYPE_CHECKING:
+    from swrproxy.disk.large import LargeAnswers
+
 _LEDGER_ROOM = 32 * limits.MIB
 
 
@@ -84,8 +88,21 @@ class Parts:
         self.router = Router(config.routes, config.server.trusted_proxies, via)
         self.origins = Origins(via=via, log=log, counts=self.counts, clock=clock, slots=self._slots)
         self.origins.configure(self.router.routes, config.origin_tls)
+        self.large = self._large_answers() if config.store.disk else None
         self.ready: ReadyReplies | None = None
         self.listener: Listener | None = None
+
+    def _large_answers(self) -> "LargeAnswers":
+        from swrproxy.disk.large import LargeAnswers
+        from swrproxy.disk.volume import Volume
+
+        store = self.config.store
+        volume = Volume(store.own_folder, store.room_for_slices, self.log)
+        large = LargeAnswers(
+            volume=volume, tiers=self.tiers, origins=self.origins, switches=self.switches
+        )
+        self.tiers.disk = large
+        return large
 
     def _slots(self, origin: str, size: int) -> Slots | None:
         if not self.stores:
@@ -112,8 +129,13 @@ class Parts:
             tiers=tiers, notes=notes, ledger=self.ledger, queue=self.queue, clock=clock
         )
         reporter = Reporter(log=self.log, counts=self.counts, traffic=self.traffic, tiers=tiers)
+        kind: Callable[..., Fetch] = Fetch
+        if self.large:
+            from swrproxy.flights.large import LargeFetch
+
+            kind = partial(LargeFetch, large=self.large)
         fetch = partial(
-            Fetch,
+            kind,
             tiers=tiers,
             notes=notes,
             election=election,
@@ -273,6 +295,7 @@ class Parts:
             *self.stores,
             self.listener,
             queue,
+            self.large.volume if self.large else None,
         ):
             if part is not None:
                 yield from part.samples()

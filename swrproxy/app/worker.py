@@ -45,6 +45,8 @@ class App(Parts):
 
     async def _start(self) -> None:
         await asyncio.gather(*(store.start() for store in self.stores))
+        if self.large:
+            self.large.volume.start()
         await self.sync()
         self._routines.every(ledger.POLL_TIME, self.sync)
         self._routines.every(ledger.KEEP_ALIVE_TIME, self.ledger.keep_alive)
@@ -151,6 +153,8 @@ class App(Parts):
                 await part.close()
         await self._routines.cancel()
         await self.flights.tasks.cancel()
+        if self.large:
+            await self.large.volume.close()
         await self.origins.close()
         await self.compressor.close()
         self.queries.close()

@@ -5,6 +5,7 @@ fetch (waiter.py). A wait may end with nothing for this request, which then look
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 
 from swrproxy.cache.caller import Caller
 from swrproxy.cache.relay import Relay
@@ -13,7 +14,9 @@ from swrproxy.entries.compressor import Compressor
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.notes import Notes
+from swrproxy.origin.errors import OriginError
 from swrproxy.origin.origins import Origins
+from swrproxy.policy.bodies import ChangedError
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.messages import replies, response_headers
 from swrproxy.policy.messages.replies import Reply
@@ -22,6 +25,8 @@ from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.serving import Step, decide, may_serve, says_pass
 from swrproxy.refresh.backlog import Backlog
 from swrproxy.tasks import Clock
+
+_VERSIONS = 3  # of a large answer that are tried, if it keeps changing
 
 
 class Cache:
@@ -51,12 +56,34 @@ class Cache:
             return None
         if entry.is_awaited and now >= entry.refresh_at:
             return None
+        if entry.slices and not entry.slices.validator:  # the disk must say if it is all there
+            return None
         return _finished(request, self._serve(request, entry, now))
 
     async def respond(self, request: Request, caller: Caller) -> Reply:
-        if reply := self.hit(request, self._clock()):
-            return reply
-        return _finished(request, await self._respond(request, caller))
+        for _ in range(_VERSIONS):
+            reply = self.hit(request, self._clock())
+            reply = reply or _finished(request, await self._respond(request, caller))
+            if not reply.body.is_on_disk:
+                return reply
+            with suppress(ChangedError):
+                return await self._prepared(request, reply)
+        how = b"fwd=partial"
+        return _finished(request, await self._relay.forward(request, caller, Reason.PARTIAL, how))
+
+    async def _prepared(self, request: Request, reply: Reply) -> Reply:
+        """Until the head is sent, a missing slice can still lead to another version or an error."""
+        try:
+            is_there = await reply.body.prepare()
+        except BaseException as error:
+            reply.body.close()
+            if not isinstance(error, OriginError):
+                raise
+            failure = replies.error(error.status, error.reason, self._clock(), how=b"fwd=partial")
+            return _finished(request, failure)
+        if not is_there and reply.reason in (Reason.FRESH, Reason.STALE):
+            replies.as_partial(reply)
+        return reply
 
     async def _respond(self, request: Request, caller: Caller) -> Reply:
         if reason := request.passes or (Reason.BYPASS if self._switches.is_bypassed else None):
@@ -71,7 +98,8 @@ class Cache:
             is_noted = says_pass(note, self._clock()) and not offline
             if held := self._tiers.held(request):
                 held.is_awaited = False  # one request looks for its successor; the others need not
-            entry = self._tiers.peek(request) if is_noted else await self._tiers.load(request)
+            is_local = is_noted and not (held and held.slices)
+            entry = self._tiers.peek(request) if is_local else await self._tiers.load(request)
             now, origin_down = self._clock(), self._origins.of(request.route).is_down
             step, reason = decide(
                 request, entry, note, now, offline=offline, origin_down=origin_down
@@ -102,9 +130,10 @@ class Cache:
             self._backlog.consider(request, entry, now)
         if entry.is_compressible:
             self._compressor.consider(request, entry)
+        body = self._tiers.body_of(request, entry) if entry.slices else None
         if excuse is None:
-            return replies.hit(request, entry, now)
-        return replies.stale(request, entry, now, excuse)
+            return replies.hit(request, entry, now, body)
+        return replies.stale(request, entry, now, excuse, b"hit", body)
 
     def _forwarded_because(self, request: Request, entry: Entry | None, now: float) -> bytes:
         """RFC 9211 §2.2."""

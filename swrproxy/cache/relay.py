@@ -5,6 +5,7 @@ import time
 from swrproxy.cache.caller import Caller
 from swrproxy.cache.invalidation import Invalidation
 from swrproxy.entries.tiers import Tiers
+from swrproxy.flights import checks
 from swrproxy.flights.notes import Notes
 from swrproxy.insight.traffic import Traffic
 from swrproxy.origin.errors import OriginError, UploadCutError
@@ -15,6 +16,7 @@ from swrproxy.policy.messages import replies
 from swrproxy.policy.messages.forwarding import is_safe, pass_headers
 from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Reason
+from swrproxy.policy.requests.locations import REDIRECTS
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.serving import may_serve_on_error
 from swrproxy.policy.storage import storing
@@ -106,7 +108,8 @@ class Relay:
         """The origin has failed: the stale copy, if there is one that this request may have."""
         copy, now = self._tiers.best(request, loaded), self._clock()
         if copy and may_serve_on_error(copy, request, now):
-            return replies.stale(request, copy, now, Reason.STALE_IF_ERROR, how)
+            body = self._tiers.body_of(request, copy)
+            return replies.stale(request, copy, now, Reason.STALE_IF_ERROR, how, body)
         return None
 
     def _review(self, request: Request, answer: storing.Answer, noted: Reason) -> Reason:
@@ -114,10 +117,15 @@ class Relay:
         if storing.is_failure(answer.status):
             return Reason.ORIGIN_STATUS
         says_nothing = answer.status in (206, 304, 412, 416, *storing.BLAMES_THE_REQUEST)
+        says_nothing |= answer.status in REDIRECTS and bool(request.route.settings.follow_redirects)
         if says_nothing or noted is Reason.GRAPHQL_ERRORS:
             return noted
         notes, tiers = self._notes, self._tiers
-        verdict = storing.assess(request, answer)
+        verdict, largest = storing.assess(request, answer), tiers.largest_body(request)
+        if tiers.disk and answer.status == 200 and not checks.need_whole_body(request, answer):
+            largest = max(largest, tiers.disk.largest)
+        if isinstance(verdict, Entry) and (answer.length or 0) > largest:
+            verdict = Reason.TOO_LARGE
         if request.sent_cookie and (noted is Reason.SET_COOKIE or isinstance(verdict, Reason)):
             return noted  # a fill, which lacks those cookies, may be answered otherwise
         if not isinstance(verdict, Entry):
@@ -125,8 +133,8 @@ class Relay:
             if outdated := tiers.withdraw(request, tiers.peek(request)):
                 self._tasks.spawn(tiers.unshare(request, outdated))
             return verdict
-        fits = answer.length is not None and answer.length <= tiers.largest_body(request)
-        if noted is Reason.TOO_SLOW or (noted is Reason.TOO_LARGE and not fits):
+        is_unsized = noted is Reason.TOO_LARGE and answer.length is None
+        if is_unsized or noted in (Reason.TOO_SLOW, Reason.DISK_FAILED):
             return noted  # the head cannot tell, so the note runs out and a fill tries again
         notes.erase(request)
         return Reason.WAS_UNCACHEABLE

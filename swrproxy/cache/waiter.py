@@ -15,6 +15,7 @@ from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Question
 from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginResponse
+from swrproxy.policy.bodies import Body
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.messages import accepted, replies
 from swrproxy.policy.messages.replies import Reply
@@ -164,7 +165,7 @@ class Waiter:
 
     async def _share(self, flight: Flight, result: Shared, how: bytes) -> Reply:
         request, entry = self._request, result.entry
-        body = None
+        body: Body | None = None
         if arriving := result.body:
             body = Reader(arriving, partial(self._fetch_again, entry, arriving.length))
         if body and not self._can_follow(entry, body):
@@ -183,9 +184,10 @@ class Waiter:
             how += b"; stored"
         else:
             how, reason = how + b"; collapsed", Reason.COLLAPSED
+        body = body or self._tiers.body_of(request, entry)
         return replies.from_entry(request, entry, self._clock(), reason, how, body)
 
-    def _can_follow(self, entry: Entry, body: Reader) -> bool:
+    def _can_follow(self, entry: Entry, body: Body) -> bool:
         """Whether what the request wants of the body can be sent as that arrives."""
         asked, now = self._request.headers, self._clock()
         if b"range" not in asked or entry.status != 200 or self._request.method == b"HEAD":

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import re
+import shutil
 import tempfile
 import time
 from collections.abc import Awaitable, Callable
@@ -58,7 +59,7 @@ async def findings(config: Config) -> list[Finding]:
         servers = open_servers(_harmless(config.store, stack), None)
         names = [str(config.store.url)] if len(servers) == 1 else [each.name for each in servers]
         try:
-            return await asyncio.gather(
+            return _try_disk(config.store) + await asyncio.gather(
                 *(
                     _try_store(name, server, config)
                     for name, server in zip(names, servers, strict=False)
@@ -80,6 +81,28 @@ def _harmless(store: StoreSettings, stack: ExitStack) -> StoreSettings:
     except OSError:
         return store  # which will fail in the same way, and say so
     return replace(store, url=replace(store.url, path=f"{trial}/trial.db"))
+
+
+def _try_disk(store: StoreSettings) -> list[Finding]:
+    """It leaves nothing behind, which the service's own user could not write to."""
+    if not store.disk:
+        return []
+    folder = next(path for path in (store.own_folder, *store.own_folder.parents) if path.exists())
+    try:
+        with tempfile.TemporaryFile(dir=folder):
+            size = shutil.disk_usage(folder).total
+    except OSError as error:
+        return [_fault(f"disk {store.disk}", str(error.strerror))]
+    if size < store.disk_size:
+        return [
+            Finding(
+                f"disk {store.disk}",
+                False,
+                f"it has {size // limits.MIB} MiB in all",
+                "Lower disk_size.",
+            )
+        ]
+    return [Finding(f"disk {store.disk}", True, "it can be written")]
 
 
 def _fault(part: str, cause: str) -> Finding:

@@ -91,6 +91,8 @@ def _explanation(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
             "fresh {}; served at once {}; served on error {}".format(*map(spoken, times)),
         )
         yield "Lifetime", f"set by {facts['lifetime_set_by']}"
+    if "on_disk" in facts:
+        yield "On disk", f"{facts['on_disk']} of its {facts['bytes']} bytes"
     if facts.get("forms"):
         yield (
             "Compressed",
@@ -143,6 +145,9 @@ def _state(answer: dict[str, Any]) -> Iterator[str]:
     memory = answer["memory"]
     size = f"{memory['bytes'] / 2**20:.1f} of {memory['limit'] / 2**20:.0f} MiB"
     yield f"Memory: {size}, {memory['entries']} items (workers: {answer['workers']})"
+    if disk := answer.get("disk"):
+        size = f"{disk['bytes'] / 2**20:.0f} of {disk['limit'] / 2**20:.0f} MiB"
+        yield f"Disk: {size}, {disk['slices']} slices, {disk['errors']} errors"
     yield f"Hit lane: {answer.get('lane', 'python')}"
     for kind, parts in (("Store", answer["stores"]), ("Origin", answer["origins"])):
         for name, part in parts.items():

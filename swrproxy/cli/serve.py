@@ -13,7 +13,7 @@ import click
 
 from swrproxy.cli.errors import BadInputError, CommandError, plain, reporting_bad_input
 from swrproxy.config import presets, units
-from swrproxy.config.build import build
+from swrproxy.config.build import build, warnings
 from swrproxy.config.schema import schema as config_schema
 from swrproxy.config.settings import Config, RouteSettings
 from swrproxy.config.source import Document, Source
@@ -41,6 +41,8 @@ FLAGS = (
     ),
     ("store URL", "store.url", "sqlite:///, memcached:// or redis://.  [default: memory://]"),
     ("memory SIZE", "store.memory", "Size of the memory tier.  [default: 256MiB]"),
+    ("disk FOLDER", "store.disk", "Keep large answers here; and small ones, with no other store."),
+    ("disk-size SIZE", "store.disk_size", "All that is kept there.  [default: 10GiB]"),
     ("workers N|auto", "server.workers", "[default: 1]"),
     ("access-log text|json|off", "server.access_log", "[default: text]"),
     ("admin-listen ADDRESS|off", "admin.listen", "[default: 127.0.0.1:8081]"),
@@ -141,6 +143,8 @@ def check(
 ) -> None:
     """Check a configuration, and list its routes."""
     _, document, config = _load(file or path, flags)
+    for warning in warnings(config):
+        click.echo(plain(f"{document.name}: warning: {warning}"), err=True)
     found = []
     if connect:
         from swrproxy.cli.connect import findings

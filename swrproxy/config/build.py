@@ -12,12 +12,14 @@ from typing import Any
 
 from swrproxy import limits
 from swrproxy.config import presets
+from swrproxy.config.addresses import StoreUrl
 from swrproxy.config.kinds import Kind
 from swrproxy.config.settings import (
     ROUTE_ONLY,
     SECTIONS,
     AdminSettings,
     Config,
+    OriginTls,
     RouteSettings,
     ServerSettings,
     StoreSettings,
@@ -70,6 +72,7 @@ class _Builder:
             for name, section in SECTIONS.items()
         }
         server, admin, store = (_make(SECTIONS[name], given[name]) for name in SECTIONS)
+        store = _with_disk(store, given["store"])
         self._check_store(store, given["store"])
         if admin.listen == server.listen and server.listen.port:
             self._problem("[admin]", "listen", "is the same address as [server] listen")
@@ -171,7 +174,11 @@ class _Builder:
 
     def _check_store(self, store: StoreSettings, given: Values) -> None:
         if "max_size" in given and store.url.scheme != "sqlite":
-            self._problem("[store]", "max_size", "applies only to a sqlite:/// store")
+            self._problem("[store]", "max_size", "applies only to a sqlite:/// store, or with disk")
+        if "disk_size" in given and not store.disk:
+            self._problem("[store]", "disk_size", "has no effect without disk; name a folder there")
+        elif store.disk and store.room_for_slices < 4 * limits.SLICE:
+            self._problem("[store]", "max_size", "leaves no room for large answers in disk_size")
         if store.url.scheme.startswith("redis") and not importlib.util.find_spec("redis"):
             self._problem("[store]", "url", 'Redis needs swrproxy[redis]: pip install ".[redis]"')
 
@@ -220,16 +227,21 @@ class _Builder:
             self._problem("[server]", "tls_cert", f"cannot use {files}: {_cause(error)}")
         return context
 
-    def _origin_tls(self, routes: Iterable[RouteSettings]) -> dict[Path | None, ssl.SSLContext]:
-        contexts: dict[Path | None, ssl.SSLContext] = {}
+    def _origin_tls(self, routes: Iterable[RouteSettings]) -> OriginTls:
+        contexts: OriginTls = {}
         for route in routes:
-            secure = any(url.scheme == "https" for url in route.origin)
-            if (secure or route.origin_ca) and route.origin_ca not in contexts:
+            secure = route.origin_ca or any(url.scheme == "https" for url in route.origin)
+            for is_onward in [False] * bool(secure) + [True] * bool(route.follow_redirects):
+                if (trust := (route.origin_ca, is_onward)) in contexts:
+                    continue
                 try:
-                    contexts[route.origin_ca] = self._trusting(route.origin_ca)
+                    contexts[trust] = self._trusting(route.origin_ca)
                 except OSError as error:
                     words = f"cannot use {route.origin_ca}: {_cause(error)}"
                     self._problem(f"route {route.name!r}", "origin_ca", words)
+                    break
+                if is_onward and route.origin_ca:  # a private origin may send on to a public host
+                    contexts[trust].load_default_certs()
         return contexts
 
     def _trusting(self, authorities: Path | None) -> ssl.SSLContext:
@@ -243,6 +255,34 @@ class _Builder:
         context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
         return context
+
+
+def _with_disk(store: StoreSettings, given: Values) -> StoreSettings:
+    """With a disk and no other store, small answers and purges are kept there too."""
+    if not store.disk:
+        return store
+    store = replace(store, disk=str(store.disk))
+    if store.url.scheme != "memory":
+        return store
+    url = StoreUrl("sqlite", path=str(store.own_folder / "store.db"))
+    return replace(store, url=url, max_size=given.get("max_size", store.disk_size // 4))
+
+
+def warnings(config: Config) -> Iterator[str]:
+    """What is allowed, and will not do what it seems to."""
+    store = config.store
+    is_alone = store.url.scheme == "memory" and config.server.workers == 1
+    most = min(limits.FLIGHT_BYTES, store.memory // 2) if is_alone else limits.FLIGHT_BYTES
+    for route in config.routes:
+        if (
+            route.cache
+            and not store.disk
+            and route.max_object_size > max(most, limits.LARGEST_IN_MEMORY)
+        ):
+            yield (
+                f"route {route.name!r}: max_object_size: nothing over {most // limits.MIB} MiB is "
+                "stored without a disk; set disk in [store]"
+            )
 
 
 def _conflicts(route: RouteSettings) -> Iterator[tuple[str, str]]:

@@ -47,6 +47,19 @@ class StoreSettings:
     memory: int = setting(kinds.CAPACITY, "256MiB", "Size of the memory tier, per worker.")
     namespace: str = setting(kinds.NAMESPACE, "swrproxy", "Prefix of every key in the store.")
     max_size: int = setting(kinds.CAPACITY, "1GiB", "Size of the SQLite file.")
+    disk: str | None = setting(kinds.FILE, None, "A folder for large answers.")
+    disk_size: int = setting(kinds.DISK_SIZE, "10GiB", "All that the proxy keeps in that folder.")
+
+    @property
+    def own_folder(self) -> Path:
+        """Nothing outside it is touched. Its name has the version of the format."""
+        return Path(self.disk or "", "swrproxy-1")
+
+    @property
+    def room_for_slices(self) -> int:
+        """A store in that folder takes its share, and its write-ahead log a little more."""
+        has_store = Path(self.url.path).parent == self.own_folder
+        return self.disk_size - has_store * (self.max_size + 5 * 2**20)
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,6 +112,9 @@ class RouteSettings:
         kinds.SENT_HEADERS, {}, "Headers set on every response; false removes one."
     )
     origin_ca: Path | None = setting(kinds.FILE, None, "PEM file that verifies an HTTPS origin.")
+    follow_redirects: tuple[str, ...] = setting(
+        kinds.several(kinds.HOST), [], "Hosts to which a fetch for the cache follows a redirect."
+    )
     cache: bool = setting(kinds.FLAG, True, "false only proxies.")
     ttl: float = setting(kinds.DURATION, "60s", "Lifetime when the origin states none.")
     stale_while_revalidate: float = setting(
@@ -171,7 +187,7 @@ class RouteSettings:
     )
     compress: bool = setting(kinds.FLAG, False, "Send stored answers with Brotli or gzip.")
     etag: bool = setting(kinds.FLAG, False, "Give a stored copy that has no ETag one.")
-    max_object_size: int = setting(kinds.SIZE, "32MiB", "Larger responses are not stored.")
+    max_object_size: int = setting(kinds.SIZE, "32MiB", "Larger responses go to the disk, if any.")
     origin_timeout: float = setting(
         kinds.TIMEOUT, "120s", "Longest wait for the origin's head, and for each read."
     )
@@ -192,9 +208,10 @@ class RouteSettings:
         return (self.host or "") + (f"{self.path.rstrip('/')}/{ends}" if ends else self.path)
 
     def serves(self, host: str) -> bool:
-        if self.host and self.host.startswith("*."):
-            return host.endswith(self.host[1:])
-        return self.host in (None, host)
+        return self.host is None or _names(self.host, host)
+
+    def follows(self, host: str) -> bool:
+        return any(_names(pattern, host) for pattern in self.follow_redirects)
 
     def makes_stale(self, other: "RouteSettings", pattern: str | None = None) -> bool:
         """Whether `purge_on_write`, or this one pattern of it, names the other route."""
@@ -204,10 +221,16 @@ class RouteSettings:
         )
 
 
+def _names(pattern: str, host: str) -> bool:
+    return host.endswith(pattern[1:]) if pattern.startswith("*.") else host == pattern
+
+
 def _fits(name: str, pattern: str) -> bool:
     return re.fullmatch(".*".join(map(re.escape, pattern.split("*"))), name) is not None
 
 
+# By `origin_ca`, and whether it is for the hosts that redirects lead to.
+OriginTls = dict[tuple[Path | None, bool], SSLContext]
 # These say which route it is, so they make no sense in [defaults] or a region.
 ROUTE_ONLY = ("name", "path", "suffix", "warm")
 SECTIONS = {"server": ServerSettings, "admin": AdminSettings, "store": StoreSettings}
@@ -220,4 +243,4 @@ class Config:
     store: StoreSettings
     routes: tuple[RouteSettings, ...]
     listener_tls: SSLContext | None
-    origin_tls: dict[Path | None, SSLContext]  # by `origin_ca`
+    origin_tls: OriginTls

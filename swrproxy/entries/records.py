@@ -25,6 +25,10 @@ class EntryRecord(msgspec.Struct, tag="entry"):
     length: int
 
 
+class SlicedRecord(EntryRecord, tag="sliced"):
+    """Releases that know no slices cannot read it, and so do not take it for an empty body."""
+
+
 class VariantsRecord(msgspec.Struct, tag="variants"):
     vary: tuple[bytes, ...]
     variants: tuple[tuple[str, float], ...]  # each one's name and expiry, oldest first
@@ -56,7 +60,7 @@ def _checksum(key: str, payload: bytes) -> bytes:
     return crc32(payload, crc32(key.encode())).to_bytes(4)
 
 
-RECORDS: Codec[EntryRecord | VariantsRecord] = Codec(EntryRecord | VariantsRecord)
+RECORDS: Codec[EntryRecord | VariantsRecord] = Codec(EntryRecord | SlicedRecord | VariantsRecord)
 LEASES: Codec[LeaseRecord] = Codec(LeaseRecord)
 
 

@@ -11,7 +11,14 @@ from msgspec.structs import replace
 
 from swrproxy import limits
 from swrproxy.entries.ledger import shared_position
-from swrproxy.entries.records import BODY_CHUNK, RECORDS, EntryRecord, VariantsRecord, store_name
+from swrproxy.entries.records import (
+    BODY_CHUNK,
+    RECORDS,
+    EntryRecord,
+    SlicedRecord,
+    VariantsRecord,
+    store_name,
+)
 from swrproxy.policy.entry import Entry
 from swrproxy.stores.contract import Store, StoreError
 from swrproxy.tasks import Clock, Tasks
@@ -77,7 +84,7 @@ class SharedEntries:
             entry, body=b"", not_modified=b"", refresh_at=0.0, encoded=None, position=position
         )
         bare.is_awaited = False
-        record = EntryRecord(bare, digest, len(body))
+        record = (SlicedRecord if entry.slices else EntryRecord)(bare, digest, len(body))
         for number, chunk in enumerate(_chunk_keys(name, record)):
             if not (same_body and await self._store.touch(chunk, expires - now)):
                 piece = body[number * BODY_CHUNK : (number + 1) * BODY_CHUNK]

@@ -6,12 +6,14 @@ worker goes on with its memory tier.
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import Protocol
 
 from swrproxy import limits
 from swrproxy.entries.ledger import Ledger
 from swrproxy.entries.records import EntryRecord, VariantsRecord
 from swrproxy.entries.shared import SharedEntries
-from swrproxy.policy.entry import Entry, Note, Variants
+from swrproxy.policy.bodies import Body
+from swrproxy.policy.entry import Entry, Note, Slices, Variants
 from swrproxy.policy.requests.keys import variant_key
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.storage import encodings
@@ -27,11 +29,22 @@ _ENTRY_OVERHEAD = 900
 _SMALL_OVERHEAD = 450
 
 
+class Disk(Protocol):
+    largest: int
+
+    def body(self, request: Request, entry: Entry) -> Body: ...
+
+    async def can_serve(self, slices: Slices) -> bool: ...
+
+    async def held(self, slices: Slices) -> int: ...
+
+
 class Tiers:
     def __init__(
         self, memory: int, shared: SharedEntries | None, ledger: Ledger, clock: Clock
     ) -> None:
         self.shared = shared
+        self.disk: Disk | None = None
         self._memory: Bounded[bytes, Entry | Variants | Note] = Bounded(memory)
         self._ledger, self._purges, self._clock = ledger, ledger.index, clock
         self.capacity, self.count_uses = memory, self._memory.count_uses
@@ -60,8 +73,18 @@ class Tiers:
         return self._purges.position
 
     def largest_body(self, request: Request) -> int:
-        largest = request.route.settings.max_object_size
+        """That is kept in memory and in the store."""
+        most = limits.LARGEST_IN_MEMORY if self.disk else limits.FLIGHT_BYTES
+        largest = min(request.route.settings.max_object_size, most)
         return largest if self.shared else min(largest, self._memory.capacity // 2)
+
+    def body_of(self, request: Request, entry: Entry) -> Body | None:
+        """None if the entry has its own."""
+        return self.disk.body(request, entry) if entry.slices and self.disk else None
+
+    async def _can_serve(self, entry: Entry) -> bool:
+        """Its slices may be on another node, or have been evicted."""
+        return not entry.slices or bool(self.disk and await self.disk.can_serve(entry.slices))
 
     def peek(self, request: Request) -> Entry | None:
         """The memory tier's entry for this request, of any age."""
@@ -116,7 +139,12 @@ class Tiers:
             with suppress(StoreError):
                 if entry := await self._load(self.shared, request):
                     return entry
-        return self.peek(request)
+        held = self.peek(request)
+        if held and held.slices and not await self._can_serve(held):
+            if self._memory.peek(key := variant_key(request, held.vary)) is held:
+                self._memory.delete(key)
+            return None
+        return held
 
     async def _load(self, shared: SharedEntries, request: Request) -> Entry | None:
         name = shared.name(request.key)
@@ -133,7 +161,7 @@ class Tiers:
             one_of_each(entry.vary),
         )
         shorten(request, entry)  # it may have been stored under other settings
-        if not self._is_news(request, entry):
+        if not (self._is_news(request, entry) and await self._can_serve(entry)):
             return None
         body = await shared.read_body(name, record)
         if body is None or not self._is_news(request, entry):  # a purge may have come meanwhile

@@ -35,6 +35,9 @@ class SharedBody:
         self.length = length
         self.end = 0
         self.is_whole = False
+        self.reserved = 0  # bytes that count against the budget before they have come
+        # If it is also written to disk: at most so many bytes from an offset, if they are there.
+        self.read_behind: Callable[[int, int], Awaitable[bytes | None]] | None = None
         self._budget, self._charged = budget, 0
         self._pieces: dict[int, bytes] = {}  # by offset
         self._joined: bytes | None = None  # takes their place once all have come
@@ -49,6 +52,24 @@ class SharedBody:
         self._recharge()
         self._grew.set()
 
+    def reserve(self) -> bool:
+        """Whether there is room for all that it says will come. Small bodies always have some."""
+        if (self.length or 0) > _PIECE:
+            if self._budget.used - self._charged + (self.length or 0) > limits.FLIGHT_BYTES:
+                return False
+            self.reserved = self.length or 0
+            self._recharge()
+        return True
+
+    def let_go_before(self, offset: int) -> None:
+        """All up to here is on disk, so only a window of it need stay."""
+        self._move_start(offset - _WINDOW)
+
+    def _move_start(self, offset: int) -> None:
+        while self._start < offset and self._start + len(self._pieces[self._start]) <= offset:
+            self._start += len(self._pieces.pop(self._start))
+        self._recharge()
+
     def contents(self) -> bytes:
         self._joined = b"".join(self._pieces.values())
         self._pieces.clear()
@@ -62,10 +83,9 @@ class SharedBody:
 
     async def pour(self, response: OriginResponse) -> None:
         """Pass the rest through the window, for as long as anybody reads it."""
+        self.reserved = 0
         while not self._is_over and (offsets := [reader.offset for reader in self._readers]):
-            while self._start < max(min(offsets), max(offsets) - _WINDOW):
-                self._start += len(self._pieces.pop(self._start))
-            self._recharge()
+            self._move_start(max(min(offsets), max(offsets) - _WINDOW))
             if self.end - max(offsets) >= _PIECE:
                 self._was_read.clear()
                 await self._was_read.wait()
@@ -89,7 +109,9 @@ class SharedBody:
             self._grew.clear()
             await self._grew.wait()
         if offset < self._start:
-            return None
+            self._was_read.set()
+            most = min(self._start - offset, _PIECE)  # so that it ends where a piece here begins
+            return await self.read_behind(offset, most) if self.read_behind else None
         if offset == self.end and not self.is_whole:
             raise OriginError(Reason.ORIGIN_BROKEN)
         self._was_read.set()
@@ -98,7 +120,7 @@ class SharedBody:
         return self._pieces.get(offset, b"")
 
     def _recharge(self) -> None:
-        held = self.end - self._start + _PIECE_OVERHEAD * len(self._pieces)
+        held = max(self.end - self._start, self.reserved) + _PIECE_OVERHEAD * len(self._pieces)
         held = held if self._readers or not self._is_over else 0
         self._budget.used += held - self._charged
         self._charged = held

@@ -94,7 +94,7 @@ class Fetch:
             and (why := await checks.spares_the_copy(request, response))
         ):
             return await self._leave_the_copy(Private(why, answer.status, response))
-        if (answer.length or 0) > self._tiers.largest_body(request) and isinstance(verdict, Entry):
+        if isinstance(verdict, Entry) and not self._has_room(answer):
             verdict = Reason.TOO_LARGE
         if storing.is_failure(answer.status) and not self._may_store_failure(verdict):
             return await self._pass_on_failure(verdict, response)
@@ -107,6 +107,9 @@ class Fetch:
         self._response = await self._origins.send(self._request, question, self._flight)
         self._answer = self._response.answer
         return self._response
+
+    def _has_room(self, answer: storing.Answer) -> bool:
+        return (answer.length or 0) <= self._tiers.largest_body(self._request)
 
     def _assess(self, answer: storing.Answer) -> Entry | Reason:
         known = self._tiers.variants(self._request)
@@ -125,28 +128,27 @@ class Fetch:
         if not self._tiers.keeps(previous, self._request):
             verdict.tags = previous.tags  # the purge holds even if the 304 has dropped its tag
         verdict.has_made_up_etag = previous.has_made_up_etag
+        if previous.slices:
+            verdict.slices, verdict.is_compressible = previous.slices, False
         verdict.body_received = revalidation.body_time(previous)
         result = self._shared(verdict, Reason.REVALIDATED, 304)
         return await self._store(result, previous.body)
 
     async def _receive(self, entry: Entry, response: OriginResponse) -> None:
-        request, flight = self._request, self._flight
-        result = self._shared(entry, Reason.STORED, entry.status)
-        self._tiers.learn_vary(request, entry.vary)
-        flight.open_to(result.key)
-        answer = response.answer
+        request, flight, answer = self._request, self._flight, response.answer
+        result = self._begin_result(entry)
         body = result.body = self._body = SharedBody(self._budget, response.answer.length)
         if (whole := response.take_whole()) is not None:
             body.append(whole)
             body.finish(is_whole=True)
+        elif not body.reserve():
+            return await self._outgrow(result, body, response, Reason.BUFFERS_FULL)
         elif not checks.need_whole_body(request, answer) and (
             storing.must_flow(answer.headers) or not self._has_fallback()
         ):
             await flight.announce(result)  # otherwise they wait, in case the rest is bad
         if reason := await self._collect(body, response):
-            result.reason = reason
-            await self._leave_unstored(reason, entry.status, result=result)
-            return await body.pour(response)
+            return await self._outgrow(result, body, response, reason)
         contents = body.contents()
         await checks.validate(request, answer, contents)
         body.finish(is_whole=True)
@@ -155,6 +157,20 @@ class Fetch:
             return await self._leave_the_copy(result)
         await checks.add_etag(request, entry, contents)
         return await self._store(result, contents)
+
+    def _begin_result(self, entry: Entry) -> Shared:
+        result = self._shared(entry, Reason.STORED, entry.status)
+        self._tiers.learn_vary(self._request, entry.vary)
+        self._flight.open_to(result.key)
+        return result
+
+    async def _outgrow(
+        self, result: Shared, body: SharedBody, response: OriginResponse, reason: Reason
+    ) -> None:
+        """The body is not kept, and goes on to those who read it."""
+        result.reason = reason
+        await self._leave_unstored(reason, result.entry.status, result=result)
+        await body.pour(response)
 
     async def _collect(self, body: SharedBody, response: OriginResponse) -> Reason | None:
         """Read the body to its end, or until there is a reason not to keep it."""
@@ -165,7 +181,7 @@ class Fetch:
                 return None
             body.append(piece)
             # Small bodies are stored whatever the large ones hold.
-            if body.end > 256 * limits.KIB and self._budget.is_spent:
+            if body.end > max(256 * limits.KIB, body.reserved) and self._budget.is_spent:
                 return Reason.BUFFERS_FULL
             if time.monotonic() > deadline:
                 if self._flight.result is None:

@@ -41,7 +41,7 @@ class Reporter:
             answer
             and isinstance(result, Shared)
             and result.reason is Reason.STORED
-            and not is_refresh
+            and not (is_refresh or result.entry.slices)
         ):
             known = self._tiers.variants(request)
             variants = len(known.keys) if known else 0

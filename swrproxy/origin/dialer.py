@@ -53,6 +53,8 @@ class Dialer:
         if lookup is None or (
             lookup.done() and (lookup.exception() or now - began > limits.DNS_TIME)
         ):
+            if len(self._lookups) >= limits.DNS_NAMES:  # redirects may name any number
+                del self._lookups[next(iter(self._lookups))]
             lookup = asyncio.create_task(self._look_up(*place))
             lookup.add_done_callback(lambda task: task.cancelled() or task.exception())
             self._lookups[place] = now, lookup

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from ssl import SSLContext
 from typing import Self
 
 from aiohttp.http import RawResponseMessage
 from msgspec import Struct
 
 from swrproxy.config.addresses import Url
+from swrproxy.config.settings import OriginTls
 from swrproxy.origin.connection import Content, OriginConnection
 from swrproxy.origin.dialer import Dialer
 from swrproxy.origin.errors import NoAnswerError, broken
@@ -36,11 +35,13 @@ class Question(Struct):
     tie: Tie | None = None
     is_safe: bool = False  # it changes nothing, whatever its method
     unpacks: bool = False  # if the origin sends gzip although it was not asked to
+    follows: bool = False  # redirects, to the hosts that its route lists
+    is_onward: bool = False  # it follows one, and its target is as that gave it
 
     @classmethod
     def fill(cls, request: Request, validators: Headers, inform: Inform | None = None) -> Self:
         """The whole answer, for everyone: what is keyed, and no more."""
-        headers = forwarding.fill_headers(request, validators)
+        headers, settings = forwarding.fill_headers(request, validators), request.route.settings
         method, body = (request.method, request.body.data) if request.body else (b"GET", None)
         return cls(
             method,
@@ -49,7 +50,9 @@ class Question(Struct):
             body,
             inform,
             is_safe=True,
-            unpacks=request.route.settings.compress,
+            unpacks=settings.compress,
+            # The other host cannot know that what it sends is for one client.
+            follows=bool(settings.follow_redirects) and not (request.credentials or request.body),
         )
 
     @property
@@ -59,14 +62,15 @@ class Question(Struct):
 
 class Exchanges:
     def __init__(self, via: bytes, clock: Clock) -> None:
-        self.tls: dict[Path | None, SSLContext] = {}  # by `origin_ca`
+        self.tls: OriginTls = {}
         self.pool, self._dialer = Pool(), Dialer()
         self._via, self._clock = via, clock
 
     async def ask(self, request: Request, question: Question, server: Url) -> OriginResponse:
         """Returns once the answer's head has come. Raises OriginError."""
         settings, tie, requested = request.route.settings, question.tie, self._clock()
-        place = server, self.tls[settings.origin_ca] if server.scheme == "https" else None
+        trust = settings.origin_ca, question.is_onward
+        place = server, self.tls[trust] if server.scheme == "https" else None
         head, chunked = self._head(request, question, server)
         inform = question.inform and partial(self._pass_on, request, question.inform)
         connection = self.pool.take(place, tie) or await self._dialer.connect(*place)
@@ -90,19 +94,31 @@ class Exchanges:
             raise broken("the origin switched protocols unasked")
         answer = self._answer(request, message, connection, requested)
         give_back = partial(self.pool.give_back, connection, place, tie)
-        return OriginResponse(answer, connection, settings.origin_timeout, give_back)
+        response = OriginResponse(answer, connection, settings.origin_timeout, give_back)
+        if question.follows:
+            response.url = (
+                f"{server.scheme}://{server.authority}{head.split(b' ', 2)[1].decode('latin-1')}"
+            )
+            response.location = combine(message.raw_headers).get(b"location", b"")
+        return response
 
     def _head(self, request: Request, question: Question, server: Url) -> tuple[bytes, bool]:
         """The request's head, and whether its body is chunked."""
         body, method = question.body, question.method
-        headers = forwarding.origin_headers(request, question.headers, server, self._via)
+        if question.is_onward and all(
+            server.server != own.server for own in request.route.settings.origin
+        ):
+            headers = forwarding.onward_headers(question.headers, server, self._via)
+        else:
+            headers = forwarding.origin_headers(request, question.headers, server, self._via)
         if isinstance(body, bytes) or (body is None and method not in forwarding.SAFE_METHODS):
             headers[b"content-length"] = b"%d" % len(body or b"")
         if chunked := body is not None and b"content-length" not in headers:
             headers[b"transfer-encoding"] = b"chunked"
         names = b"\n".join(headers).title().split(b"\n")  # no name holds a line feed
         fields = b"\r\n".join(map(b": ".join, zip(names, headers.values(), strict=True)))
-        target = forwarding.origin_target(request, question.target, server)
+        target = question.target
+        target = target if question.is_onward else forwarding.origin_target(request, target, server)
         return b"%b %b HTTP/1.1\r\n%b\r\n\r\n" % (method, target, fields), chunked
 
     def _answer(

@@ -2,15 +2,14 @@
 
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from ssl import SSLContext
 
 from swrproxy import limits
-from swrproxy.config.settings import RouteSettings
+from swrproxy.config.settings import OriginTls, RouteSettings
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Exchanges, Question
 from swrproxy.origin.health import Health
 from swrproxy.origin.limiter import CLIENT, Limiter, OverloadedError, Ranked, SharedSlots
+from swrproxy.origin.redirects import followed
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.request import Request, Route
@@ -72,7 +71,7 @@ class Origins:
         self._by_route: dict[str, Origin] = {}
         self._origins: dict[tuple[str, int | None], Origin] = {}
 
-    def configure(self, routes: list[Route], tls: dict[Path | None, SSLContext]) -> None:
+    def configure(self, routes: list[Route], tls: OriginTls) -> None:
         """An origin that stays keeps its health and its count of requests in flight."""
         self._exchanges.tls |= tls
         self._by_route = {route.name: self._origin(route.settings) for route in routes}
@@ -105,11 +104,17 @@ class Origins:
             raise OriginError(Reason.OVERLOADED) from None
         try:
             response = await self._ask_in_turn(origin, request, question)
+            if question.follows:
+                response = await followed(self._exchanges, request, question, response)
         except BaseException:
             release()
             raise
         response.hold(release)
-        if question.unpacks and may_unpack(question.target, response.answer.headers):
+        if (
+            question.unpacks
+            and response.answer.status != 206
+            and may_unpack(question.target, response.answer.headers)
+        ):
             response.unpack_gzip()
         return response
 

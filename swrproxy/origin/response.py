@@ -41,6 +41,8 @@ class OriginResponse(Body):
         self._unpacker: zlib._Decompress | None = None
         self._has_begun = self._is_unpacked = False
         self._peeked = b""
+        # On a route that follows redirects: what was asked for, and Location as it came.
+        self.url, self.location = "", b""
 
     def hold(self, release: Callable[[], None]) -> None:
         """Release a slot when this is closed. An endless answer holds none."""
@@ -70,6 +72,10 @@ class OriginResponse(Body):
             raise OriginError(Reason.ORIGIN_TIMEOUT) from None
         self._peeked = bytes(body)
         return self._peeked if len(body) <= most else None
+
+    def put_back(self, piece: bytes) -> None:
+        """To be read again."""
+        self._peeked = piece
 
     def take_whole(self) -> bytes | None:
         """The body, if all of it has arrived already."""

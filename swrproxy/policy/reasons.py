@@ -39,6 +39,7 @@ class Reason(StrEnum):
     OFFLINE = "offline", "stale", "The proxy is offline and serves stored copies of any age."
     STORED = "stored", "miss", "The origin's answer was stored."
     REVALIDATED = "revalidated", "miss", "The origin confirmed the stored copy."
+    PARTIAL = "partial", "miss", "The copy is on disk in part, and the rest came from the origin."
     COLLAPSED = "collapsed", "collapsed", "The answer came from another request's fetch."
     ACCEPTED = "accepted", "accepted", "The answer is being fetched in the background."
 
@@ -160,9 +161,11 @@ class Reason(StrEnum):
     TOO_LARGE = (
         "too-large",
         "pass",
-        "The body is larger than the route's max_object_size, or than half the memory store.",
-        "Raise max_object_size on the route, and memory in [store].",
+        "The body is larger than the route's max_object_size, half the memory store or 256 MiB; "
+        "or, with a disk, than its room.",
+        "Set disk in [store] (with no file: --disk), or raise disk_size.",
     )
+    DISK_FAILED = "disk-failed", "pass", "The disk is full or failing; the log has the cause."
     TOO_SLOW = (
         "too-slow",
         "pass",

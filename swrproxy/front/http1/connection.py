@@ -39,6 +39,7 @@ Pieces = Sequence[Piece]
 
 _LINGER_TIME = 2.0
 _READ_AHEAD = 64 * limits.KIB
+_UNSENT = 64 * limits.KIB
 _SMALL_HEAD = 4 * limits.KIB
 
 
@@ -131,7 +132,7 @@ class Connection(asyncio.Protocol):
     ) -> None:
         """`descriptor` is the socket that a reply may be written to as it is, or -1."""
         self._owner, self._service, self.peer = owner, service, peer
-        self._descriptor, self._opening = descriptor, opening
+        self.descriptor, self._opening = descriptor, opening
         self._state = State.WAITING
         self._ties: Ties | None = None
         self._current: _Current | None = None
@@ -151,7 +152,7 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._transport.set_write_buffer_limits(64 * limits.KIB)
+        self._transport.set_write_buffer_limits(_UNSENT)
         self.set_peer(self.peer)
         opening, self._opening = self._opening, Opening()
         self._set_clear(True)
@@ -321,9 +322,19 @@ class Connection(asyncio.Protocol):
     async def send(self, *pieces: bytes | memoryview) -> None:
         if self._state is State.CLOSING or self._transport.is_closing():
             raise ConnectionResetError
-        self._transport.writelines(pieces)
+        if pieces:
+            self._transport.writelines(pieces)
         if self._writable:
             await self._writable.wait()
+
+    async def flush(self) -> None:
+        """Wait until all that was sent has left this process, so that the descriptor is free."""
+        if self._transport.get_write_buffer_size():
+            self._transport.set_write_buffer_limits(0)
+            await self.send()
+            self._transport.set_write_buffer_limits(_UNSENT)
+        if self._state is State.CLOSING or self._transport.is_closing():
+            raise ConnectionResetError
 
     async def receive(self) -> bytes:
         """Bytes from the client, once the connection has become a tunnel; nothing at its end."""
@@ -416,7 +427,7 @@ class Connection(asyncio.Protocol):
         self.peer = peer
         if self._gate:
             self._gate.attach(
-                self._transport, peer.address, peer_kind(peer.trusted), self._descriptor
+                self._transport, peer.address, peer_kind(peer.trusted), self.descriptor
             )
 
     @property

@@ -1,7 +1,7 @@
 """One request on a connection: its reply is framed, and written no faster than it is read."""
 
 import asyncio
-from contextlib import suppress
+from contextlib import closing, suppress
 
 from swrproxy import limits
 from swrproxy.front.exchange import Exchange
@@ -11,7 +11,7 @@ from swrproxy.front.http1.head import Head
 from swrproxy.front.upload import Upload
 from swrproxy.origin.pool import Tie
 from swrproxy.origin.response import OriginResponse
-from swrproxy.policy.bodies import Body, InMemory
+from swrproxy.policy.bodies import Body, FileSpan, InMemory
 from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import RefusedError
 
@@ -66,6 +66,9 @@ class Http1Exchange(Exchange):
 
     async def _stream(self, body: Body, is_chunked: bool) -> None:
         send = self._connection.send
+        is_worth_it = body.is_on_disk and (body.length or 0) > LARGEST_AT_ONCE
+        if is_worth_it and self._connection.descriptor >= 0:
+            return await self._send_files(body)
         while piece := await body.read():
             await send(*((b"%x\r\n" % len(piece), piece, b"\r\n") if is_chunked else (piece,)))
             self.sent += len(piece)
@@ -73,6 +76,21 @@ class Http1Exchange(Exchange):
                 await asyncio.sleep(0)
         if is_chunked:
             await send(b"0\r\n\r\n")
+        return None
+
+    async def _send_files(self, body: Body) -> None:
+        from swrproxy.front.http1.sendfile import FileSender
+
+        connection = self._connection
+        await connection.flush()
+        with closing(FileSender(connection.descriptor)) as sender:
+            while found := await body.read_or_locate():
+                if isinstance(found, FileSpan):
+                    await connection.flush()
+                    await sender.send(found)
+                else:
+                    await connection.send(found)
+                self.sent += found.length if isinstance(found, FileSpan) else len(found)
 
     async def _tunnel(self, response: OriginResponse) -> None:
         async def upwards() -> None:

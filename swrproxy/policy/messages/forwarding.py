@@ -21,6 +21,9 @@ _MAY_MISLEAD = re.compile(rb"x-forwarded-|[a-z0-9-]*+.").match
 _NOT_ON_FILLS = frozenset(
     b"range if-range if-none-match if-modified-since cache-control pragma".split()
 )
+_SENT_ONWARD = frozenset(
+    b"accept accept-encoding user-agent range if-range if-none-match if-modified-since".split()
+)
 _OWN_PREFERENCES = (b"respond-async", b"wait")
 _NOT_FOR_CLIENTS = HOP_BY_HOP | {b"content-length"}
 # Naming these in Connection must not make a private answer look public.
@@ -67,6 +70,12 @@ def origin_headers(request: Request, headers: Headers, origin: Url, via: bytes) 
     node = b'"[%b]"' % client if b":" in client else client
     sent[b"forwarded"] = b'for=%b;host="%b";proto=%b' % (node, authority, scheme)
     return sent | route.origin_headers
+
+
+def onward_headers(headers: Headers, server: Url, via: bytes) -> Headers:
+    """For another host that a redirect names: only what says which bytes are wanted."""
+    kept = {name: value for name, value in headers.items() if name in _SENT_ONWARD}
+    return {b"host": server.authority.encode(), **kept, b"via": via}
 
 
 def _misleads(name: bytes, request: Request) -> bool:

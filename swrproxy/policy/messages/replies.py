@@ -44,20 +44,22 @@ class Reply(Struct, gc=False):
         return self.fields
 
 
-def hit(request: Request, entry: Entry, now: float) -> Reply:
+def hit(request: Request, entry: Entry, now: float, body: Body | None) -> Reply:
     left = entry.fresh_until - now
     if left > 0:
-        reply = from_entry(request, entry, now, _FRESH, b"hit; ttl=%d" % floor(left))
+        reply = from_entry(request, entry, now, _FRESH, b"hit; ttl=%d" % floor(left), body)
     else:
-        reply = from_entry(request, entry, now, _STALE, b"hit; ttl=-%d" % (ceil(-left) or 1))
+        reply = from_entry(request, entry, now, _STALE, b"hit; ttl=-%d" % (ceil(-left) or 1), body)
     reply.saved = entry.received - entry.requested
     return reply
 
 
-def stale(request: Request, entry: Entry, now: float, reason: Reason, how: bytes = b"hit") -> Reply:
+def stale(
+    request: Request, entry: Entry, now: float, reason: Reason, how: bytes, body: Body | None
+) -> Reply:
     """A copy that is served past `stale_while_revalidate`, for this reason."""
     status = b"%b; ttl=%d; detail=%b" % (how, (entry.fresh_until - now) // 1, reason.encode())
-    return from_entry(request, entry, now, reason, status)
+    return from_entry(request, entry, now, reason, status, body)
 
 
 def from_entry(
@@ -65,7 +67,7 @@ def from_entry(
 ) -> Reply:
     """The entry as this request asks for it: whole, in parts, its head, or a 304.
 
-    `body` stands in for the entry's own, which is still arriving.
+    `body` stands in for the entry's own, which is still arriving or is on disk.
     """
     asked, fields = request.headers, []
     chosen = encodings.choose(asked, entry) if entry.encoded else entry
@@ -96,6 +98,15 @@ def from_entry(
         _give_client_ttl(request, reply, now, age)
     reply.fields += (b"Age", b"%d" % age), (b"Cache-Status", b"swrproxy; " + how)
     return _bodiless(reply) if request.method == b"HEAD" or reply.status in (204, 304) else reply
+
+
+def as_partial(reply: Reply) -> None:
+    """What was taken for a hit has needed the origin after all (RFC 9211 §2.2)."""
+    reply.reason, reply.saved = Reason.PARTIAL, 0.0
+    reply.fields = [
+        (name, b"swrproxy; fwd=partial" if value.startswith(b"swrproxy; hit") else value)
+        for name, value in reply.fields
+    ]
 
 
 def _length_of(status: int, body: Body) -> Fields:

@@ -89,6 +89,7 @@ class Route:
             "strip_cookies": {*settings.strip_cookies} - {*preset.strip_cookies},
             "accept": {settings.accept} - {preset.accept},
             "languages": settings.languages,
+            "follow_redirects": settings.follow_redirects,
             "force": {settings.origin_cache_control} & {"force"},
         }
         asked += tuple((name, sorted(values)) for name, values in chosen.items() if values)

@@ -2,7 +2,8 @@
 
 A 304 renews a body that the origin does not send again, so a wrong one could keep an outdated body
 for ever. Three rules prevent that: a date that may hide a change is not sent; a 304 that names
-another version is not believed; and after a while the body is fetched whole in any case.
+another version is not believed; and after a while the body is fetched whole in any case,
+unless it is in slices, which rest on their validator anyway.
 """
 
 import re
@@ -31,7 +32,8 @@ def validators(request: Request, entry: Entry | None, now: float) -> Headers:
     stored, asked = entry.headers(), {}
     if b"etag" in stored and not entry.has_made_up_etag:
         asked[b"if-none-match"] = stored[b"etag"]
-    if now - body_time(entry) > (limits.RENEWAL_TIME if asked else limits.RENEWAL_BY_DATE_TIME):
+    longest = limits.RENEWAL_TIME if asked else limits.RENEWAL_BY_DATE_TIME
+    if now - body_time(entry) > longest and not (entry.slices and entry.slices.validator):
         return {}
     modified, date = (parse_date(stored.get(name), now) for name in (b"last-modified", b"date"))
     # The page was read at some time during the fetch. If that may have been within the second of

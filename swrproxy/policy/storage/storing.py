@@ -248,7 +248,7 @@ def _refusal(answer: Answer, vary: tuple[bytes, ...], settings: RouteSettings) -
         return Reason.EVENT_STREAM
     if answer.status in _NEVER_STORED or answer.status > 599:
         return Reason.STATUS
-    return Reason.TOO_LARGE if (answer.length or 0) > settings.max_object_size else None
+    return None
 
 
 def _vary(request: Request, headers: Headers, known: tuple[bytes, ...]) -> tuple[bytes, ...]:
@@ -356,7 +356,7 @@ def give_etag(entry: Entry, etag: bytes) -> None:
 def complete(request: Request, entry: Entry, body: bytes, now: float) -> None:
     """Give an entry its body. A route's lifetime counts from here, however slowly that came."""
     entry.body = body
-    if entry.status != 204:
+    if entry.status != 204 and not entry.slices:
         entry.add_field(b"Content-Length", b"%d" % len(body))
     if entry.rule in _OWN_RULES:
         entry.fresh_until += now - entry.received

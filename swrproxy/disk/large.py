@@ -1,0 +1,91 @@
+"""Large answers, as the rest of a worker sees them: an entry in the tiers, and its slices here."""
+
+import asyncio
+from contextlib import suppress
+
+from swrproxy import limits
+from swrproxy.disk.reader import SliceReader
+from swrproxy.disk.source import NoRangesError, Source
+from swrproxy.disk.volume import DiskError, Volume, name_of
+from swrproxy.entries.switches import Switches
+from swrproxy.entries.tiers import Tiers
+from swrproxy.origin.origins import Origins
+from swrproxy.policy.bodies import Body, CutError
+from swrproxy.policy.entry import Entry, Slices
+from swrproxy.policy.requests.keys import with_credentials_of
+from swrproxy.policy.requests.request import Request
+
+_REMEMBERED_PLACES = 1024
+
+
+class LargeAnswers:
+    def __init__(
+        self, *, volume: Volume, tiers: Tiers, origins: Origins, switches: Switches
+    ) -> None:
+        self.volume = volume
+        # Each slice has a header, and one more may be reserved than is written.
+        self.largest = volume.folder.capacity * 99 // 100 - limits.SLICE
+        self._tiers, self._origins, self._switches = tiers, origins, switches
+        self._fetches: dict[str, asyncio.Task[Exception | None]] = {}
+        self._places: dict[str, int] = {}  # the slice last read, by generation
+
+    def body(self, request: Request, entry: Entry) -> Body:
+        if request.credentials:
+            request = with_credentials_of(request, entry.filled_with, entry.vary)
+
+        async def forget() -> None:
+            self._tiers.withdraw(request, entry)
+            await self._tiers.unshare(request, entry)
+
+        source = Source(
+            request, entry, self._origins, lambda: not self._switches.is_offline, forget
+        )
+        patience = request.route.settings.origin_timeout
+        return SliceReader(self.volume, source, self._fetch, self._goes_on, patience)
+
+    async def can_serve(self, slices: Slices) -> bool:
+        """What cannot be fetched in parts must be all here, or be on its way."""
+        if slices.validator:
+            return True
+        with suppress(DiskError):
+            if await self.volume.call(self.volume.folder.is_claimed, name_of(slices, "run")):
+                return True
+        return slices.length is not None and await self.held(slices) == slices.length
+
+    async def held(self, slices: Slices) -> int:
+        """How many of its bytes are here. Of one that is still arriving, none are counted."""
+        folder, (full, rest) = self.volume.folder, divmod(slices.length or 0, limits.SLICE)
+
+        def count() -> int:
+            size = limits.SLICE * folder.count(name_of(slices, number) for number in range(full))
+            return size + rest * folder.count([name_of(slices, full)])
+
+        try:
+            return await self.volume.call(count)
+        except DiskError:
+            return 0
+
+    def _fetch(self, source: Source, number: int) -> asyncio.Task[Exception | None] | None:
+        """A fetch belongs to no reader. None if too many are under way."""
+
+        async def fetch() -> Exception | None:
+            try:
+                await source.fetch_slice(self.volume, number)
+            except (CutError, DiskError, NoRangesError) as error:
+                return error
+            finally:
+                del self._fetches[name]
+                self.volume.wake(source.slices)
+            return None
+
+        name = name_of(source.slices, number)
+        if name not in self._fetches and len(self._fetches) < limits.SLICE_FETCHES:
+            self._fetches[name] = self.volume.tasks.spawn(fetch())
+        return self._fetches.get(name)
+
+    def _goes_on(self, generation: str, number: int) -> bool:
+        last = self._places.pop(generation, None)
+        self._places[generation] = number
+        if len(self._places) > _REMEMBERED_PLACES:
+            del self._places[next(iter(self._places))]
+        return last == number - 1

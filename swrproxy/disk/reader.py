@@ -1,0 +1,212 @@
+"""A large answer's body, or parts of it, for one client.
+
+Each byte comes from the first of these that has it: a whole slice; a slice that some worker is
+writing; a slice that is fetched for it; the origin, with no disk in between. So trouble with the
+disk costs a fetch and no more. Whatever the origin sends must prove to be of the same version.
+"""
+
+import asyncio
+import os
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from zlib import crc32
+
+from swrproxy import limits
+from swrproxy.disk.folder import DATA_START, Lack, Whole
+from swrproxy.disk.source import NoRangesError, Source, Stretch
+from swrproxy.disk.volume import DiskError, Volume, name_of
+from swrproxy.origin.errors import broken
+from swrproxy.policy.bodies import Body, FileSpan, Part, Piece, Span, size_of
+
+_PIECE = 256 * limits.KIB
+_UNKNOWN_END = 2**62
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.002, 0.05
+_FETCHES = 2  # of one slice, before the disk is left out
+
+Fetch = Callable[[Source, int], asyncio.Task[Exception | None] | None]
+
+
+class SliceReader(Body):
+    is_on_disk = True
+
+    def __init__(
+        self,
+        volume: Volume,
+        source: Source,
+        fetch: Fetch,
+        goes_on: Callable[[str, int], bool],
+        patience: float,
+    ) -> None:
+        """`goes_on` is told of each slice that is read, and says if the one before it was."""
+        self._volume, self._source, self._slices = volume, source, source.slices
+        self._fetch, self._goes_on, self._patience = fetch, goes_on, patience
+        self.length = length = source.slices.length
+        self._parts: deque[Part] = deque([(0, _UNKNOWN_END if length is None else length)])
+        self._held: Piece | FileSpan | None = None
+        self._text: Part | None = None  # that comes before what is held
+        self._ahead = range(0)  # slices to fetch, if nobody has
+        self._number = -1  # of the slice that it is in
+        self._whole: Whole | None = None  # that slice
+        self._direct: Body | None = None
+        self._has_waited = False
+        self._sent: list[Stretch] = []  # kept only where no validator can vouch for them
+
+    def can_select(self, spans: list[Span]) -> bool:
+        return True
+
+    def select(self, parts: list[Part]) -> Body:
+        self._parts, self.length = deque(parts), size_of(parts)
+        return self
+
+    async def prepare(self) -> bool:
+        spans = [part for part in self._parts if not isinstance(part, bytes)]
+        numbers = {n for start, end in spans if end < _UNKNOWN_END for n in _numbers(start, end)}
+        is_there = not self._slices.validator  # or it would not have been found
+        with suppress(DiskError):
+            if len(numbers) > 1 and not is_there:
+                names = [name_of(self._slices, number) for number in numbers]
+                is_there = await self._volume.call(self._volume.folder.count, names) == len(names)
+        text = self._parts.popleft() if isinstance(self._parts[0], bytes) else None
+        self._held = await self.read_or_locate()
+        self._text = text
+        return (is_there or (len(numbers) == 1 and not self._has_waited)) and self._direct is None
+
+    async def read(self) -> Piece:
+        found = await self.read_or_locate()
+        if not isinstance(found, FileSpan):
+            return found
+        file, start, length = found
+        if length > _PIECE:
+            self._held = FileSpan(file, start + _PIECE, length - _PIECE)
+        try:
+            data = await self._volume.call(
+                lambda: os.pread(file.fileno(), min(length, _PIECE), start)
+            )
+        except DiskError:
+            data = b""
+        if len(data) != min(length, _PIECE):
+            raise broken("a slice was lost while it was being sent")
+        return data
+
+    async def read_or_locate(self) -> Piece | FileSpan:
+        if isinstance(text := self._text, bytes):
+            self._text = None
+            return text
+        if (held := self._held) is not None:
+            self._held = None
+            return held
+        if not self._parts:
+            return b""
+        if isinstance(part := self._parts.popleft(), bytes):
+            return part
+        start, end = part
+        found = await self._next(start, end)
+        size = found.length if isinstance(found, FileSpan) else len(found)
+        if not size and end < _UNKNOWN_END:
+            raise broken("the origin's body was cut short")
+        if size and start + size < end:
+            self._parts.appendleft((start + size, end))
+        else:
+            self._close_direct()
+        return found if size else b""
+
+    async def _next(self, start: int, end: int) -> Piece | FileSpan:
+        if self._direct is None:
+            with suppress(DiskError, NoRangesError):
+                if (found := await self._from_disk(start, end)) is not None:
+                    return found
+            self._has_waited = True
+            known = end if end < _UNKNOWN_END else None
+            self._direct = await self._source.stream(start, known, sorted(set(self._sent)))
+        piece = (await self._direct.read())[: end - start]
+        self._note(start, start + len(piece), piece)
+        return piece
+
+    async def _from_disk(self, start: int, end: int) -> bytes | FileSpan | None:
+        number, offset = divmod(start, limits.SLICE)
+        if number != self._number:
+            self._number, self._whole = number, None
+            self._fetch_ahead(number, end)
+        found = self._whole or await self._wait_for(number, offset, min(end - start, _PIECE))
+        if isinstance(found, bytes):
+            self._note(start, start + len(found), found)
+        if not isinstance(found, Whole):
+            return found
+        if found is not self._whole:
+            self._whole, first = found, start - offset
+            self._volume.use(name_of(self._slices, number))
+            if not self._slices.validator:
+                self._sent = [
+                    each for each in self._sent if not first <= each[0] < first + limits.SLICE
+                ]
+                self._sent.append((first, first + found.length, found.checksum))
+        return FileSpan(found.file, DATA_START + offset, min(end - start, found.length - offset))
+
+    def _note(self, start: int, end: int, data: Piece) -> None:
+        if self._slices.validator:
+            return
+        follows_on = self._sent and self._sent[-1][1] == start and start % limits.SLICE
+        begin, _, checksum = self._sent.pop() if follows_on else (start, start, 0)
+        self._sent.append((begin, end, crc32(data, checksum)))
+
+    def _fetch_ahead(self, number: int, end: int) -> None:
+        if self._slices.validator:
+            goes_on = self._goes_on(self._slices.generation, number)
+            self._ahead = _numbers(
+                (number + 1) * limits.SLICE, (self._slices.length or 0) if goes_on else end
+            )[: limits.SLICES_AHEAD]
+
+    async def _wait_for(self, number: int, offset: int, most: int) -> Whole | bytes | None:
+        """None if the disk is not going to have it."""
+        volume, slices, pause = self._volume, self._slices, _SHORTEST_PAUSE
+        deadline, fetches = (
+            time.monotonic() + self._patience,
+            list[asyncio.Task[Exception | None]](),
+        )
+        while time.monotonic() < deadline:
+            written, ahead, self._ahead = volume.next_write(slices), self._ahead, range(0)
+            found, lacking = await volume.call(self._look, number, offset, most, ahead)
+            self._has_waited |= not isinstance(found, Whole)
+            if found is Lack.MISSING and (not fetches or fetches[-1].done()):
+                if fetches and (error := fetches[-1].result()):
+                    raise error
+                may_fetch = slices.validator and len(fetches) < _FETCHES
+                if not (fetch := self._fetch(self._source, number) if may_fetch else None):
+                    return None
+                fetches.append(fetch)
+            for later in lacking:
+                self._fetch(self._source, later)
+            if not isinstance(found, Lack):
+                return found
+            with suppress(TimeoutError):
+                async with asyncio.timeout(pause):
+                    await written.wait()
+            pause = min(1.5 * pause, _LONGEST_PAUSE)
+        return None
+
+    def _look(
+        self, number: int, offset: int, most: int, ahead: range
+    ) -> tuple[Whole | bytes | Lack, list[int]]:
+        """On a thread: that slice, and which of those ahead nobody has or is fetching."""
+        folder, slices = self._volume.folder, self._slices
+        is_running = not slices.validator and folder.is_claimed(name_of(slices, "run"))
+        found = folder.find(name_of(slices, number), offset, most)
+        names = ((later, name_of(slices, later)) for later in ahead)
+        lacking = [n for n, name in names if not (folder.count([name]) or folder.is_claimed(name))]
+        return Lack.UNWRITTEN if found is Lack.MISSING and is_running else found, lacking
+
+    def _close_direct(self) -> None:
+        if self._direct:
+            self._direct.close()
+            self._direct = None
+
+    def close(self) -> None:
+        """A file closes when the last thread has let go of it."""
+        self._close_direct()
+        self._held = self._whole = None
+
+
+def _numbers(start: int, end: int) -> range:
+    return range(start // limits.SLICE, -(-end // limits.SLICE))

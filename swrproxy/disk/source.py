@@ -1,0 +1,120 @@
+"""Gets bytes of one stored version from the origin again: into a slice, or straight to a reader."""
+
+from collections.abc import Awaitable, Callable
+from zlib import crc32
+
+from swrproxy import limits
+from swrproxy.disk.volume import Volume
+from swrproxy.disk.writer import Writer
+from swrproxy.origin.errors import OriginError, broken
+from swrproxy.origin.exchange import Question
+from swrproxy.origin.origins import Origins
+from swrproxy.origin.response import OriginResponse
+from swrproxy.policy.bodies import Body, ChangedError, Span
+from swrproxy.policy.entry import Entry, Slices
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.requests.request import Request
+from swrproxy.policy.storage import slicing
+from swrproxy.policy.storage.storing import is_failure
+from swrproxy.policy.syntax.fields import Headers
+
+Stretch = tuple[int, int, int]  # of a body: its start, its end and its CRC-32
+
+
+class NoRangesError(Exception):
+    """The origin has the same version, and did not send the part that it was asked for."""
+
+
+class Source:
+    def __init__(
+        self,
+        request: Request,
+        entry: Entry,
+        origins: Origins,
+        may_ask: Callable[[], bool],
+        on_change: Callable[[], Awaitable[None]],
+    ) -> None:
+        assert entry.slices is not None
+        self.slices: Slices = entry.slices
+        self._request, self._entry, self._origins = request, entry, origins
+        self._may_ask, self._on_change = may_ask, on_change
+
+    async def fetch_slice(self, volume: Volume, number: int) -> None:
+        """Unless it is there or on its way. Raises CutError, DiskError or NoRangesError."""
+        start = number * limits.SLICE
+        span = start, min(start + limits.SLICE, self.slices.length or 0)
+        writer = Writer(volume, self.slices, *span)
+        try:
+            await writer.begin()
+            if not writer.is_done:
+                response = await self._part(span)
+                try:
+                    await writer.take(response.read)
+                finally:
+                    response.close()
+        finally:
+            writer.close()
+
+    async def _part(self, span: Span) -> OriginResponse:
+        response = await self._ask(slicing.asking_for(span, self._entry))
+        whole = slicing.whole_of(response.answer, span)
+        if whole and slicing.is_same_version(whole, self._entry):
+            return response
+        response.close()
+        if whole or (response.answer.status != 206 and not self._is_same(response)):
+            raise await self._changed()
+        raise NoRangesError
+
+    async def stream(self, start: int, end: int | None, sent: list[Stretch]) -> Body:
+        """Those bytes, with no disk in between. Raises CutError.
+
+        With no validator, the proof of one version is that it has all that was `sent` before.
+        """
+        if self.slices.validator and end is not None:
+            try:
+                return await self._part((start, end))
+            except NoRangesError:
+                sent = []
+        response = await self._ask({})
+        try:
+            if not self._is_same(response):
+                raise await self._changed()
+            return await self._skip(response, start, sent)
+        except BaseException:
+            response.close()
+            raise
+
+    async def _skip(self, response: OriginResponse, start: int, sent: list[Stretch]) -> Body:
+        offset, piece = 0, b""
+        for begin, end, expected in (*sent, (start, start, 0)):
+            checksum = 0
+            while offset < end:
+                if not (piece := piece or await response.read()):
+                    raise await self._changed()
+                had, piece = piece[: end - offset], piece[end - offset :]
+                checksum = crc32(had[max(0, begin - offset) :], checksum)
+                offset += len(had)
+            if checksum != expected:
+                raise await self._changed()
+        if offset > start:
+            raise broken("a slice was lost while it was being sent")
+        response.put_back(piece)
+        return response
+
+    async def _ask(self, headers: Headers) -> OriginResponse:
+        if not self._may_ask():
+            raise OriginError(Reason.NOT_STORED)
+        question = Question.fill(self._request, headers)
+        question.unpacks &= b"content-encoding" not in self._entry.headers()
+        response = await self._origins.send(self._request, question)
+        if is_failure(response.answer.status):
+            response.close()
+            raise OriginError(Reason.ORIGIN_STATUS)
+        return response
+
+    def _is_same(self, response: OriginResponse) -> bool:
+        return slicing.is_same_version(response.answer, self._entry)
+
+    async def _changed(self) -> ChangedError:
+        await self._on_change()
+        return ChangedError()

@@ -1,0 +1,209 @@
+"""A fetch on a node with a disk, where an answer that is too large for memory goes into slices.
+
+A client's miss is published with its head, so that all workers can follow its slices as they are
+written. Where there is a copy to lose, or nobody waits, it is published when it is whole.
+"""
+
+import secrets
+from contextlib import closing, suppress
+from functools import partial
+from typing import Any
+
+from msgspec.structs import replace
+
+from swrproxy import limits
+from swrproxy.disk.folder import DATA_START, Whole
+from swrproxy.disk.large import LargeAnswers
+from swrproxy.disk.volume import DiskError, name_of
+from swrproxy.disk.writer import Writer
+from swrproxy.flights import checks
+from swrproxy.flights.body import SharedBody
+from swrproxy.flights.fetch import Fetch
+from swrproxy.flights.flight import Cause, Flight
+from swrproxy.flights.results import Shared
+from swrproxy.origin.exchange import Inform
+from swrproxy.origin.response import OriginResponse
+from swrproxy.policy.bodies import Span
+from swrproxy.policy.entry import Entry, Slices
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.storage import slicing, storing
+from swrproxy.policy.syntax.fields import Headers
+
+
+class LargeFetch(Fetch):
+    def __init__(self, flight: Flight, *, large: LargeAnswers, **parts: Any) -> None:
+        super().__init__(flight, **parts)
+        self._large, self._volume = large, large.volume
+        self._part: Span | None = None  # what the response holds, if that is not the whole
+        self._takes_ranges = True
+
+    async def _ask(self, validators: Headers, inform: Inform | None) -> OriginResponse:
+        """A client who wants a range has its slice asked for, and no more unless it is small."""
+        wanted = slicing.first_wanted(self._request) if self._flight.cause is Cause.MISS else None
+        if wanted is None:
+            return await super()._ask(validators, inform)
+        response = await super()._ask(validators | {b"range": slicing.range_of(wanted)}, inform)
+        part, whole = response.answer, slicing.whole_of(response.answer, wanted)
+        self._takes_ranges = whole is not None or part.status == 416
+        if part.status not in (206, 416):
+            return response
+        if whole and b"content-encoding" not in whole.headers:
+            is_sliced = self._is_large(whole) and self._has_room(whole) and slicing.validator(whole)
+            if whole.length == part.length or (
+                is_sliced and isinstance(self._assess(whole), Entry)
+            ):
+                response.answer = self._answer = whole
+                self._part = None if whole.length == part.length else wanted
+                return response
+        response.close()
+        return await super()._ask(validators, inform)
+
+    def _is_large(self, answer: storing.Answer) -> bool:
+        return (answer.length or 0) > self._tiers.largest_body(self._request)
+
+    def _may_be_sliced(self, answer: storing.Answer) -> bool:
+        return answer.status == 200 and not checks.need_whole_body(self._request, answer)
+
+    def _has_room(self, answer: storing.Answer) -> bool:
+        fits = self._may_be_sliced(answer) and (answer.length or 0) <= self._large.largest
+        return fits or not self._is_large(answer)
+
+    async def _receive(self, entry: Entry, response: OriginResponse) -> None:
+        answer = response.answer
+        if not self._is_large(answer):
+            return await super()._receive(entry, response)
+        has_ranges = self._takes_ranges and not self._request.body
+        validator = slicing.validator(answer) if has_ranges else b""
+        entry.is_compressible = False
+        entry.slices = self._kept(answer, validator) or _new(answer.length, validator)
+        start, end = await self._to_write(answer)
+        with closing(Writer(self._volume, entry.slices, start, end)) as writer:
+            try:
+                await writer.begin()
+            except DiskError:
+                kept = None if self._part else response
+                return await self._leave_unstored(Reason.DISK_FAILED, entry.status, kept)
+            result = self._begin_result(entry)
+            if validator:
+                return await self._write_in_parts(result, writer, response)
+            body = result.body = self._body = SharedBody(self._budget, answer.length)
+            return await self._write_in_one_go(result, writer, body, response)
+
+    def _kept(self, answer: storing.Answer, validator: bytes) -> Slices | None:
+        """An origin may send the same version whole, where it could have said 304."""
+        copy = self._flight.copy
+        if copy and copy.slices and validator and self._tiers.keeps(copy, self._request):
+            is_same = copy.slices.validator == validator and slicing.is_same_version(answer, copy)
+            return copy.slices if is_same else None
+        return None
+
+    async def _to_write(self, answer: storing.Answer) -> Span:
+        """Of an answer with ranges, what nobody has asked for is left for when somebody does."""
+        length, flight = answer.length or 0, self._flight
+        if self._part:
+            start, end = self._part
+            return (start, min(end, length)) if end - start == limits.SLICE else (0, 0)
+        if not (self._takes_ranges and slicing.validator(answer)) or self._request.body:
+            return 0, length
+        is_wanted = flight.cause is not Cause.MISS or self._request.method != b"HEAD"
+        if flight.cause in (Cause.STALE, Cause.AHEAD) and flight.copy and flight.copy.slices:
+            is_wanted = await self._large.held(flight.copy.slices) == flight.copy.slices.length
+        return 0, length if is_wanted else 0
+
+    @property
+    def _publishes_early(self) -> bool:
+        return self._flight.cause is Cause.MISS and not self._has_fallback()
+
+    async def _write_in_parts(
+        self, result: Shared, writer: Writer, response: OriginResponse
+    ) -> None:
+        async def write() -> None:
+            with closing(response), closing(writer), suppress(DiskError):
+                await writer.take(response.read)
+
+        if self._publishes_early:
+            storing_it = self._volume.tasks.spawn(self._store(result, b""))
+            try:
+                await write()
+            finally:
+                await storing_it
+        else:
+            await self._flight.announce(result)
+            await write()
+            await self._store(result, b"")
+
+    async def _outgrow(
+        self, result: Shared, body: SharedBody, response: OriginResponse, reason: Reason
+    ) -> None:
+        """A body of unknown length has proved large."""
+        if (
+            not self._may_be_sliced(response.answer)
+            or body.length is not None
+            or reason is Reason.TOO_SLOW
+        ):
+            return await super()._outgrow(result, body, response, reason)
+        entry = result.entry
+        entry.slices, entry.is_compressible = _new(None, b""), False
+        with closing(Writer(self._volume, entry.slices, 0, None)) as writer:
+            try:
+                await writer.begin()
+            except DiskError:
+                return await super()._outgrow(result, body, response, Reason.DISK_FAILED)
+            return await self._write_in_one_go(result, writer, body, response)
+
+    async def _write_in_one_go(
+        self, result: Shared, writer: Writer, body: SharedBody, response: OriginResponse
+    ) -> None:
+        """The flight's own readers have the body from memory too, in case the disk fails."""
+        request, entry, tiers = self._request, result.entry, self._tiers
+        assert entry.slices is not None
+        body.read_behind = partial(self._read_behind, entry.slices)
+        await self._flight.announce(result)
+        if self._publishes_early and tiers.keeps(begun := replace(entry), request):
+            tiers.remember(request, begun)
+            self._flight.record_copy(begun)  # so that it is withdrawn if the rest is not kept
+            await tiers.share(request, begun, same_body=False)
+            await self._finish(result)
+        if reason := await self._write_all(writer, body, response):
+            writer.close()
+            return await super()._outgrow(result, body, response, reason)
+        body.finish(is_whole=True)
+        entry.slices = replace(entry.slices, length=body.end)
+        return await self._store(result, b"")
+
+    async def _write_all(
+        self, writer: Writer, body: SharedBody, response: OriginResponse
+    ) -> Reason | None:
+        try:
+            while body.end <= self._large.largest:
+                if writer.offset < body.end:
+                    await writer.write(await body.read(writer.offset) or b"")
+                    body.let_go_before(writer.offset)
+                elif piece := b"" if body.is_whole else await response.read():
+                    body.append(piece)
+                else:
+                    if not writer.is_done:
+                        await writer.finish_slice()
+                    return None
+        except DiskError:
+            return Reason.DISK_FAILED
+        return Reason.TOO_LARGE
+
+    async def _read_behind(self, slices: Slices, start: int, most: int) -> bytes | None:
+        def read() -> bytes | None:
+            number, offset = divmod(start, limits.SLICE)
+            found = self._volume.folder.find(name_of(slices, number), offset, most)
+            if isinstance(found, Whole):
+                with found.file as file:
+                    file.seek(DATA_START + offset)
+                    return file.read(most)
+            return found if isinstance(found, bytes) else None
+
+        try:
+            return await self._volume.call(read) or None
+        except DiskError:
+            return None
+
+
+def _new(length: int | None, validator: bytes) -> Slices:
+    return Slices(secrets.token_hex(16), length, validator)
