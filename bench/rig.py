@@ -69,18 +69,18 @@ class Server:
     admin_port: int = 0
     tls: ssl.SSLContext | None = None  # for its clients
 
-    def _family(self) -> list[Path]:
+    def family(self) -> list[Path]:
         own = Path(f"/proc/{self.process.pid}")
         children = (own / "task" / own.name / "children").read_text().split()
         return [own, *(Path(f"/proc/{pid}") for pid in children)]
 
     def cpu_seconds(self) -> float:
         """By the scheduler's own count, in nanoseconds, of every thread."""
-        threads = (file for path in self._family() for file in path.glob("task/*/schedstat"))
+        threads = (file for path in self.family() for file in path.glob("task/*/schedstat"))
         return sum(int(file.read_text().split()[0]) for file in threads) / 1e9
 
     def status(self, name: str) -> int:
-        return int(re.search(rf"{name}:\s+(\d+)", (self._family()[0] / "status").read_text())[1])
+        return int(re.search(rf"{name}:\s+(\d+)", (self.family()[0] / "status").read_text())[1])
 
     def resident(self) -> int:
         return 1024 * self.status("VmRSS")
@@ -119,6 +119,7 @@ class Rig(ExitStack):
     def swrproxy(
         self,
         *,
+        origin: str | None = None,
         log: str = "off",
         launcher=("-m", "swrproxy"),
         core: int = SERVER_CORE,
@@ -132,7 +133,10 @@ class Rig(ExitStack):
         config = self.folder / f"{port}.toml"
         config.write_text(
             config_text(
-                origin=self.origin_url, server=server, admin={"listen": admin_port}, **settings
+                origin=origin or self.origin_url,
+                server=server,
+                admin={"listen": admin_port},
+                **settings,
             )
         )
         file = self.enter_context((self.folder / (output or f"{port}.log")).open("wb"))
@@ -150,16 +154,27 @@ class Rig(ExitStack):
         started.admin_port = admin_port
         return started
 
-    def nginx(self, settings: str = "", *, log: bool = False, tls: bool = False) -> Server:
+    def nginx(
+        self,
+        settings: str = "",
+        *,
+        log: bool = False,
+        tls: bool = False,
+        origin: int = 0,
+        listen: str = "",
+        core: int = SERVER_CORE,
+    ) -> Server:
         port = free_port()
         (folder := self.folder / f"nginx{port}").mkdir()
         settings += f"access_log {folder}/log combined buffer=64k;" if log else "access_log off;"
         if tls:
             pem = self.certificate[0]
             settings += f"ssl_certificate {pem}; ssl_certificate_key {pem}; ssl_protocols TLSv1.3;"
-        places = {"folder": folder, "port": port, "origin": self.origin.port}
-        (folder / "conf").write_text(NGINX.format(**places, listen="ssl" * tls, settings=settings))
-        server = self.start(port, "nginx", "-e", "stderr", "-c", folder / "conf")
+        places = {"folder": folder, "port": port, "origin": origin or self.origin.port}
+        (folder / "conf").write_text(
+            NGINX.format(**places, listen="ssl " * tls + listen, settings=settings)
+        )
+        server = self.start(port, "nginx", "-e", "stderr", "-c", folder / "conf", core=core)
         server.tls = self.certificate[1] if tls else None
         return server
 

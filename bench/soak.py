@@ -17,6 +17,7 @@ import tempfile
 import time
 from collections import Counter
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 import uvloop
@@ -29,9 +30,15 @@ from tests.harness.wire import CutError, Wire
 
 KEPT = [f"/kept/{number}" for number in range(200)]  # never purged, so always with a usable copy
 SECURE = [f"/secure/{number}" for number in range(40)]  # from an nginx with TLS, which closes
+LARGE = [f"/large/{number}" for number in range(12)]  # from there too; more than the disk holds
 REQUEST_TIME = 30
 SAMPLES = 10  # after each fault
 CYCLE = 8 * SAMPLES  # after each has had its turn
+
+
+@lru_cache(len(LARGE))
+def large_page(path: str) -> bytes:
+    return random.Random(path).randbytes(9_000_000)
 
 
 def page(path: str, who: str, version: int) -> bytes:
@@ -75,6 +82,10 @@ class Soak:
     def choose(self) -> tuple[str, dict]:
         chance, luck = self.chance, self.chance.random()
         asked = {"accept_language": chance.choice(["en", "fr"])}
+        if luck < 0.005:
+            start = chance.randrange(9_000_000)
+            wanted = {"range": f"bytes={start}-{start + 200_000}"} if luck > 0.001 else {}
+            return chance.choice(LARGE), asked | wanted
         if luck < 0.05:
             return chance.choice(SECURE), asked
         if luck < 0.8:
@@ -107,7 +118,11 @@ class Soak:
 
     def judge(self, path: str, asked: dict, answer) -> None:
         self.counts["requests"] += 1
-        if answer.status == 200:
+        if path in LARGE and answer.status in (200, 206):
+            start, last = map(int, asked.get("range", "bytes=0-9000000")[6:].split("-"))
+            self.counts["wrong bodies"] += answer.body != large_page(path)[start : last + 1]
+            self.counts["large answers"] += 1
+        elif answer.status == 200:
             who, version = (
                 owner(path, asked.get("cookie", ""), asked["accept_language"]),
                 answer.body.partition(b"\n")[0],
@@ -205,12 +220,15 @@ def secure_origin(folder: Path) -> tuple[servers.Server, dict]:
     (folder / "secure").mkdir()
     for path in SECURE:
         (folder / path[1:]).write_bytes(page(path, "", 0))
+    (folder / "large").mkdir()
+    for path in LARGE:  # every third has no length and no ranges
+        (folder / path[1:]).write_bytes(large_page(path))
     pem = servers.certificate(folder)
     nginx = servers.nginx(
         folder,
         f"server {{ listen 127.0.0.1:PORT ssl; ssl_certificate {pem}; ssl_certificate_key {pem};"
         f"root {folder}; keepalive_timeout 0; chunked_transfer_encoding off;"
-        "ssi on; ssi_types *; }",
+        "location ~ ^/secure|^/large/[0369]$ { ssi on; ssi_types *; } }",
     )
     return nginx, {"path": "/secure", "origin": f"https://127.0.0.1:{nginx.port}", "origin_ca": pem}
 
@@ -228,14 +246,16 @@ async def main(options: argparse.Namespace, folder: Path) -> bool:
     settings = {"ttl": "2s", "origin_timeout": "3s", "max_concurrency": 32}
     server = {"workers": 2, "access_log": "off", "shutdown_timeout": "2s"}
     nginx, secure = secure_origin(folder)
-    settings["routes"] = [{}, secure]
-    text = config_text(
-        origin=origin.url, server=server, store={"url": store.url, "memory": "16MiB"}, **settings
-    )
+    settings["routes"] = [{}, secure, secure | {"path": "/large", "max_object_size": "1MiB"}]
+
+    def text(name: str) -> str:
+        kept = {"url": store.url, "memory": "16MiB", "disk": folder / name, "disk_size": "80MiB"}
+        return config_text(origin=origin.url, server=server, store=kept, **settings)
+
     nodes, clients = [], []
     try:
         for name in ("one", "two"):
-            nodes.append(await Process(folder / name).start(text))
+            nodes.append(await Process(folder / name).start(text(name)))
         for path in KEPT:
             for language in ("en", "fr"):
                 while (await nodes[0].get(path, accept_language=language)).status != 200:

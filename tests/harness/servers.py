@@ -5,6 +5,7 @@ import random
 import shutil
 import signal
 import socket
+import ssl
 import subprocess
 import time
 from contextlib import suppress
@@ -132,6 +133,10 @@ def certificate(folder, name="127.0.0.1"):
     authority.issue_cert(name).private_key_and_cert_chain_pem.write_to_path(path)
     authority.cert_pem.write_to_path(path, append=True)
     return path
+
+
+def trusting(pem):
+    return ssl.create_default_context(cafile=pem)
 
 
 def nginx(folder, servers):

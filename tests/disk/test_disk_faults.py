@@ -1,0 +1,202 @@
+"""Whatever the origin, the disk or a process does, no client gets a wrong byte."""
+
+import asyncio
+import resource
+import shutil
+import signal
+import socket
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from swrproxy import limits
+from tests.disk.conftest import SLICE
+from tests.disk.test_large_answers import KINDS, set_up
+from tests.harness.nodes import launcher, limited
+from tests.harness.wire import CutError, request_bytes, until
+
+
+async def test_object_that_changes_between_slices(with_disk, big, slices):
+    proxy = await with_disk()
+    await proxy.fill(range="bytes=0-9")
+    big.change()
+    assert (await proxy.fill(range="bytes=500000-500009")).body == big.body[500000:500010]
+    assert (await proxy.fill(range="bytes=0-9")).body == big.body[:10]
+    big.change()
+    with pytest.raises((CutError, ConnectionError)):  # its first slice was of the version before
+        await proxy.get()
+    assert (await proxy.get()).body == big.body
+
+
+@pytest.mark.parametrize("is_warm", [False, True])
+@pytest.mark.parametrize("fault", [{"has_ranges": False}, {"shift": 7}])
+async def test_origin_that_ignores_or_misreads_ranges(with_disk, big, fault, is_warm):
+    proxy = await with_disk()
+    if is_warm:
+        await proxy.fill(range="bytes=0-9")
+    vars(big).update(fault)
+    assert (await proxy.fill(range="bytes=500000-600000")).body == big.body[500000:600001]
+    assert (await proxy.fill()).body == big.body
+
+
+def flip(path, _other):
+    with path.open("r+b") as file:
+        file.seek(5000)
+        file.write(b"damage")
+
+
+HARMS = {
+    "removed": lambda path, _: path.unlink(),
+    "short": lambda path, _: path.write_bytes(path.read_bytes()[:-1]),
+    "empty": lambda path, _: path.write_bytes(b""),
+    "flipped": flip,
+    "swapped": lambda path, other: shutil.copy(other, path),
+}
+
+
+@KINDS
+async def test_damaged_and_missing_slices_cost_a_fetch(with_disk, big, slices, kind):
+    set_up(big, kind)
+    proxy = await with_disk()
+    for name, harm in HARMS.items():
+        await proxy.purge(all=True)
+        before = set(slices())
+        await proxy.fill()
+        own = [path for path in slices() if path not in before]
+        harm(own[7], own[8])
+        for _ in range(2):
+            assert (await proxy.fill()).body == big.body, name
+
+
+async def test_report_that_has_changed_is_cut_and_not_joined(with_disk, big, slices):
+    big.as_a_report()
+    proxy = await with_disk()
+    await proxy.fill()
+    flip(slices()[7], None)
+    big.body = big.body[::-1]
+    with pytest.raises((CutError, ConnectionError)):
+        await proxy.get()
+    assert (await proxy.get()).body == big.body
+
+
+@KINDS
+async def test_cut_body_is_never_served_as_whole(with_disk, big, origin, kind):
+    set_up(big, kind)
+    proxy = await with_disk()
+
+    @origin.script
+    async def cut(exchange):
+        if kind == "chunks":
+            exchange.head(headers=big.headers, transfer_encoding="chunked")
+            await exchange.chunk(big.body[:500_000])
+        else:
+            exchange.head(headers=big.headers, content_length=len(big.body))
+            exchange.writer.write(big.body[:500_000])
+        exchange.hang_up()
+
+    with pytest.raises((CutError, ConnectionError)):
+        await proxy.get()
+    await proxy.settle()
+    origin.script(big.answer)
+    assert (await proxy.get()).body == big.body
+
+
+@KINDS
+async def test_sigkill_in_a_fill(launch, big, origin, tmp_path, kind):
+    big.change(14_000_000)
+    set_up(big, kind)
+
+    @origin.script
+    async def stall(exchange):
+        framing = {"content_length": len(big.body)} if big.has_length else {}
+        exchange.head(headers=big.headers, **framing)
+        exchange.writer.write(big.body[:10_000_000])
+        await asyncio.Event().wait()
+
+    settings = {"store": {"disk": tmp_path / "disk"}, "max_object_size": "1MB"}
+    proxy = await launch(**settings)
+    (await proxy.connect()).send(request_bytes())
+    await until(lambda: list(tmp_path.glob("disk/*/slices/*/*-1")))
+    proxy.signal(signal.SIGKILL)
+    await proxy.exit_code()
+    origin.script(big.answer)
+    assert (await (await launch(**settings)).get()).body == big.body
+
+
+@KINDS
+async def test_full_disk_costs_no_answer(launch, big, origin, tmp_path, kind):
+    big.change(10_000_000)
+    set_up(big, kind)
+    popen = launcher(limited(resource.RLIMIT_FSIZE, 2_000_000))
+    proxy = await launch(store={"disk": tmp_path / "disk"}, max_object_size="1MB", popen=popen)
+    assert (await proxy.get()).body == big.body
+    assert kind == "ranges" or origin.count == 1  # a report may never be the same again
+    assert (await proxy.get()).body == big.body
+    await proxy.logs("disk-failed")
+    assert " internal " not in proxy.events
+
+
+async def test_disk_that_cannot_be_used_costs_no_answer(with_disk, big, tmp_path):
+    (tmp_path / "disk").write_text("a file")
+    answer = await (await with_disk()).get()
+    assert (answer.body, answer.cache) == (big.body, "fwd=uri-miss; detail=disk-failed")
+
+
+@KINDS
+async def test_answer_larger_than_the_disk(with_disk, big, tmp_path, kind):
+    big.change(34_000_000)
+    set_up(big, kind)
+    proxy = await with_disk()
+    assert (await proxy.fill()).body == big.body
+    again = await proxy.fill()
+    assert again.body == big.body and again.cache.endswith("too-large")
+    assert sum(path.stat().st_size for path in tmp_path.glob("disk/**/*")) < 32 * 2**20
+
+
+@KINDS
+async def test_eviction_under_a_slow_reader(with_disk, big, origin, kind, monkeypatch):
+    monkeypatch.setattr(limits, "SLICE", 2**20)
+    big.change(15_000_000)
+    set_up(big, kind)
+    proxy = await with_disk()
+    await proxy.fill()
+    slow = await proxy.connect()
+    slow.writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 65536)
+    slow.send(request_bytes())
+    head = await slow.head()
+    for other in ("/a", "/b"):
+        await proxy.fill(other)
+    assert await slow.rest(head) == big.body and origin.count > 3
+    assert await proxy.metric("disk_evictions_total") > 10
+
+
+async def test_other_files_are_never_touched_and_the_index_is_made_anew(
+    with_disk, big, tmp_path, slices
+):
+    names = ("notes.txt", "slices/ab/" + "ab" * 16 + "-0", "swrproxy-1/slices/ab/notes.txt")
+    for name in names:
+        (path := tmp_path / "disk" / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_text("mine")
+    big.change(8_000_000)
+    for round_ in range(2):
+        proxy = await with_disk()
+        for number in range(3):
+            await proxy.fill(f"/{round_}/{number}")
+        await proxy.stop()
+        (tmp_path / "disk/swrproxy-1/slices.db").write_bytes(b"damaged" * 1000)
+    assert [(tmp_path / "disk" / name).read_text() for name in names] == ["mine"] * 3
+    assert 10 * 2**20 < len(slices()) * SLICE < 19 * 2**20
+
+
+async def test_version_1_folder_opens_whole(start, tmp_path):
+    """Its one answer is the last slice of a large file. Nothing listens at its origin."""
+    shutil.copytree(Path(__file__).parents[1] / "fixtures/disk-v1", tmp_path / "disk")
+    with closing(sqlite3.connect(tmp_path / "disk/swrproxy-1/store.db")) as database, database:
+        database.execute("UPDATE item SET expires = 1e12")
+    store = {"disk": tmp_path / "disk", "namespace": "sample"}
+    proxy = await start(origin="http://127.0.0.1:33009", store=store)
+    answer = await proxy.get("/large", range="bytes=-8")
+    assert (answer.cache, answer.text) == ("hit; ttl=60", "the end.")
+    assert answer.headers["Content-Range"] == "bytes 41943040-41943047/41943048"

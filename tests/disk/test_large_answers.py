@@ -1,0 +1,207 @@
+"""Answers that are kept in slices. The slices are small here, so that the tests are quick."""
+
+import asyncio
+import os
+import random
+
+import pytest
+
+from swrproxy import limits
+from swrproxy.config.build import warnings
+from swrproxy.config.text import ConfigError
+from tests.disk.conftest import SLICE
+from tests.harness import on_stores, released, servers
+from tests.harness.nodes import config_of, config_text
+from tests.harness.wire import until
+
+KINDS = pytest.mark.parametrize("kind", ["ranges", "length", "chunks"])
+
+
+def set_up(big, kind):
+    if kind != "ranges":
+        big.as_a_report(has_length=kind == "length")
+
+
+@KINDS
+async def test_two_workers_fetch_it_once_and_it_outlives_a_restart(with_disk, big, origin, kind):
+    set_up(big, kind)
+    workers = [await with_disk() for _ in range(2)]
+    answers = await asyncio.gather(*(worker.get() for worker in workers * 5))
+    assert {answer.body for answer in answers} == {big.body} and origin.count == 1
+    for worker in workers:
+        await worker.settle()
+        await worker.stop()
+    proxy = await with_disk()
+    again, part = await proxy.get(), await proxy.get(range="bytes=70000-200000")
+    assert (again.cache[:3], again.body, part.body) == ("hit", big.body, big.body[70000:200001])
+    assert (await proxy.get(method="HEAD")).headers["Content-Length"] == str(len(big.body))
+    assert (await proxy.explain("/"))["on_disk"] == len(big.body)
+
+    await proxy.purge(tag="big")
+    await proxy.stop()
+    big.body = big.body[::-1]
+    assert (await (await with_disk()).get()).body == big.body
+
+
+@pytest.mark.parametrize("wanted", ["700000-700999", "-100"])
+async def test_cold_range_costs_its_slice(with_disk, big, wanted):
+    proxy = await with_disk()
+    for said in ("fwd=uri-miss; stored", "hit"):
+        answer = await proxy.fill(range=f"bytes={wanted}")
+        assert answer.body == (big.body[-100:] if wanted == "-100" else big.body[700000:701000])
+        assert answer.cache.startswith(said) and big.sent <= SLICE + 1
+    assert 0 < (await proxy.explain("/"))["on_disk"] <= SLICE
+    whole = await proxy.get()
+    assert (whole.cache, whole.body) == ("fwd=partial", big.body)
+    assert big.sent <= len(big.body) + 1
+    await until(lambda: proxy.metric("disk_slices"))
+    assert (await proxy.stats())["disk"]["limit"] == 19 * 2**20
+
+
+async def test_client_that_goes_on_in_order_is_fetched_ahead_of(with_disk, big, slices):
+    proxy = await with_disk()
+    for number in (4, 5):
+        await proxy.get(range=f"bytes={number * SLICE}-{number * SLICE + 9}")
+    await until(lambda: len(slices()) == 2 + limits.SLICES_AHEAD)
+
+
+async def test_any_ranges_of_any_kind_are_right(with_disk, big):
+    proxy, chance = await with_disk(), random.Random(1)
+
+    async def check(target):
+        spans = [(at, at + chance.randrange(2 * SLICE)) for at in chance.sample(range(10**6), 2)]
+        spans = spans[: chance.choice((1, 2))]
+        answer = await proxy.get(target, range="bytes=" + ",".join(f"{a}-{b}" for a, b in spans))
+        return all(big.body[a : b + 1] in answer.body for a, b in spans) and answer.status == 206
+
+    assert all(await asyncio.gather(*(check(f"/{number % 3}") for number in range(60))))
+
+
+@pytest.mark.parametrize("size", [1000, 90_000])
+async def test_range_of_a_small_answer_stores_all_of_it(with_disk, big, slices, size):
+    big.change(size)
+    proxy = await with_disk()
+    assert (await proxy.fill(range="bytes=5-9")).body == big.body[5:10]
+    whole = await proxy.get()
+    assert (whole.status, whole.cache[:3], whole.body, slices()) == (200, "hit", big.body, [])
+
+
+async def test_stale_copy_is_confirmed_or_replaced_in_the_background(with_disk, big, clock):
+    proxy, old = await with_disk(), big.body
+    await proxy.fill()
+    clock.advance(61)
+    assert "ttl=-" in (await proxy.fill()).cache and big.sent == len(old)
+    big.change()
+    clock.advance(61)
+    assert (await proxy.fill()).body == old
+    new = await proxy.get()
+    assert (new.cache, new.body) == ("hit; ttl=60", big.body)
+
+
+async def test_members_slices_are_fetched_as_a_stranger(with_disk, big, origin):
+    big.headers["Content-Type"] = "video/mp4"
+    proxy = await with_disk(preset="site")
+    await proxy.fill(range="bytes=0-9")
+    assert (await proxy.get(cookie="sid=1")).body == big.body
+    assert not [request for request in origin.requests if "Cookie" in request.headers]
+
+
+@on_stores("redis")
+@KINDS
+async def test_nodes_with_one_store_each_have_their_own_slices(with_disk, start, big, kind):
+    set_up(big, kind)
+    for node in [await with_disk("one"), await with_disk("two"), await start()]:
+        assert (await node.fill()).body == big.body
+
+
+@on_stores("redis")
+@pytest.mark.timeout(400)
+@pytest.mark.parametrize("version", released.COMMITS)
+async def test_older_release_takes_it_for_a_miss(launch, big, tmp_path, version):
+    new = await launch(store={"disk": tmp_path / "disk"}, max_object_size="100KB")
+    await new.get()
+    await until(lambda: new.metric("disk_slices"))
+    old = await launch(popen={"env": os.environ | released.install(version)})
+    assert (await old.get()).body == big.body
+
+
+async def test_in_front_of_nginx_with_real_slices_and_tls(launch, tmp_path):
+    (tmp_path / "file").write_bytes(body := random.Random(1).randbytes(40_000_000))
+    nginx = servers.nginx(tmp_path, f"server {{ listen 127.0.0.1:PORT; root {tmp_path}; }}")
+    pem = servers.certificate(tmp_path)
+    try:
+        for tls in ({}, {"tls_cert": pem, "tls_key": pem}):
+            settings = {"server": {"workers": 2} | tls, "store": {"disk": tmp_path / "disk"}}
+            proxy = await launch(origin=nginx.url, **settings)
+            trust = {"ssl": servers.trusting(pem)} if tls else {}
+            assert (await proxy.get("/file", range="bytes=-9", **trust)).body == body[-9:]
+            assert all(answer.body == body for answer in await proxy.burst(4, "/file", **trust))
+    finally:
+        nginx.stop()
+
+
+async def test_without_a_disk_the_reason_is_true_and_check_warns(
+    start, configure, origin, monkeypatch
+):
+    (warning,) = warnings(config_of(configure(max_object_size="1GiB")))
+    assert "set disk" in warning
+    monkeypatch.setattr(limits, "FLIGHT_BYTES", 3_000_000)
+    proxy = await start(max_object_size="1GiB")
+
+    @origin.script
+    async def answer(exchange):
+        exchange.head(content_length=(size := int(exchange.target.partition("?")[0][1:])))
+        await origin.has(4)
+        exchange.writer.write(bytes(size))
+
+    targets = ("/4000000", "/1400000?a", "/1400000?b", "/1400000?c")
+    said = [each.cache.split("; ")[-1] for each in await asyncio.gather(*map(proxy.fill, targets))]
+    assert sorted(said) == ["detail=buffers-full", "detail=too-large", "stored", "stored"]
+    for target, word in zip(targets, said, strict=True):
+        assert (await proxy.get(target)).cache.startswith("hit") == (word == "stored")
+
+
+async def test_answers_above_a_raised_limit_are_all_stored(with_disk, big, monkeypatch):
+    monkeypatch.setattr(limits, "LARGEST_IN_MEMORY", 100_000)
+    monkeypatch.setattr(limits, "FLIGHT_BYTES", 2_000_000)
+    proxy = await with_disk(max_object_size="1GiB")
+    await asyncio.gather(*(proxy.fill(f"/{number}") for number in range(3)))
+    assert all([(await proxy.get(f"/{number}")).cache.startswith("hit") for number in range(3)])
+
+
+@pytest.mark.parametrize(
+    ("store", "words"),
+    [
+        ({"disk_size": "1GiB"}, "without disk"),
+        ({"disk": "d", "disk_size": "1MiB"}, "32MiB"),
+        ({"disk": "d", "max_size": "10GiB"}, "no room"),
+    ],
+)
+def test_mistake_is_refused(store, words):
+    with pytest.raises(ConfigError, match=words):
+        config_of(config_text(origin="http://a", store=store))
+
+
+async def test_redirect_is_followed_to_listed_hosts_without_secrets(
+    with_disk, origins, big, origin
+):
+    registry = await origins()
+    places = {
+        "/a": f"http://localhost:{origin.port}/signed?s=1",
+        "/b": "http://other.test/",
+        "/c": "/c",
+    }
+    registry.script(lambda e: e.reply("", 307, location=places[e.target], cache_control="no-store"))
+    proxy = await with_disk(
+        origin=registry.url,
+        follow_redirects=["localhost", "127.0.0.1"],
+        origin_headers={"X-Key": "secret"},
+        key={"headers": ["Authorization"]},
+    )
+    assert (await proxy.fill("/a", authorization="secret", range="bytes=0-9")).body == big.body[:10]
+    assert (await proxy.fill("/a", authorization="secret")).body == big.body
+    assert (await proxy.get("/a", authorization="secret")).cache.startswith("hit")
+    assert not [request for request in origin.requests if b"secret" in request.message.head]
+    assert (await proxy.get("/a", cookie="sid=1")).status == 307
+    assert (await proxy.get("/b")).headers["Location"] == places["/b"]
+    assert (await proxy.get("/c")).status == 502
