@@ -6,7 +6,7 @@ RUN command -v cc || (apt-get update -qq && apt-get install -qq -y --no-install-
 RUN python3 -m venv /opt/swrproxy
 COPY pyproject.toml setup.py README.md /source/
 COPY swrproxy /source/swrproxy
-RUN /opt/swrproxy/bin/pip install --no-cache-dir "/source[graphql,redis]" \
+RUN /opt/swrproxy/bin/pip install --no-cache-dir "/source[graphql,http2,redis]" \
     && /opt/swrproxy/bin/python -P -c "import swrproxy.front.lanes._lane"
 
 FROM ${BASE}

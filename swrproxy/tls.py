@@ -24,11 +24,14 @@ class TlsLayer(asyncio.Transport, asyncio.Protocol):
     _plain: asyncio.Transport
     _above: asyncio.Protocol | None = None  # from the end of the handshake
 
-    def __init__(self, context: ssl.SSLContext, server_name: str | None = None) -> None:
+    def __init__(
+        self, context: ssl.SSLContext, server_name: str | None = None, unread: bytes = b""
+    ) -> None:
         """With a `server_name` it is the client. Call `start` once `handshake` is done."""
         self.handshake: asyncio.Future[OSError | None] = asyncio.get_running_loop().create_future()
         self.has_close_notify = self._has_sent_end = self._has_ended = False
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._incoming.write(unread)
         self._tls = context.wrap_bio(self._incoming, self._outgoing, not server_name, server_name)
         direct = getattr(self._tls, "_sslobj", self._tls)  # its C methods save two calls on a hit
         self._decrypt, self._encrypt = direct.read, direct.write
@@ -134,6 +137,9 @@ class TlsLayer(asyncio.Transport, asyncio.Protocol):
 
     def writelines(self, list_of_data: Iterable[_Buffer]) -> None:
         self.write(b"".join(list_of_data))
+
+    def set_protocol(self, protocol: asyncio.BaseProtocol) -> None:
+        self._above = cast(asyncio.Protocol, protocol)
 
     def can_write_eof(self) -> bool:
         return True

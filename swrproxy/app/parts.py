@@ -18,6 +18,7 @@ from swrproxy.cache.query_bodies import Queries
 from swrproxy.cache.relay import Relay
 from swrproxy.cache.waiter import Waiter
 from swrproxy.config.settings import Config
+from swrproxy.config.units import Rate
 from swrproxy.entries.compressor import Compressor
 from swrproxy.entries.ledger import Ledger
 from swrproxy.entries.persisted import PersistedQueries
@@ -30,6 +31,7 @@ from swrproxy.flights.fetch import Fetch
 from swrproxy.flights.notes import Notes
 from swrproxy.flights.registry import Flights
 from swrproxy.flights.reporter import Reporter
+from swrproxy.flights.shared_rate import SharedRate
 from swrproxy.flights.slots import Slots
 from swrproxy.front.handler import Handler
 from swrproxy.front.lanes.python_lane import Lane
@@ -38,6 +40,7 @@ from swrproxy.front.listener import Listener
 from swrproxy.front.purge_methods import PublicPurges
 from swrproxy.insight.traffic import Traffic
 from swrproxy.origin.origins import Origins
+from swrproxy.origin.rates import ClientRates, OriginRate, Spend
 from swrproxy.policy.requests.proxies import VIA
 from swrproxy.policy.requests.routing import Router
 from swrproxy.refresh.backlog import Backlog
@@ -70,6 +73,7 @@ class Parts:
         public: socket.socket | None,
         clock: Clock,
         node_store: Server | None,
+        node_rates: Spend | None,
     ) -> None:
         self.config, self.log, self.clock = config, log, clock
         self.counts, self.chores, self.traffic = Counts(), Tasks(), Traffic()
@@ -86,7 +90,15 @@ class Parts:
         self.queries = Queries(PersistedQueries(self.store if servers else None, namespace))
         via = _via(public) if public else VIA
         self.router = Router(config.routes, config.server.trusted_proxies, via)
-        self.origins = Origins(via=via, log=log, counts=self.counts, clock=clock, slots=self._slots)
+        self.origins = Origins(
+            via=via,
+            log=log,
+            counts=self.counts,
+            clock=clock,
+            slots=self._slots,
+            rates=self._rate,
+            clients=ClientRates(clock, node_rates),
+        )
         self.origins.configure(self.router.routes, config.origin_tls)
         self.large = self._large_answers() if config.store.disk else None
         self.ready: ReadyReplies | None = None
@@ -103,6 +115,12 @@ class Parts:
         )
         self.tiers.disk = large
         return large
+
+    def _rate(self, origin: str, rate: Rate) -> OriginRate:
+        shared = SharedRate(self.store, self.config.store.namespace, f"{origin} {rate}")
+        return OriginRate(
+            rate, shared if self.stores else None, self.config.server.workers, self.clock
+        )
 
     def _slots(self, origin: str, size: int) -> Slots | None:
         if not self.stores:
@@ -196,6 +214,7 @@ class Parts:
             clock=clock,
         )
         return Cache(
+            flights=self.flights,
             tiers=tiers,
             notes=notes,
             origins=origins,
@@ -251,12 +270,13 @@ class Parts:
             cache=self.cache,
             queries=self.queries,
             purges=self.public_purges,
+            pages=self.config.pages,
             log=log,
             counts=counts,
             clock=clock,
         )
         self.listener = Listener(
-            handler=handler, lane=None if lane_kind == "none" else lane, config=self.config
+            handler=handler, lane=None if lane_kind == "none" else lane, config=self.config, log=log
         )
         return self.listener
 

@@ -15,6 +15,7 @@ from swrproxy.config.settings import Config, StoreSettings
 from swrproxy.entries import ledger
 from swrproxy.front.lanes import ready
 from swrproxy.insight import traffic
+from swrproxy.origin.rates import Spend
 from swrproxy.policy.purging.index import By, Purge, selector
 from swrproxy.refresh import backlog, queue, warming
 from swrproxy.refresh.worker import QueueWorker
@@ -33,12 +34,14 @@ class App(Parts):
         *,
         clock: Clock = time.time,
         node_store: Server | None = None,
+        node_rates: Spend | None = None,
     ) -> None:
         """`public` is the listening socket, which a queue worker lacks.
 
-        `node_store` is what `memory://` means when a node has several workers.
+        `node_store` is what `memory://` means when a node has several workers, and `node_rates`
+        keeps their one table of clients.
         """
-        super().__init__(config, log, public, clock, node_store)
+        super().__init__(config, log, public, clock, node_store, node_rates)
         self._public, self._routines = public, Tasks()
         self._admin: Admin | None = None
         self._worker: QueueWorker | None = None

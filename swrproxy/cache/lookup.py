@@ -14,6 +14,7 @@ from swrproxy.entries.compressor import Compressor
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.notes import Notes
+from swrproxy.flights.registry import Flights
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.origins import Origins
 from swrproxy.policy.bodies import ChangedError
@@ -35,6 +36,7 @@ class Cache:
         *,
         tiers: Tiers,
         notes: Notes,
+        flights: Flights,
         origins: Origins,
         switches: Switches,
         backlog: Backlog,
@@ -45,7 +47,7 @@ class Cache:
     ) -> None:
         self._tiers, self._notes, self._origins, self._switches = tiers, notes, origins, switches
         self._backlog, self._relay, self._waiter, self._clock = backlog, relay, waiter, clock
-        self._compressor = compressor
+        self._compressor, self._flights = compressor, flights
 
     def hit(self, request: Request, now: float) -> Reply | None:
         """The reply, if the memory tier has it. This is all that the hit lane calls."""
@@ -90,9 +92,12 @@ class Cache:
             if self._switches.is_offline:
                 return replies.error(504, Reason.NOT_STORED, self._clock())
             how = b"fwd=method" if reason in (Reason.METHOD, Reason.NOT_A_QUERY) else b"fwd=bypass"
-            return await self._relay.forward(request, caller, reason, how)
+            limited = (
+                await self._relay.limit(request, None, how) if request.route.has_rates else None
+            )
+            return limited or await self._relay.forward(request, caller, reason, how)
 
-        waiter = None
+        waiter, is_counted = None, False
         while True:
             note, offline = self._notes.get(request), self._switches.is_offline
             is_noted = says_pass(note, self._clock()) and not offline
@@ -104,6 +109,12 @@ class Cache:
             step, reason = decide(
                 request, entry, note, now, offline=offline, origin_down=origin_down
             )
+            # A request counts once, and not at all if it only joins a fetch that is under way.
+            if request.route.has_rates and not is_counted and self._asks_anew(request, step):
+                is_counted = True
+                how = self._forwarded_because(request, entry, now)
+                if limited := await self._relay.limit(request, entry, how):
+                    return limited
             match step:
                 case Step.SERVE:
                     assert entry is not None
@@ -121,6 +132,9 @@ class Cache:
                     how = self._forwarded_because(request, entry, now)
                     if reply := await waiter.wait(entry, how):
                         return reply
+
+    def _asks_anew(self, request: Request, step: Step) -> bool:
+        return step is Step.PASS or (step is Step.FETCH and not self._flights.find(request))
 
     def _serve(
         self, request: Request, entry: Entry, now: float, excuse: Reason | None = None

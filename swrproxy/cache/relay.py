@@ -104,12 +104,38 @@ class Relay:
                 request, reason, time.monotonic() - began, answer, body=caller.upload
             )
 
-    def fall_back(self, request: Request, loaded: Entry | None, how: bytes) -> Reply | None:
+    async def limit(self, request: Request, copy: Entry | None, how: bytes) -> Reply | None:
+        """What a request gets in place of the origin's answer, if a rate is spent."""
+        if self._origins.is_over_its_rate(request.route) and (
+            stale := self._stand_in(request, copy)
+        ):
+            return stale
+        if not (wait := await self._origins.clients_wait(request)):
+            return None
+        if stale := self._stand_in(request, copy):
+            return stale
+        if self._traffic.looks_at_next():
+            self._traffic.asked(request, Reason.CLIENT_RATE, 0, None)
+        return replies.error(429, Reason.CLIENT_RATE, self._clock(), how=how, retry=wait)
+
+    def _stand_in(self, request: Request, copy: Entry | None) -> Reply | None:
+        stale = self.fall_back(request, copy, b"hit", Reason.STALE_IF_LIMITED) if copy else None
+        if stale and copy and self._origins.is_over_its_rate(request.route):
+            self._backlog.consider(request, copy, self._clock())
+        return stale
+
+    def fall_back(
+        self,
+        request: Request,
+        loaded: Entry | None,
+        how: bytes,
+        reason: Reason = Reason.STALE_IF_ERROR,
+    ) -> Reply | None:
         """The origin has failed: the stale copy, if there is one that this request may have."""
         copy, now = self._tiers.best(request, loaded), self._clock()
         if copy and may_serve_on_error(copy, request, now):
             body = self._tiers.body_of(request, copy)
-            return replies.stale(request, copy, now, Reason.STALE_IF_ERROR, how, body)
+            return replies.stale(request, copy, now, reason, how, body)
         return None
 
     def _review(self, request: Request, answer: storing.Answer, noted: Reason) -> Reason:

@@ -112,7 +112,12 @@ class Waiter:
             how += b"; fwd-status=%d" % result.status
         copy = copy or flight.copy_for(request)
         has_failed = isinstance(result, Failed) or result.reason.outcome is Outcome.ERROR
-        if has_failed and (reply := self._relay.fall_back(request, copy, how)):
+        excuse = (
+            Reason.STALE_IF_LIMITED
+            if result.reason is Reason.ORIGIN_RATE
+            else Reason.STALE_IF_ERROR
+        )
+        if has_failed and (reply := self._relay.fall_back(request, copy, how, excuse)):
             return reply
         match result:
             case Failed():

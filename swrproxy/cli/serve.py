@@ -30,6 +30,7 @@ FLAGS = (
     ("post pass|cache|graphql", "defaults.post", "Whether POSTs are cached.  [default: pass]"),
     ("purge-from CIDRS", "server.purge_from", "Who may send PURGE and BAN. Commas list several."),
     ("listen ADDRESS", "server.listen", "Where clients connect.  [default: 127.0.0.1:8080]"),
+    ("http2", "server.http2", "Also speak HTTP/2 to clients."),
     ("ttl TIME", "defaults.ttl", "Lifetime when the origin states none.  [default: 60s]"),
     ("stale-while-revalidate TIME", "defaults.stale_while_revalidate", "[default: 10m]"),
     ("stale-if-error TIME", "defaults.stale_if_error", "[default: 1h]"),

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from swrproxy import limits
-from swrproxy.config import presets
+from swrproxy.config import certificates, presets
 from swrproxy.config.addresses import StoreUrl
 from swrproxy.config.kinds import Kind
 from swrproxy.config.settings import (
@@ -25,7 +25,7 @@ from swrproxy.config.settings import (
     StoreSettings,
 )
 from swrproxy.config.source import Document, expand
-from swrproxy.config.text import ConfigError
+from swrproxy.config.text import ConfigError, decode
 
 Values = dict[str, Any]
 _HOMES = {
@@ -76,10 +76,20 @@ class _Builder:
         self._check_store(store, given["store"])
         if admin.listen == server.listen and server.listen.port:
             self._problem("[admin]", "listen", "is the same address as [server] listen")
+        if server.http2 and not importlib.util.find_spec("ngh2"):
+            self._problem("[server]", "http2", 'needs swrproxy[http2]: pip install ".[http2]"')
+        if server.proxy_protocol and not server.trusted_proxies:
+            self._problem("[server]", "proxy_protocol", "name the balancer in trusted_proxies too")
         routes = self._routes(tables)
         self._check_routes(routes, store)
         config = Config(
-            server, admin, store, routes, self._listener_tls(server), self._origin_tls(routes)
+            server,
+            admin,
+            store,
+            routes,
+            self._listener_tls(server),
+            self._origin_tls(routes),
+            self._pages(routes),
         )
         if self._problems:
             raise ConfigError(*self._problems)
@@ -123,9 +133,13 @@ class _Builder:
                 except ValueError as error:
                     self._problem(place, key, str(error))
                 else:
-                    is_file = isinstance(value, Path)
-                    values[key] = self._document.folder / value if is_file else value
+                    values[key] = self._from_its_folder(value)
         return values
+
+    def _from_its_folder(self, value: object) -> object:
+        if isinstance(value, tuple):
+            return tuple(map(self._from_its_folder, value))
+        return self._document.folder / value if isinstance(value, Path) else value
 
     def _shared_values(self, table: object, place: str, *banned: str) -> Values:
         values = self._values(RouteSettings, table, place)
@@ -212,20 +226,42 @@ class _Builder:
                     self._problem(place, "warm", f"{url} is not under this route's host and path")
 
     def _listener_tls(self, server: ServerSettings) -> ssl.SSLContext | None:
-        if server.tls_cert is None or server.tls_key is None:
-            if server.tls_cert or server.tls_key:
-                self._problem("[server]", "tls_cert", "and tls_key must be set together")
+        if len(server.tls_cert) != len(server.tls_key):
+            self._problem(
+                "[server]", "tls_cert", "and tls_key must be set together, a key for each"
+            )
             return None
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        context.set_alpn_protocols(["http/1.1"])
-        try:
-            read = self._document.as_first_read
-            with read(server.tls_cert) as certificate, read(server.tls_key) as key:
-                context.load_cert_chain(certificate, key, password="")
-        except OSError as error:
-            files = f"{server.tls_cert} with {server.tls_key}"
-            self._problem("[server]", "tls_cert", f"cannot use {files}: {_cause(error)}")
-        return context
+        loaded, read = [], self._document.as_first_read
+        for certificate, key in zip(server.tls_cert, server.tls_key, strict=True):
+            try:
+                with read(certificate) as one, read(key) as other:
+                    loaded.append(certificates.load(one, other, http2=server.http2))
+            except OSError as error:
+                files = f"{certificate} with {key}"
+                self._problem(
+                    "[server]", "tls_cert", f"cannot use {files}: {certificates.cause(error)}"
+                )
+        return certificates.choosing(loaded) if loaded else None
+
+    def _pages(self, routes: Iterable[RouteSettings]) -> dict[Path, bytes]:
+        pages = {}
+        for path, route in {
+            route.error_page: route for route in routes if route.error_page
+        }.items():
+            try:
+                if path.exists() and (
+                    not path.is_file() or path.stat().st_size > limits.ERROR_PAGE
+                ):
+                    raise ConfigError(f"{path} must be a file of at most 1 MiB")
+                with self._document.as_first_read(path) as name:
+                    pages[path] = decode(Path(name).read_bytes(), str(path)).encode()
+            except OSError as error:
+                self._problem(
+                    f"route {route.name!r}", "error_page", f"cannot read {path}: {error.strerror}"
+                )
+            except ConfigError as error:
+                self._problem(f"route {route.name!r}", "error_page", str(error))
+        return pages
 
     def _origin_tls(self, routes: Iterable[RouteSettings]) -> OriginTls:
         contexts: OriginTls = {}
@@ -237,7 +273,7 @@ class _Builder:
                 try:
                     contexts[trust] = self._trusting(route.origin_ca)
                 except OSError as error:
-                    words = f"cannot use {route.origin_ca}: {_cause(error)}"
+                    words = f"cannot use {route.origin_ca}: {certificates.cause(error)}"
                     self._problem(f"route {route.name!r}", "origin_ca", words)
                     break
                 if is_onward and route.origin_ca:  # a private origin may send on to a public host
@@ -326,9 +362,3 @@ def _extended(preset: Any, given: Any) -> Any:
         values = ({f.name: getattr(one, f.name) for f in fields(given)} for one in (preset, given))
         return replace(given, **_extended(*values))
     return given
-
-
-def _cause(error: OSError) -> str:
-    if isinstance(error, ssl.SSLError):
-        return "not PEM, encrypted, or not a matching pair"
-    return str(error.strerror)

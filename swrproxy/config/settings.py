@@ -10,6 +10,7 @@ from typing import Any
 from swrproxy.config import kinds
 from swrproxy.config.addresses import Address, StoreUrl, Url
 from swrproxy.config.kinds import Kind, choice
+from swrproxy.config.units import Rate
 
 
 def setting(kind: Kind | type, default: object, words: str, *, secret: bool = False) -> Any:
@@ -29,8 +30,14 @@ class ServerSettings:
         kinds.NETWORKS, [], "CIDRs that may send PURGE and BAN to the public listener."
     )
     shutdown_timeout: float = setting(kinds.TIMEOUT, "25s", "Time to finish work on SIGTERM.")
-    tls_cert: Path | None = setting(kinds.FILE, None, "PEM certificate chain of the listener.")
-    tls_key: Path | None = setting(kinds.FILE, None, "PEM private key for tls_cert.")
+    tls_cert: tuple[Path, ...] = setting(
+        kinds.FILES, [], "PEM certificate chain of the listener; or several, chosen by SNI."
+    )
+    tls_key: tuple[Path, ...] = setting(kinds.FILES, [], "PEM private key for each tls_cert.")
+    http2: bool = setting(kinds.FLAG, False, "Also speak HTTP/2 to clients.")
+    proxy_protocol: bool = setting(
+        kinds.FLAG, False, "A peer in trusted_proxies names its client in a PROXY header."
+    )
 
 
 @dataclass(frozen=True, slots=True)
@@ -194,6 +201,13 @@ class RouteSettings:
     max_concurrency: int | None = setting(
         kinds.CONCURRENCY, None, "Requests in flight to the origin, over all nodes."
     )
+    max_rate: Rate | None = setting(kinds.RATE, None, "Requests to the origin, over all nodes.")
+    max_client_rate: Rate | None = setting(
+        kinds.RATE, None, "Requests to the origin for each client, on one node."
+    )
+    error_page: Path | None = setting(
+        kinds.FILE, None, "HTML for browsers, in place of the proxy's own 429, 502, 503 and 504."
+    )
     refresh_ahead: bool = setting(kinds.FLAG, False, "Refresh keys in use before they expire.")
     refresh: str = setting(
         choice("local", "queue"), "local", '"queue" hands refreshes to `swrproxy worker`.'
@@ -244,3 +258,4 @@ class Config:
     routes: tuple[RouteSettings, ...]
     listener_tls: SSLContext | None
     origin_tls: OriginTls
+    pages: dict[Path, bytes]  # by `error_page`

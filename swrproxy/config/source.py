@@ -13,6 +13,8 @@ from typing import IO, Any
 
 from swrproxy.config.text import ConfigError, decode, read_bytes
 
+# An override is text. For these settings it is a list, with such members.
+_MEMBERS = {"purge_from": r"[^,\s]+", "tls_cert": ".+", "tls_key": ".+"}
 _VARIABLE = re.compile(r"\$(\$?)\{([A-Za-z_][A-Za-z0-9_]*)(?::-([^}]*))?\}")
 
 
@@ -57,7 +59,8 @@ class Document:
             if section == "route":
                 tables["route"] = [{key: literal.split(",")}]
             elif isinstance(table := tables.setdefault(section, {}), dict):
-                table[key] = re.findall(r"[^,\s]+", literal) if key == "purge_from" else literal
+                member = _MEMBERS.get(key)
+                table[key] = re.findall(member, literal) if member else literal
         listen = os.environ.get("SWRPROXY_DEFAULT_LISTEN")
         if listen and isinstance(server := tables.setdefault("server", {}), dict):
             server.setdefault("listen", listen)

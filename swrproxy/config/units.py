@@ -1,6 +1,7 @@
 """Durations and sizes, as people write them."""
 
 import re
+from dataclasses import dataclass
 
 _SECONDS = {
     name: seconds
@@ -23,6 +24,25 @@ _NUMBER = r"(?:[0-9]{1,18}(?:\.[0-9]{1,9})?|\.[0-9]{1,9})"
 _TERM = re.compile(rf"({_NUMBER})\s*([a-z]*)\s*")
 _LONGEST = 2**31
 _LARGEST = 2**50
+
+
+@dataclass(frozen=True, slots=True)
+class Rate:
+    count: int
+    seconds: float
+
+    def __str__(self) -> str:
+        return f"{self.count}/{written(self.seconds).removeprefix('1')}"
+
+
+def rate(value: object) -> Rate:
+    """From text such as "10/s" or "1000 / hour"."""
+    parts = re.fullmatch(r"([0-9]{1,9})\s*/\s*([a-z]+)", str(value).strip().lower())
+    if parts is None or not 1 <= _SECONDS.get(parts[2], 0) <= 86400 or not int(parts[1]):
+        raise ValueError(
+            f'{value!r} is not a rate; write it like "10/s", "60/m", "500/h" or "9000/d"'
+        )
+    return Rate(int(parts[1]), _SECONDS[parts[2]])
 
 
 def duration(value: object) -> float:

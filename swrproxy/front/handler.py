@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from swrproxy import limits
 from swrproxy.cache.caller import Caller
@@ -40,6 +41,7 @@ class Handler:
         cache: Cache,
         queries: Queries,
         purges: PublicPurges,
+        pages: dict[Path, bytes],
         log: Log,
         counts: Counts,
         clock: Clock,
@@ -48,6 +50,7 @@ class Handler:
         self._log, self._counts, self._clock = log, counts, clock
         self._tasks = Tasks()
         self._uploads = 0
+        self.pages = pages  # for errors, by `error_page`
 
     def route(self, method: bytes, target: bytes, headers: Headers, peer: Peer) -> Routed:
         if method != b"GET" and self._purges.takes(method):
@@ -92,6 +95,12 @@ class Handler:
             reply = await self._respond(exchange, routed)
         except RefusedError as refusal:
             reply = replies.error(refusal.status, refusal.reason, self._clock(), str(refusal))
+        if (
+            reply.is_own_error
+            and isinstance(routed, Request)
+            and (file := routed.route.settings.error_page)
+        ):
+            replies.show_page(routed, reply, self.pages.get(file))
         waited = time.monotonic() - began
         exchange.cancel_if_lost(task)
         try:

@@ -5,23 +5,25 @@ import select
 import socket
 import time
 from collections.abc import Iterator
+from functools import partial
+from importlib import import_module
 from itertools import islice
 from typing import TYPE_CHECKING
 
 from swrproxy import limits
 from swrproxy.config.addresses import Address
 from swrproxy.config.settings import Config
-from swrproxy.front import tls
+from swrproxy.front import renewal, tls
 from swrproxy.front.acceptor import Acceptor
 from swrproxy.front.arrivals import Arrivals
+from swrproxy.front.client import Client
 from swrproxy.front.handler import Handler
-from swrproxy.front.http1.connection import Connection, Opening, Pieces, State, peer_kind
+from swrproxy.front.http1.connection import Connection, Opening, Pieces
 from swrproxy.front.http1.service import Http1Service
 from swrproxy.front.lanes.python_lane import Lane
-from swrproxy.policy.reasons import Reason, RefusedError
-from swrproxy.policy.requests.proxies import is_trusted
-from swrproxy.policy.requests.request import Peer
+from swrproxy.front.peers import Peers
 from swrproxy.tasks import Tasks
+from swrproxy.telemetry.log import Log
 from swrproxy.telemetry.metrics import Sample
 
 if TYPE_CHECKING:
@@ -33,72 +35,81 @@ _PARTING_TIME = 0.2
 
 
 class Listener:
-    def __init__(self, *, handler: Handler, lane: Lane | None, config: Config) -> None:
+    def __init__(self, *, handler: Handler, lane: Lane | None, config: Config, log: Log) -> None:
         self.now = time.monotonic()
         self.address = b""
         self.is_draining = False
         self._handler, self._context = handler, config.listener_tls
-        self._trusted = config.server.trusted_proxies
+        self._peers = Peers(config.server, b"https" if self._context else b"http")
         self._lane, self._service = lane, Http1Service(handler, lane)
         # It bounds the stored bodies that slow readers keep alive.
         self._held_bytes, self._unread = max(config.store.memory, limits.FLIGHT_BYTES), 0
-        self._connections: dict[Connection, None] = {}
+        self._connections: dict[Client, None] = {}
         self._acceptor: Acceptor | None = None
         self._door: Door | None = None
-        self._tasks = Tasks()
+        self._tasks, self._renewal = Tasks(), renewal.Renewal(log)
+        if config.server.http2:  # now, and not while a client waits
+            import_module("swrproxy.front.http2.connection")
 
     async def start(self, bound: socket.socket) -> None:
         self.address = str(Address(*bound.getsockname()[:2]).reachable).encode()
-        self._arrivals = Arrivals(bound.family, self._context)
-        self._most = _most_connections(self._arrivals.most if self._context else 0)
+        kind = tls.TlsConnection if self._context else Connection
+        protocol = partial(kind, self, self._service)
+        self._arrivals = Arrivals(bound.family, self._context, self._peers, protocol)
+        can_linger = self._context or self._peers.settings.proxy_protocol
+        self._most = _most_connections(self._arrivals.most if can_linger else 0)
         ready = self._lane.ready if self._lane else None
         if ready is not None and not self._context and hasattr(select, "epoll"):
             from swrproxy.front.lanes import door
 
-            self._door = door.Door(ready, self._kind_of, self._set_up)
+            self._door = door.Door(ready, self._peers, self._arrivals.add)
         self._acceptor = Acceptor(bound, self._take)
         self._tasks.every(_SWEEP_TIME, self._sweep)
+        if self._context:
+            self._tasks.every(renewal.POLL_TIME, self._renew)
 
     def _take(self, descriptor: int, address: bytes) -> bool:
+        who = self._peers.at(address)
         if self._door is not None:
             if self._count() < self._most:
-                return self._door.take(descriptor, address)
+                return self._door.take(descriptor, who)
             self._door.stop_waiting()  # so that those can make way
-        self._set_up(descriptor, address, Opening())
+        self._arrivals.add(descriptor, who, Opening())
         return False
 
     def _count(self) -> int:
         return len(self._connections) + len(self._arrivals) + len(self._door or ())
 
-    def _set_up(self, descriptor: int, address: bytes, opening: Opening) -> None:
-        kind, plain = (tls.TlsConnection, -1) if self._context else (Connection, descriptor)
-        self._arrivals.add(
-            descriptor, lambda: kind(self, self._service, self._peer(address), plain, opening)
-        )
-
     def reconfigure(self, config: Config) -> None:
         if self._context and config.listener_tls:
             self._arrivals.context = config.listener_tls
-        self._trusted = config.server.trusted_proxies
+        self._handler.pages, self._peers.settings = config.pages, config.server
+        if self._door is not None:
+            self._door.stop_waiting()
         for connection in self._connections:
-            connection.set_peer(self._peer(connection.peer.address))
+            connection.set_peer(self._peers.after_a_reload(connection.peer))
 
-    def _is_trusted(self, address: bytes) -> bool:
-        return bool(self._trusted) and is_trusted(address, self._trusted)
+    async def _renew(self) -> None:
+        settings = self._peers.settings
+        if (context := await self._renewal.look(settings)) and settings is self._peers.settings:
+            self._arrivals.context = context
 
-    def _kind_of(self, address: bytes) -> bytes:
-        return peer_kind(self._is_trusted(address))
-
-    def _peer(self, address: bytes) -> Peer:
-        return Peer(address, b"https" if self._context else b"http", self._is_trusted(address))
-
-    def admit(self, connection: Connection) -> None:
-        if len(self._connections) >= self._most and not self._make_room():
-            connection.refuse(
-                RefusedError(503, "Too many connections are open.", Reason.OVERLOADED)
-            )
-            connection.hang_up()
+    def admit(self, connection: Client) -> bool:
+        has_room = len(self._connections) < self._most or self._make_room()
         self._connections[connection] = None
+        return has_room
+
+    def take_over(self, old: Client, transport: asyncio.Transport, data: bytes) -> bool:
+        if not self._peers.settings.http2:
+            return False
+        from swrproxy.front.http2.connection import Http2Connection
+
+        hit = self._lane.hit if self._lane else None
+        new = Http2Connection(self, self._handler, hit, old.peer, transport)
+        transport.set_protocol(new)
+        self._connections[new] = None
+        new.data_received(data)
+        return True
 
     def _make_room(self) -> bool:
         """Close a connection that is idle, or still sending its request, and has been for long."""
@@ -109,7 +120,7 @@ class Listener:
             min(candidates, key=lambda connection: connection.since).make_way()
         return bool(candidates)
 
-    def forget(self, connection: Connection) -> None:
+    def forget(self, connection: Client) -> None:
         self._connections.pop(connection, None)
 
     def count_unread(self, more: int) -> int:
@@ -130,12 +141,12 @@ class Listener:
         total = 0
         holding = (each for each in self._connections if each.last_body or each.held_copies)
         for connection in sorted(holding, key=lambda each: -each.since):
-            body = _whole(connection.last_body)
-            cost = (0 if id(body) in held else len(body)) + connection.held_copies
+            bodies = _wholes(connection.last_body)
+            cost = connection.held_copies + sum(n for body, n in bodies.items() if body not in held)
             if cost and total and total + cost > self._held_bytes:
                 connection.abort()
             else:
-                held.add(id(body))
+                held.update(bodies)
                 total += cost
 
     async def drain(self) -> None:
@@ -145,14 +156,13 @@ class Listener:
         if self._lane:
             self._lane.close()
         self._stop_accepting()
+        for connection in list(self._connections):
+            connection.drain(is_due=False)
         # A busy client's next request is likely on its way: answer it, with Connection: close.
         await asyncio.sleep(_PARTING_TIME if self._count() else 0)
         while self._connections:
             for connection in list(self._connections):
-                if connection.state is State.ENDLESS:
-                    connection.abort()
-                elif connection.is_idle:
-                    connection.close()
+                connection.drain(is_due=True)
             await asyncio.sleep(0.02)
 
     def _stop_accepting(self) -> None:
@@ -174,10 +184,10 @@ class Listener:
         yield "connections", (), len(self._connections) + len(self._door or ())
 
 
-def _whole(body: Pieces) -> bytes:
-    """The stored body that these pieces are, or are ranges of."""
-    wholes = (memoryview(piece).obj for piece in body)
-    return max((whole for whole in wholes if isinstance(whole, bytes)), key=len, default=b"")
+def _wholes(pieces: Pieces) -> dict[int, int]:
+    """The bodies that these pieces are, or are ranges of: their sizes, by their identity."""
+    wholes = (memoryview(piece).obj for piece in pieces)
+    return {id(whole): len(whole) for whole in wholes if isinstance(whole, bytes)}
 
 
 def _most_connections(handshakes: int) -> int:

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from swrproxy import limits
+from swrproxy.front.client import Client
 from swrproxy.front.http1.connection import Connection
 from swrproxy.front.upload import SMALL_BODY
 
@@ -15,7 +16,7 @@ class TlsConnection(Connection):
         return _ENCRYPTED_COPIES if self.is_stalled_for(limits.TLS_STALL_TIME) else 0
 
 
-def bound_idle_connections(connections: Collection[Connection], now: float) -> None:
+def bound_idle_connections(connections: Collection[Client], now: float) -> None:
     """Each holds buffers even while it is idle."""
     if len(connections) > limits.IDLE_TLS_CONNECTIONS:
         idle = [each for each in connections if each.is_idle or _owes_small_body(each)]
@@ -25,7 +26,7 @@ def bound_idle_connections(connections: Collection[Connection], now: float) -> N
                 connection.make_way()
 
 
-def _owes_small_body(connection: Connection) -> bool:
+def _owes_small_body(connection: Client) -> bool:
     """Larger uploads have a bound of their own."""
     upload = connection.owed_body
     return upload is not None and upload.length is not None and upload.length <= SMALL_BODY

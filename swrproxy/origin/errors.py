@@ -3,7 +3,12 @@
 from swrproxy.policy.bodies import CutError
 from swrproxy.policy.reasons import Reason
 
-_STATUSES = {Reason.ORIGIN_TIMEOUT: 504, Reason.NOT_STORED: 504, Reason.OVERLOADED: 503}
+_STATUSES = {
+    Reason.ORIGIN_TIMEOUT: 504,
+    Reason.NOT_STORED: 504,
+    Reason.OVERLOADED: 503,
+    Reason.ORIGIN_RATE: 503,
+}
 
 
 class OriginError(CutError):

@@ -1,8 +1,12 @@
-"""At most N requests in flight to an origin. The rest wait in a bounded queue, best rank first."""
+"""At most N requests in flight to an origin. The rest wait in a bounded queue, best rank first.
+
+Those of one rank take turns by client: a request's turn is the one after its client's last, and no
+earlier than the turn that is being served. So one client's many never come before another's one.
+"""
 
 import asyncio
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from swrproxy import limits
 from swrproxy.tasks import Tasks
@@ -28,32 +32,50 @@ class OverloadedError(Exception):
     pass
 
 
+class _Place(NamedTuple):
+    asker: Ranked
+    client: str
+    turn: int
+
+
 class Limiter:
     def __init__(self, size: int, shared: SharedSlots | None, tasks: Tasks) -> None:
         self.size = size
         self.in_flight = 0
-        self.waiting: dict[asyncio.Future[Release], Ranked] = {}
+        self.waiting: dict[asyncio.Future[Release], _Place] = {}
+        self._turn = 0
         self._shared, self._tasks = shared, tasks
         self._granting = False
 
-    async def acquire(self, asker: Ranked, timeout: float) -> Release:
+    async def acquire(self, asker: Ranked, client: str, timeout: float) -> Release:
         if self._shared is None and self.in_flight < self.size and not self.waiting:
             self.in_flight += 1
             return self._release
+        own = [place.turn for place in self.waiting.values() if place.client == client]
+        place = _Place(asker, client, max(own, default=self._turn) + 1)
         if len(self.waiting) >= limits.ORIGIN_QUEUE:
-            raise OverloadedError
+            self._make_room(place)
         turn: asyncio.Future[Release] = asyncio.get_running_loop().create_future()
-        self.waiting[turn] = asker
+        self.waiting[turn] = place
         self._wake()
         try:
             async with asyncio.timeout(timeout):
                 return await turn
         except (TimeoutError, asyncio.CancelledError) as error:
-            if turn.done() and not turn.cancelled():
+            if turn.done() and not turn.cancelled() and not turn.exception():
                 turn.result()()
             raise OverloadedError if isinstance(error, TimeoutError) else error from None
         finally:
             self.waiting.pop(turn, None)
+
+    def _make_room(self, new: _Place) -> None:
+        """The request that would be served last is refused, and that may be the new one."""
+        last = max(self.waiting, key=lambda turn: _order(self.waiting[turn]))
+        if _order(self.waiting[last]) <= _order(new):
+            raise OverloadedError
+        del self.waiting[last]
+        if not last.done():
+            last.set_exception(OverloadedError())
 
     def _release(self) -> None:
         self.in_flight -= 1
@@ -66,20 +88,20 @@ class Limiter:
 
     def _next(self) -> asyncio.Future[Release] | None:
         turns = (turn for turn in self.waiting if not turn.done())
-        return min(turns, key=lambda turn: self.waiting[turn].rank, default=None)
+        return min(turns, key=lambda turn: _order(self.waiting[turn]), default=None)
 
     async def _grant(self) -> None:
         try:
             while self.in_flight < self.size and (turn := self._next()):
                 release: Release = self._release
                 if self._shared:
-                    if not (slot := await self._shared.take(self.waiting[turn].rank)):
+                    if not (slot := await self._shared.take(self.waiting[turn].asker.rank)):
                         continue
                     if not (turn := self._next()):
                         return slot()
                     release = self._with_slot(slot)
                 self.in_flight += 1
-                del self.waiting[turn]
+                self._turn = max(self._turn, self.waiting.pop(turn).turn)
                 turn.set_result(release)
         finally:
             self._granting = False
@@ -90,3 +112,7 @@ class Limiter:
             self._release()
 
         return release
+
+
+def _order(place: _Place) -> tuple[int, int]:
+    return place.asker.rank, place.turn

@@ -2,13 +2,16 @@
 
 import time
 from collections.abc import Callable, Iterator
+from zlib import crc32
 
 from swrproxy import limits
 from swrproxy.config.settings import OriginTls, RouteSettings
+from swrproxy.config.units import Rate
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Exchanges, Question
 from swrproxy.origin.health import Health
-from swrproxy.origin.limiter import CLIENT, Limiter, OverloadedError, Ranked, SharedSlots
+from swrproxy.origin.limiter import CLIENT, Limiter, OverloadedError, Ranked, Release, SharedSlots
+from swrproxy.origin.rates import ClientRates, OriginRate, client_of
 from swrproxy.origin.redirects import followed
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.reasons import Reason
@@ -63,9 +66,13 @@ class Origins:
         counts: Counts,
         clock: Clock,
         slots: Callable[[str, int], SharedSlots | None],
+        rates: Callable[[str, Rate], OriginRate],
+        clients: ClientRates,
     ) -> None:
         self._exchanges = Exchanges(via, clock)
         self._log, self._counts, self._clock, self._slots = log, counts, clock, slots
+        self._make_rate, self.clients = rates, clients
+        self._rates: dict[tuple[str, Rate], tuple[OriginRate, Limiter]] = {}
         self._tasks = Tasks()
         self._tasks.every(_SWEEP_TIME, self._exchanges.pool.sweep)
         self._by_route: dict[str, Origin] = {}
@@ -75,6 +82,8 @@ class Origins:
         """An origin that stays keeps its health and its count of requests in flight."""
         self._exchanges.tls |= tls
         self._by_route = {route.name: self._origin(route.settings) for route in routes}
+        rated = {(_name(route.settings), route.settings.max_rate) for route in routes}
+        self._rates = {key: rate for key, rate in self._rates.items() if key in rated}
         in_use = set(self._by_route.values())
         self._origins = {key: origin for key, origin in self._origins.items() if origin in in_use}
 
@@ -86,22 +95,44 @@ class Origins:
 
     def _origin(self, settings: RouteSettings) -> Origin:
         names = [url.server for url in settings.origin]
-        name, size = key = " ".join(names), settings.max_concurrency
+        name, size = key = _name(settings), settings.max_concurrency
         if key not in self._origins:
             shared = self._slots(name, size) if size else None
             limiter = Limiter(size or limits.ORIGIN_REQUESTS, shared, self._tasks)
             self._origins[key] = Origin([Health(name, self._log) for name in names], limiter)
         return self._origins[key]
 
+    def _rate(self, settings: RouteSettings, most: Rate) -> tuple[OriginRate, Limiter]:
+        if (key := (_name(settings), most)) not in self._rates:
+            rate = self._make_rate(*key)
+            self._rates[key] = rate, Limiter(limits.ORIGIN_REQUESTS, rate, self._tasks)
+        return self._rates[key]
+
+    def is_over_its_rate(self, route: Route) -> bool:
+        most = route.settings.max_rate
+        return most is not None and self._rate(route.settings, most)[0].is_spent
+
+    async def clients_wait(self, request: Request) -> float:
+        """Zero if its client may ask the origin now, which counts; or how long until it may."""
+        settings = request.route.settings
+        if (most := settings.max_client_rate) is None:
+            return 0.0
+        client = f"{client_of(request.chain)} {crc32(f'{_name(settings)} {most}'.encode()):x}"
+        return await self.clients.spend(client, most.count, most.seconds)
+
     async def send(
         self, request: Request, question: Question, asker: Ranked = _FOR_CLIENT
     ) -> OriginResponse:
         """Raises OriginError. The caller must close the response or read it to its end."""
-        origin, timeout = self.of(request.route), request.route.settings.origin_timeout
-        try:
-            release = await origin.limiter.acquire(asker, timeout)
-        except OverloadedError:
-            raise OriginError(Reason.OVERLOADED) from None
+        origin, settings = self.of(request.route), request.route.settings
+        place = asker, client_of(request.chain), settings.origin_timeout
+        if settings.max_rate:  # before the slot, which other routes may be waiting for
+            (
+                await _admitted(
+                    self._rate(settings, settings.max_rate)[1], place, Reason.ORIGIN_RATE
+                )
+            )()
+        release = await _admitted(origin.limiter, place, Reason.OVERLOADED)
         try:
             response = await self._ask_in_turn(origin, request, question)
             if question.follows:
@@ -163,6 +194,8 @@ class Origins:
         return True
 
     def samples(self) -> Iterator[Sample]:
+        for _, queue in self._rates.values():
+            yield "origin_requests", ("waiting",), len(queue.waiting)
         for origin in self._origins.values():
             yield "origin_requests", ("in-flight",), origin.limiter.in_flight
             yield "origin_requests", ("waiting",), len(origin.limiter.waiting)
@@ -172,3 +205,14 @@ class Origins:
     async def close(self) -> None:
         await self._tasks.cancel()
         await self._exchanges.close()
+
+
+def _name(settings: RouteSettings) -> str:
+    return " ".join(url.server for url in settings.origin)
+
+
+async def _admitted(limiter: Limiter, place: tuple[Ranked, str, float], refusal: Reason) -> Release:
+    try:
+        return await limiter.acquire(*place)
+    except OverloadedError:
+        raise OriginError(refusal) from None

@@ -36,6 +36,7 @@ class Reason(StrEnum):
     FRESH = "fresh", "hit", "A fresh copy is stored."
     STALE = "stale", "stale", "A stale copy is served at once while it is refreshed."
     STALE_IF_ERROR = "stale-if-error", "stale", "The origin is failing, so a stale copy is served."
+    STALE_IF_LIMITED = "stale-if-limited", "stale", "A rate is spent, so a stale copy is served."
     OFFLINE = "offline", "stale", "The proxy is offline and serves stored copies of any age."
     STORED = "stored", "miss", "The origin's answer was stored."
     REVALIDATED = "revalidated", "miss", "The origin confirmed the stored copy."
@@ -211,6 +212,18 @@ class Reason(StrEnum):
         "error",
         "Too many requests are waiting.",
         "Raise max_concurrency on the route, if the origin can take more.",
+    )
+    ORIGIN_RATE = (
+        "origin-rate",
+        "error",
+        "Too many requests are waiting for the origin's rate.",
+        "Raise max_rate on the route, if the origin can take more.",
+    )
+    CLIENT_RATE = (
+        "client-rate",
+        "error",
+        "This client has asked the origin for too much.",
+        "Raise max_client_rate on the route. Behind a balancer, name that in trusted_proxies.",
     )
     NOT_STORED = (
         "not-stored",

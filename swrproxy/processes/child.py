@@ -52,7 +52,13 @@ class _Child:
         )
         self._log.set_style(config.server.access_log)
         public, *admin = self._listeners
-        app = App(config, self._log, public, node_store=SupervisorStore(self._channel))
+        app = App(
+            config,
+            self._log,
+            public,
+            node_store=SupervisorStore(self._channel),
+            node_rates=partial(self._channel.call, "spend"),
+        )
         self._methods |= app.member.questions
         await app.serve(admin[0] if admin else None, team=self)
         self._app = app

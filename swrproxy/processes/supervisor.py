@@ -16,6 +16,7 @@ from typing import Any
 from swrproxy import limits
 from swrproxy.config.settings import Config
 from swrproxy.config.source import Document, Source
+from swrproxy.origin.rates import ClientRates
 from swrproxy.processes import health
 from swrproxy.processes.channel import Channel
 from swrproxy.processes.runtime import Signals, StartError, announce, settle_in
@@ -62,7 +63,7 @@ class Supervisor:
             name: getattr(store, name)
             for name in ("get", "set", "touch", "swap", "delete", "usage")
         }
-        self._methods["ask_all"] = self._ask_all
+        self._methods |= {"ask_all": self._ask_all, "spend": ClientRates(time.time).spend}
 
     async def run(self, source: Source) -> None:
         async with health.answering(self._health, self._log):
@@ -93,7 +94,7 @@ class Supervisor:
     async def _reload(self, document: Document, config: Config) -> None:
         if self._tls_files:  # TLS stays on, or off, until a restart
             self._tls_files = _tls_files(config) or self._tls_files
-            for path in {*self._tls_files.values()} - document.files.keys():
+            for path in {*"\n".join(self._tls_files.values()).split("\n")} - document.files.keys():
                 document.files[path] = self._latest.files[path]
         self._latest, self._shutdown_timeout = document, config.server.shutdown_timeout
         self._log.set_style(config.server.access_log)
@@ -188,4 +189,4 @@ class Supervisor:
 def _tls_files(config: Config) -> dict[str, str]:
     """As a document's overrides."""
     files = {"server.tls_cert": config.server.tls_cert, "server.tls_key": config.server.tls_key}
-    return {name: str(path) for name, path in files.items() if path}
+    return {name: "\n".join(map(str, paths)) for name, paths in files.items() if paths}

@@ -25,6 +25,7 @@ from typing import Protocol, cast
 from msgspec import Struct
 
 from swrproxy import limits
+from swrproxy.front.client import Client, Owner
 from swrproxy.front.http1.framing import Decoder
 from swrproxy.front.http1.head import END, Head, check_unfinished, parse_head
 from swrproxy.front.http1.ties import Ties
@@ -37,25 +38,11 @@ from swrproxy.policy.requests.request import Peer, Request
 
 Pieces = Sequence[Piece]
 
+_HTTP2_PREFACE = b"PRI * HTTP/2.0\r\n\r\n"  # as much of it as looks like a head
 _LINGER_TIME = 2.0
 _READ_AHEAD = 64 * limits.KIB
 _UNSENT = 64 * limits.KIB
 _SMALL_HEAD = 4 * limits.KIB
-
-
-class Owner(Protocol):
-    """The listener, as its connections see it."""
-
-    now: float  # coarse, and so free to read
-    address: bytes
-    is_draining: bool
-
-    def admit(self, connection: "Connection") -> None: ...
-
-    def forget(self, connection: "Connection") -> None: ...
-
-    def count_unread(self, more: int) -> int:
-        """Add to the bytes that all connections hold, and return the sum."""
 
 
 class Gate(Protocol):
@@ -101,6 +88,7 @@ class Opening(Struct, gc=False):
     unread: bytes = b""
     unsent: Pieces = ()  # of an answer
     closes: bool = False  # after that answer
+    has_answered: bool = False
 
 
 @dataclass(slots=True)
@@ -122,7 +110,7 @@ def _feed(upload: Upload | None, decoder: Decoder | None, data: bytes) -> bytes:
     return data
 
 
-class Connection(asyncio.Protocol):
+class Connection(Client):
     _transport: asyncio.Transport
     _has_sent_all = False
     has_refused = False  # it has sent an error in place of an answer, and that is on record
@@ -133,6 +121,7 @@ class Connection(asyncio.Protocol):
         """`descriptor` is the socket that a reply may be written to as it is, or -1."""
         self._owner, self._service, self.peer = owner, service, peer
         self.descriptor, self._opening = descriptor, opening
+        self._is_new = not opening.has_answered
         self._state = State.WAITING
         self._ties: Ties | None = None
         self._current: _Current | None = None
@@ -158,7 +147,9 @@ class Connection(asyncio.Protocol):
         self._set_clear(True)
         if opening.unsent or opening.closes:
             self.send_at_once(b"", opening.unsent, keep_alive=not opening.closes)
-        self._owner.admit(self)
+        if not self._owner.admit(self):
+            self.refuse(RefusedError(503, "Too many connections are open.", Reason.OVERLOADED))
+            self.hang_up()
         if opening.unread:
             self.data_received(opening.unread)
 
@@ -233,6 +224,8 @@ class Connection(asyncio.Protocol):
     def _begin(self, data: bytes) -> bool:
         """Whether the request with this head is answered already. Raises RefusedError."""
         self._since, self._last_body = self._owner.now, ()
+        if self._is_new and self._is_http2(data):
+            return True
         head, upload, decoder = parse_head(data, self._owner.address), None, None
         if head.length != 0:
             upload, decoder = Upload(head.length, self._invite), Decoder(head.length)
@@ -242,6 +235,16 @@ class Connection(asyncio.Protocol):
         expects = head.headers.get(b"expect", b"").lower() == b"100-continue" and not head.is_http10
         self._state, self._current = State.ANSWERING, _Current(head, upload, decoder, expects)
         return False
+
+    def _is_http2(self, head: bytes) -> bool:
+        """If so, the transport has another protocol from here on."""
+        self._is_new = False
+        if head != _HTTP2_PREFACE or (self._gate and self._gate.was_used):
+            return False
+        if not self._owner.take_over(self, self._transport, head + self._buffer):
+            return False
+        self.connection_lost(None)
+        return True
 
     def _invite(self) -> None:
         """The handler wants more of the body."""
@@ -423,7 +426,6 @@ class Connection(asyncio.Protocol):
     # What the listener asks of it
 
     def set_peer(self, peer: Peer) -> None:
-        """A reload may change whether it is trusted."""
         self.peer = peer
         if self._gate:
             self._gate.attach(
@@ -436,7 +438,6 @@ class Connection(asyncio.Protocol):
 
     @property
     def since(self) -> float:
-        """When its present wait began."""
         return self._since
 
     @property
@@ -446,12 +447,10 @@ class Connection(asyncio.Protocol):
 
     @property
     def held_copies(self) -> int:
-        """Bytes of its own that it holds for a client that does not read, beyond a small buffer."""
         return 0
 
     @property
     def owed_body(self) -> Upload | None:
-        """The request's body, if the client has more of it to send."""
         upload = self._current.upload if self._current else None
         return upload if upload and not upload.has_arrived else None
 
@@ -462,7 +461,6 @@ class Connection(asyncio.Protocol):
 
     @property
     def is_idle(self) -> bool:
-        """It has no request, and all of the last answer has left this process."""
         return not (self._current or self._writable or self._transport.get_write_buffer_size())
 
     def is_stalled_for(self, seconds: float) -> bool:
@@ -470,10 +468,16 @@ class Connection(asyncio.Protocol):
         is_behind = self._writable or (self._state is State.CLOSING and self._unsent)
         return bool(is_behind) and self._owner.now - self._since > seconds
 
+    def drain(self, *, is_due: bool) -> None:
+        if is_due and self._state is State.ENDLESS:
+            self.abort()
+        elif is_due and self.is_idle:
+            self.close()
+
     def check_time(self) -> None:
         now, transport = self._owner.now, self._transport
         if self._gate and self._gate.was_used:
-            self._gate.was_used, self._since = False, now
+            self._gate.was_used, self._is_new, self._since = False, False, now
         if self._last_body and self.is_idle:
             self._last_body = ()
         if self._writable or self._state is State.CLOSING:

@@ -6,13 +6,12 @@ from msgspec import Struct
 
 from swrproxy import limits
 from swrproxy.policy.reasons import RefusedError
-from swrproxy.policy.syntax.fields import TOKEN, Headers, combine, members
+from swrproxy.policy.syntax.fields import METHOD, TARGET, TOKEN, Headers, combine, members
 
 END = b"\r\n\r\n"
-TARGET = rb"[!\"$-~\x80-\xff]+"  # no space, control or fragment
 FIELD = rb"(%b):[ \t]*+([\t -~\x80-\xff]*+)" % TOKEN
 
-_REQUEST_LINE = re.compile(rb"([A-Z][A-Z_-]{0,31}) (%b) HTTP/([0-9]\.[0-9])" % TARGET)
+_REQUEST_LINE = re.compile(rb"(%b) (%b) HTTP/([0-9]\.[0-9])" % (METHOD, TARGET))
 _FIELD = re.compile(FIELD)
 _ABSOLUTE = re.compile(rb"(?i:https?)://([^/?]*)(.*)")
 _BARE_LINE_FEED = re.compile(rb"(?<!\r)\n")

@@ -10,11 +10,13 @@ import asyncio
 import os
 import select
 from collections.abc import Callable
+from contextlib import suppress
 
 from swrproxy import limits
-from swrproxy.front.http1.connection import Opening
+from swrproxy.front.http1.connection import Opening, peer_kind
 from swrproxy.front.lanes import _lane
 from swrproxy.front.lanes.ready import ReadyReplies
+from swrproxy.front.peers import Peers, Who
 from swrproxy.policy.bodies import Piece
 
 
@@ -22,13 +24,13 @@ class Door:
     def __init__(
         self,
         ready: ReadyReplies,
-        kind_of: Callable[[bytes], bytes],
-        hand_on: Callable[[int, bytes, Opening], None],
+        peers: Peers,
+        hand_on: Callable[[int, Who, Opening], None],
     ) -> None:
-        self._gate, self._kind_of, self._hand_on = ready.gate(self), kind_of, hand_on
+        self._gate, self._peers, self._hand_on = ready.gate(self), peers, hand_on
         self._gate.is_open = True
         self._opening = Opening()
-        self._silent: dict[int, bytes] = {}  # addresses, by descriptor
+        self._silent: dict[int, Who] = {}  # by descriptor
         self._most = min(limits.SILENT_CONNECTIONS, limits.descriptors() // 16)
         self._timer: asyncio.TimerHandle | None = None
         self._loop, self._poll = asyncio.get_running_loop(), select.epoll()
@@ -37,15 +39,15 @@ class Door:
     def __len__(self) -> int:
         return len(self._silent)
 
-    def take(self, descriptor: int, address: bytes) -> bool:
+    def take(self, descriptor: int, who: Who) -> bool:
         """Whether the connection is over."""
         if (data := _lane.receive(descriptor)) is not None:
-            return self._answer(descriptor, address, data)
+            return self._answer(descriptor, who, data)
         if len(self._silent) >= self._most:
-            self._hand_on(descriptor, address, Opening())
+            self._hand_on(descriptor, who, Opening())
             return False
         self._poll.register(descriptor, select.EPOLLIN)
-        self._silent[descriptor] = address
+        self._silent[descriptor] = who
         self._timer = self._timer or self._loop.call_later(limits.SILENT_TIME, self.stop_waiting)
         return False
 
@@ -61,11 +63,21 @@ class Door:
             self._poll.unregister(descriptor)
             self._hand_on(descriptor, self._silent.pop(descriptor), Opening())
 
-    def _answer(self, descriptor: int, address: bytes, data: bytes) -> bool:
-        self._opening = opening = Opening(closes=not data)
+    def _answer(self, descriptor: int, who: Who, data: bytes) -> bool:
+        if data and isinstance(who, bytes):
+            found = None
+            with suppress(ValueError):
+                found = self._peers.introduced(who, data)
+            if found is None:
+                self._hand_on(descriptor, who, Opening(unread=data))
+                return False
+            who, data = found
+            if not data:
+                return self.take(descriptor, who)
+        self._opening = opening = Opening(closes=not data, has_answered=True)
         try:
-            if data:
-                self._gate.attach(self, address, self._kind_of(address), descriptor)
+            if data and not isinstance(who, bytes):
+                self._gate.attach(self, who.address, peer_kind(who.trusted), descriptor)
                 self._gate(data)
         except BaseException:
             os.close(descriptor)
@@ -73,7 +85,7 @@ class Door:
         if is_over := opening.closes and not opening.unsent:
             os.close(descriptor)
         else:
-            self._hand_on(descriptor, address, opening)
+            self._hand_on(descriptor, who, opening)
         return is_over
 
     def shut(self) -> None:
@@ -86,7 +98,7 @@ class Door:
     # What the gate calls
 
     def take_data(self, data: bytes) -> None:
-        self._opening.unread = data
+        self._opening.unread, self._opening.has_answered = data, False
 
     def write(self, data: Piece) -> None:
         self._opening.unsent = (data,)

@@ -11,6 +11,7 @@ from swrproxy.front.http1.exchange import LARGEST_AT_ONCE
 from swrproxy.front.http1.head import Head
 from swrproxy.front.lanes.ready import ReadyReplies
 from swrproxy.policy.bodies import InMemory
+from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.requests.request import Request
 from swrproxy.tasks import Clock
 from swrproxy.telemetry.log import Log
@@ -27,19 +28,24 @@ class Lane:
     def answer(self, connection: Connection, head: Head, request: Request) -> bool:
         """If it returns False, the request is still to be answered."""
         now = self._clock()
-        reply = self._cache.hit(request, now)
-        if reply is None or type(body := reply.body) is not InMemory:
-            return False
-        if (length := body.length) > LARGEST_AT_ONCE:
+        if (reply := self.hit(request, LARGEST_AT_ONCE, now)) is None:
             return False
         written = wire.start(reply) + wire.ending(head, head.keeps_alive)
-        connection.send_at_once(written, body.pieces, keep_alive=head.keeps_alive)
-        self._count(request.route.name, reply)
-        if self._log.logs_requests:
-            self._log.request(now, request, reply, length, 0.0)
+        connection.send_at_once(written, reply.body.at_hand() or (), keep_alive=head.keeps_alive)
         if self.ready is not None:
             self.ready.offer(head, connection.peer, request, reply, written, now)
         return True
+
+    def hit(self, request: Request, most: int, now: float | None = None) -> Reply | None:
+        """The reply, if its body is in memory and no larger. It is on record: send it at once."""
+        now = now or self._clock()
+        reply = self._cache.hit(request, now)
+        if reply is None or type(body := reply.body) is not InMemory or body.length > most:
+            return None
+        self._count(request.route.name, reply)
+        if self._log.logs_requests:
+            self._log.request(now, request, reply, body.length, 0.0)
+        return reply
 
     def gate(self, connection: Connection) -> Gate | None:
         return None if self.ready is None else self.ready.gate(connection)

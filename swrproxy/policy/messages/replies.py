@@ -35,6 +35,7 @@ class Reply(Struct, gc=False):
     reason: Reason
     stored: bytes = b""  # an entry's packed head. Its phrase counts, and its fields come first
     saved: float = 0.0  # seconds of the origin's that it did not need
+    is_own_error: bool = False
 
     def all_fields(self) -> Fields:
         """To read or change. A hit that needs neither is spared the unpacking."""
@@ -198,4 +199,18 @@ def error(
     fields = [(b"Content-Type", b"text/plain; charset=utf-8")]
     if retry > 0 or status == 503:
         fields.append((b"Retry-After", b"%d" % max(1, ceil(retry))))
-    return generated(status, reason, now, (words or reason.words).encode() + b"\n", fields, how)
+    reply = generated(status, reason, now, (words or reason.words).encode() + b"\n", fields, how)
+    reply.is_own_error = True
+    return reply
+
+
+def show_page(request: Request, error: Reply, page: bytes | None) -> None:
+    """A browser gets the route's page in place of the proxy's words about a passing trouble."""
+    is_browser = b"text/html" in request.headers.get(b"accept", b"").lower()
+    if page is not None and is_browser and error.status in (429, 502, 503, 504):
+        error.body = bodies.of(page)
+        error.fields = without(error.fields, (b"content-type", b"content-length"))
+        error.fields += [
+            (b"Content-Type", b"text/html; charset=utf-8"),
+            *_length_of(200, error.body),
+        ]

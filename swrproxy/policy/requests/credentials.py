@@ -61,3 +61,7 @@ def is_routine(name: bytes) -> bool:
 def signs_in_connection(headers: Headers) -> bool:
     """NTLM and Negotiate (RFC 4559): later requests on the connection carry no sign of it."""
     return b"authorization" in headers and bool(_CONNECTION_SCHEME(headers[b"authorization"]))
+
+
+def asks_for_a_connections_sign_in(answer: Headers) -> bool:
+    return bool(_CONNECTION_SCHEME(answer.get(b"www-authenticate", b"")))

@@ -7,6 +7,8 @@ Fields = list[tuple[bytes, bytes]]  # as on the wire: in order, with repeats, in
 Headers = dict[bytes, bytes]  # by lower-case name, with repeats combined
 
 TOKEN = rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
+METHOD = rb"[A-Z][A-Z_-]{0,31}"
+TARGET = rb"[!\"$-~\x80-\xff]+"  # no space, control or fragment
 ODD_IN_A_NAME = re.compile(rb"[^a-z0-9-]")
 HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection te trailer transfer-encoding upgrade "

@@ -1,0 +1,253 @@
+"""One client's HTTP/2 connection.
+
+What must stay true:
+
+- Nothing is queued that the client has no room for, so a stalled stream holds up no other.
+- While the client does not read, nothing is read from it, so answers cannot pile up.
+- A stream counts against the limits until its work has ended, even if the client has reset it.
+"""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from swrproxy import limits
+from swrproxy.front.client import Client, Owner
+from swrproxy.front.handler import Handler
+from swrproxy.front.http2 import messages
+from swrproxy.front.http2.engine import Code, Engine
+from swrproxy.front.http2.stream import LARGEST_TURN, Stream
+from swrproxy.front.upload import Upload
+from swrproxy.policy.bodies import InMemory, Piece
+from swrproxy.policy.messages.replies import Reply
+from swrproxy.policy.reasons import RefusedError
+from swrproxy.policy.requests.credentials import signs_in_connection
+from swrproxy.policy.requests.request import Peer, Request
+
+_QUEUED_AT_ONCE = 256 * limits.KIB
+_SMALL_HEAD = 4 * limits.KIB
+_STREAM_COST = 16 * limits.KIB
+_LINGER_TIME = 2.0
+
+Hit = Callable[[Request, int], Reply | None]
+
+
+class Http2Connection(Client):
+    _all_streams = 0  # of this worker
+
+    def __init__(
+        self,
+        owner: Owner,
+        handler: Handler,
+        hit: Hit | None,
+        peer: Peer,
+        transport: asyncio.Transport,
+    ) -> None:
+        """`hit` gives the reply to a request, on record, if it is in memory and no larger."""
+        self._owner, self._handler, self._hit, self._transport = owner, handler, hit, transport
+        self.engine, self.peer, self.is_writable = Engine(), peer, True
+        self._streams: dict[int, Stream] = {}
+        self._changed: asyncio.Event | None = None
+        self._since = owner.now
+        self._unread = self._controls = self._unsent = 0
+        self._is_closing = self._is_busy = False
+        self._goaways = 0
+
+    # What the transport tells it
+
+    def data_received(self, data: bytes) -> None:
+        if self._is_closing:
+            return
+        self.engine.feed(data)
+        self._is_busy = True
+        try:
+            has_news = self.engine.tell(self)
+        finally:
+            self._is_busy = False
+        # What leads to nothing is an unfinished head, or frames that mean nothing.
+        more = -self._unread if has_news else len(data)
+        self._unread += more
+        is_crowded = more > 0 and self._owner.count_unread(more) > limits.UNFINISHED_HEAD_BYTES
+        if more < 0:
+            self._owner.count_unread(more)
+        if (
+            self._unread > (_SMALL_HEAD if is_crowded else 2 * limits.REQUEST_HEAD)
+            or self._controls > limits.HTTP2_CONTROL_FRAMES
+        ):
+            self.engine.terminate(Code.ENHANCE_YOUR_CALM)
+        self.flush()
+        self._wake()
+
+    def pause_writing(self) -> None:
+        self.is_writable = False
+        self._transport.pause_reading()
+
+    def resume_writing(self) -> None:
+        self.is_writable, self._since = True, self._owner.now
+        if not self._transport.is_closing():
+            self._transport.resume_reading()
+        self._wake()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._end()
+        self._owner.forget(self)
+
+    # What the engine tells it
+
+    def on_request(self, number: int, fields: Sequence[tuple[bytes, bytes]], ends: bool) -> None:
+        self._since = self._owner.now
+        try:
+            room = self.engine.room(number)
+            method, target, headers = messages.read_request(fields, ends)
+        except ConnectionResetError:
+            return None  # its reset came with it
+        except RefusedError as refusal:
+            return self.refuse_stream(number, refusal)
+        if signs_in_connection(headers):
+            return self.engine.reset(number, Code.HTTP_1_1_REQUIRED)
+        routed = self._handler.route(method, target, headers, self.peer)
+        if self._hit and ends and type(routed) is Request:
+            most = min(room, LARGEST_TURN, _QUEUED_AT_ONCE - self.engine.queued)
+            if most > 0 and (reply := self._hit(routed, most)):
+                return self._send_at_once(number, reply)
+        is_full = Http2Connection._all_streams >= limits.CONNECTIONS
+        if is_full or len(self._streams) >= limits.HTTP2_STREAMS:
+            return self.engine.reset(number, Code.REFUSED_STREAM)
+        stream = self._streams[number] = Stream(self, number, method, target, headers, not ends)
+        Http2Connection._all_streams += 1
+        return self._handler.start(stream, routed)
+
+    def _send_at_once(self, number: int, reply: Reply) -> None:
+        assert isinstance(reply.body, InMemory)
+        pieces = reply.body.pieces if reply.body.length else ()
+        with suppress(ConnectionResetError):
+            self.engine.send_head(number, messages.fields_of(reply), ends=not pieces)
+            if pieces:
+                self.engine.send_data(number, b"".join(pieces), ends=True)
+
+    def on_data(self, number: int, data: bytes, ends: bool) -> None:
+        if (stream := self._streams.get(number)) and stream.upload and not stream.is_lost:
+            self._since = self._owner.now
+            stream.take(data, ends)
+        elif data:
+            self.engine.consume(number, len(data))
+
+    def on_closed(self, number: int) -> None:
+        if stream := self._streams.get(number):
+            stream.lose()
+
+    def on_control(self) -> None:
+        self._controls += 1
+
+    # What its streams do with it
+
+    def flush(self) -> None:
+        if self._is_busy or self._is_closing or self._transport.is_closing():
+            return
+        self._is_busy = True
+        try:
+            has_news = True
+            while has_news:
+                if data := self.engine.output():
+                    self._controls -= len(data) // 4096  # a client may answer these with updates
+                    self._transport.write(data)
+                has_news = self.engine.tell(self)
+        finally:
+            self._is_busy = False
+        if self.engine.is_over:
+            self.close()
+
+    async def change(self) -> None:
+        self._changed = self._changed or asyncio.Event()
+        await self._changed.wait()
+
+    def _wake(self) -> None:
+        if changed := self._changed:
+            self._changed = None
+            changed.set()
+
+    def refuse_stream(self, number: int, refusal: RefusedError) -> None:
+        self._send_at_once(number, self._handler.refusal(self.peer, refusal))
+        self.flush()
+
+    def forget(self, stream: Stream) -> None:
+        del self._streams[stream.number]
+        Http2Connection._all_streams -= 1
+        self._since = self._owner.now
+        self.flush()
+
+    # What the listener asks of it
+
+    def set_peer(self, peer: Peer) -> None:
+        self.peer = peer
+
+    @property
+    def since(self) -> float:
+        return self._since
+
+    @property
+    def last_body(self) -> Sequence[Piece]:
+        return [piece for stream in self._streams.values() for piece in stream.pieces]
+
+    @property
+    def held_copies(self) -> int:
+        unsent = 0 if self._transport.is_closing() else self._transport.get_write_buffer_size()
+        return unsent + self.engine.queued + _STREAM_COST * len(self._streams)
+
+    @property
+    def owed_body(self) -> Upload | None:
+        """If that is all that it waits for."""
+        uploads = [stream.upload for stream in self._streams.values()]
+        return uploads[0] if uploads and all(u and not u.has_arrived for u in uploads) else None
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self._streams or self.engine.queued or self._transport.get_write_buffer_size())
+
+    def check_time(self) -> None:
+        now, self._controls = self._owner.now, 0
+        if not self.is_writable or self._is_closing:
+            if (unsent := self._transport.get_write_buffer_size()) != self._unsent:
+                self._unsent, self._since = unsent, now
+            elif now - self._since > limits.STALL_TIME:
+                self.abort()
+        elif not self._streams and now - self._since > limits.IDLE_TIME:
+            self.close()
+
+    def drain(self, *, is_due: bool) -> None:
+        if self._goaways <= is_due:
+            self._goaways = 1 + is_due
+            self.engine.go_away(is_final=is_due)
+        for stream in self._streams.values() if is_due else ():
+            if stream.is_endless:
+                stream.cut()
+        self.flush()
+        if is_due and self.is_idle:
+            self.close()
+
+    def close(self) -> None:
+        """Closing with input unread would lose the end of what was sent, so it lingers."""
+        if self._is_closing:
+            return
+        self.engine.terminate(Code.NO_ERROR)
+        if not self._transport.is_closing():
+            self._transport.write(self.engine.output())
+            self._transport.resume_reading()
+            self._transport.write_eof()
+            asyncio.get_running_loop().call_later(_LINGER_TIME, self._transport.close)
+        self._end()
+
+    def abort(self) -> None:
+        self._end()
+        self._owner.forget(self)
+        self._transport.abort()
+
+    make_way = abort
+
+    def _end(self) -> None:
+        self._is_closing = self.engine.is_over = True
+        self._owner.count_unread(-self._unread)
+        self._unread, self._since = 0, self._owner.now
+        for stream in self._streams.values():
+            stream.lose()
+        self._wake()

@@ -1,0 +1,142 @@
+"""Frames, HPACK and flow control, by ngh2. No other module knows which library does that.
+
+It refuses most of what RFC 9113 §8 calls malformed, and ends a connection that floods it with
+resets, CONTINUATION frames, or control frames that it must answer.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from enum import IntEnum
+from typing import Protocol
+
+import ngh2
+from ngh2 import NGH2Error, Setting
+
+from swrproxy import limits
+from swrproxy.policy.bodies import Piece
+from swrproxy.policy.syntax.fields import Fields
+
+
+class Code(IntEnum):
+    """RFC 9113 §7."""
+
+    NO_ERROR = 0x0
+    INTERNAL_ERROR = 0x2
+    REFUSED_STREAM = 0x7
+    ENHANCE_YOUR_CALM = 0xB
+    HTTP_1_1_REQUIRED = 0xD
+
+
+class Receiver(Protocol):
+    def on_request(
+        self, stream: int, fields: Sequence[tuple[bytes, bytes]], ends: bool
+    ) -> None: ...
+
+    def on_data(self, stream: int, data: bytes, ends: bool) -> None: ...
+
+    def on_closed(self, stream: int) -> None: ...
+
+    def on_control(self) -> None:
+        """A frame has come that asks for nothing, or carries nothing."""
+
+
+class Engine:
+    """Methods that send raise ConnectionResetError if their stream or the connection is over."""
+
+    def __init__(self) -> None:
+        self.is_over = False
+        options = ngh2.Configuration(
+            auto_window_update=False,
+            max_send_header_block_length=2 * limits.ORIGIN_HEAD,
+            max_inbound_header_list_size=limits.REQUEST_HEAD,
+            max_inbound_header_count=limits.HTTP2_FIELDS,
+            max_outbound_ack=limits.HTTP2_ACKNOWLEDGEMENTS,
+            stream_reset_rate_limit=limits.HTTP2_RESETS,
+        )
+        self._h2 = ngh2.Connection(ngh2.Role.SERVER, options)
+        self._h2.initiate_connection(
+            {
+                Setting.MAX_CONCURRENT_STREAMS: limits.HTTP2_STREAMS,
+                Setting.INITIAL_WINDOW_SIZE: limits.HTTP2_WINDOW,
+                Setting.MAX_HEADER_LIST_SIZE: limits.REQUEST_HEAD,
+            }
+        )
+        # Room for every stream's own, so that one whose upload is not read holds up no other.
+        self._h2.set_local_window_size(limits.HTTP2_STREAMS * limits.HTTP2_WINDOW)
+
+    def feed(self, data: bytes) -> None:
+        try:
+            self._h2.receive_data(data)
+        except NGH2Error:
+            self.is_over = True
+
+    def tell(self, receiver: Receiver) -> bool:
+        """Whether anything had happened."""
+        events = () if self.is_over else self._h2.events()
+        for event in events:
+            if type(event) is ngh2.RequestReceived:
+                receiver.on_request(event.stream_id, event.headers, event.end_stream)
+            elif type(event) is ngh2.StreamClosed:
+                receiver.on_closed(event.stream_id)
+            elif type(event) is ngh2.DataReceived and (event.data or event.end_stream):
+                receiver.on_data(event.stream_id, event.data, event.end_stream)
+            elif type(event) is ngh2.TrailersReceived:
+                receiver.on_data(event.stream_id, b"", True)
+            elif type(event) is ngh2.ConnectionClosed:
+                self.is_over = True
+            else:
+                receiver.on_control()
+        return bool(events)
+
+    def output(self) -> bytes:
+        try:
+            return self._h2.data_to_send()
+        except NGH2Error:
+            self.is_over = True
+            return b""
+
+    @property
+    def queued(self) -> int:
+        return 0 if self.is_over else self._h2.queued_body_size()
+
+    def room(self, stream: int) -> int:
+        """How many bytes of its body the client will take now."""
+        h2 = self._h2
+        try:
+            own = h2.stream_remote_window_size(stream) - h2.queued_body_size(stream)
+            return min(own, h2.remote_window_size - h2.queued_body_size())
+        except NGH2Error:
+            raise ConnectionResetError from None
+
+    def send_head(self, stream: int, fields: Fields, *, ends: bool) -> None:
+        try:
+            if fields[0][1].startswith(b"1"):
+                self._h2.send_informational_response(stream, fields)
+            else:
+                self._h2.send_response(stream, fields, end_stream=ends)
+        except NGH2Error:
+            raise ConnectionResetError from None
+
+    def send_data(self, stream: int, data: Piece, *, ends: bool) -> None:
+        try:
+            self._h2.send_data(stream, data, end_stream=ends)
+        except NGH2Error:
+            raise ConnectionResetError from None
+
+    def consume(self, stream: int, size: int) -> None:
+        """Let the client send that much more."""
+        with suppress(NGH2Error, ValueError):
+            self._h2.acknowledge_received_data(size, stream)
+
+    def reset(self, stream: int, code: Code) -> None:
+        with suppress(NGH2Error):
+            self._h2.reset_stream(stream, code)
+
+    def go_away(self, *, is_final: bool) -> None:
+        """The first lets requests that are on their way arrive (§6.8)."""
+        with suppress(NGH2Error):
+            (self._h2.send_goaway if is_final else self._h2.send_shutdown_notice)()
+
+    def terminate(self, code: Code) -> None:
+        with suppress(NGH2Error):
+            self._h2.terminate_connection(code)
