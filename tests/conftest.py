@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, settings
 from playwright.async_api import async_playwright, expect
 
 from tests.harness import servers
+from tests.harness.http2 import Bridge
 from tests.harness.nodes import Clock, Process, Proxy, config_of, config_text
 from tests.harness.origin import Origin
 
@@ -23,6 +24,15 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 def pytest_asyncio_loop_factories(config, item):
     return {"uvloop": uvloop.new_event_loop}
+
+
+def pytest_collection_modifyitems(items):
+    """A test that is marked `http1` is about that protocol's own bytes."""
+
+    def is_over_http2(item):
+        return hasattr(item, "callspec") and item.callspec.params.get("protocol") == "http2"
+
+    items[:] = [i for i in items if not (is_over_http2(i) and i.get_closest_marker("http1"))]
 
 
 def pytest_collection_finish():
@@ -107,11 +117,19 @@ def store(request, tmp_path):
     return {"url": url, "namespace": f"test-{secrets.token_hex(4)}"}
 
 
+@pytest.fixture(autouse=True)
+def protocol(request):
+    """With "http2", a bridge carries what the test sends. Choose with `on_both_protocols`."""
+    return getattr(request, "param", "http1")
+
+
 @pytest.fixture
-def configure(origin, store):
+def configure(origin, store, protocol):
     """A configuration's text. Keywords are [defaults], or one of the other tables."""
 
     def text(**settings):
+        if protocol == "http2":
+            settings["server"] = {"http2": True} | settings.get("server", {})
         settings["store"] = store | settings.get("store", {})
         return config_text(**{"origin": origin.url} | settings)
 
@@ -119,11 +137,12 @@ def configure(origin, store):
 
 
 @pytest.fixture
-async def nodes(tmp_path, origin):
+async def nodes(tmp_path, origin, protocol):
     started, numbers = [], itertools.count()
 
     def add(kind):
         started.append(kind(tmp_path / f"node{next(numbers)}"))
+        started[-1].bridge = Bridge() if protocol == "http2" else None
         return started[-1]
 
     yield add

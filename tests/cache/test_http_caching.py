@@ -8,8 +8,10 @@ from email import message_from_bytes
 import pytest
 
 from swrproxy import limits
-from tests.harness import on_every_store, on_stores
+from tests.harness import on_both_protocols, on_every_store, on_stores
 from tests.harness.wire import CutError, request_bytes, until
+
+pytestmark = on_both_protocols
 
 DIGITS = b"0123456789"
 

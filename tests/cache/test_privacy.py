@@ -4,8 +4,10 @@ import re
 
 import pytest
 
-from tests.harness import on_stores
+from tests.harness import on_both_protocols, on_stores
 from tests.harness.wire import until
+
+pytestmark = on_both_protocols
 
 
 def echo(header, **named):
@@ -220,6 +222,7 @@ async def test_clients_forwarding_header_never_reaches_the_origin(start, origin,
     assert b"evil" not in origin.last.message.head
 
 
+@pytest.mark.http1
 async def test_header_named_in_connection_cannot_poison_its_variant(proxy, origin):
     origin.script(echo("X-Theme", vary="X-Theme"))
     assert (await proxy.fill(x_theme="dark", connection="X-Theme")).text == "none"

@@ -7,8 +7,10 @@ import json
 import pytest
 
 from swrproxy import limits
-from tests.harness import on_stores
+from tests.harness import on_both_protocols, on_stores
 from tests.harness.wire import request_bytes, until
+
+pytestmark = on_both_protocols
 
 
 @pytest.fixture(autouse=True)

@@ -10,9 +10,11 @@ from swrproxy import limits
 from swrproxy.config.build import warnings
 from swrproxy.config.text import ConfigError
 from tests.disk.conftest import SLICE
-from tests.harness import on_stores, released, servers
+from tests.harness import on_both_protocols, on_stores, released, servers
 from tests.harness.nodes import config_of, config_text
 from tests.harness.wire import until
+
+pytestmark = on_both_protocols
 
 KINDS = pytest.mark.parametrize("kind", ["ranges", "length", "chunks"])
 
@@ -117,6 +119,7 @@ async def test_nodes_with_one_store_each_have_their_own_slices(with_disk, start,
 @on_stores("redis")
 @pytest.mark.timeout(400)
 @pytest.mark.parametrize("version", released.COMMITS)
+@pytest.mark.http1
 async def test_older_release_takes_it_for_a_miss(launch, big, tmp_path, version):
     new = await launch(store={"disk": tmp_path / "disk"}, max_object_size="100KB")
     await new.get()
@@ -125,6 +128,7 @@ async def test_older_release_takes_it_for_a_miss(launch, big, tmp_path, version)
     assert (await old.get()).body == big.body
 
 
+@pytest.mark.http1
 async def test_in_front_of_nginx_with_real_slices_and_tls(launch, tmp_path):
     (tmp_path / "file").write_bytes(body := random.Random(1).randbytes(40_000_000))
     nginx = servers.nginx(tmp_path, f"server {{ listen 127.0.0.1:PORT; root {tmp_path}; }}")
@@ -177,6 +181,7 @@ async def test_answers_above_a_raised_limit_are_all_stored(with_disk, big, monke
         ({"disk": "d", "max_size": "10GiB"}, "no room"),
     ],
 )
+@pytest.mark.http1
 def test_mistake_is_refused(store, words):
     with pytest.raises(ConfigError, match=words):
         config_of(config_text(origin="http://a", store=store))

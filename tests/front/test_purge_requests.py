@@ -8,7 +8,10 @@ from hypothesis import strategies as st
 
 from swrproxy.policy.purging.senders import _literals
 from swrproxy.policy.reasons import RefusedError
+from tests.harness import on_both_protocols
 from tests.harness.wire import until
+
+pytestmark = on_both_protocols
 
 PAGES = {"/dir/1?q=1": "a", "/dir/2": "b", "/other": "/c.1"}
 ALLOWED = {"purge_from": ["127.0.0.1"]}
@@ -162,6 +165,7 @@ async def test_purge_that_the_store_did_not_take_gets_503(start, origin, own_ser
 
 
 @given(st.text(r"ab|().*\^$,+", max_size=10))
+@pytest.mark.http1
 def test_expression_that_is_accepted_matches_the_tags_read_from_it(pattern):
     try:
         tags = _literals(pattern.encode(), b"x")

@@ -9,3 +9,4 @@ def on_stores(*kinds):
 
 on_shared_stores = on_stores("memcached", "redis", "sqlite")
 on_every_store = on_stores("memory", "memcached", "redis", "sqlite")
+on_both_protocols = pytest.mark.parametrize("protocol", ["http1", "http2"], indirect=True)

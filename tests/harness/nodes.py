@@ -74,6 +74,8 @@ def config_of(text):
 class Node:
     """What a test does with a proxy, however it runs."""
 
+    bridge = None
+
     def __init__(self, folder):
         folder.mkdir()
         self.folder = folder
@@ -92,7 +94,10 @@ class Node:
         await until(lambda: self.events.count(text) >= count)
 
     async def get(self, target="/", method="GET", **options):
-        return await ask(self.port, target, method, **options)
+        return await ask(await self._client_port(), target, method, **options)
+
+    async def _client_port(self):
+        return await self.bridge.port_for(self.port) if self.bridge else self.port
 
     def begin(self, target="/", **options):
         return asyncio.create_task(self.get(target, **options))
@@ -101,7 +106,7 @@ class Node:
         return asyncio.gather(*(self.get(target, **options) for _ in range(count)))
 
     async def connect(self, port=None, **options):
-        self._wires.append(wire := await Wire.open(port or self.port, **options))
+        self._wires.append(wire := await Wire.open(port or await self._client_port(), **options))
         return wire
 
     async def admin(self, path, body=None, **options):
@@ -138,7 +143,7 @@ class Node:
         return await run(*arguments, "--admin", f"127.0.0.1:{self.admin_port}", **options)
 
     def _close_files(self):
-        for closable in (*self._wires, self._out, self._err):
+        for closable in (*self._wires, *filter(None, [self.bridge]), self._out, self._err):
             closable.close()
 
 

@@ -10,8 +10,11 @@ import pytest
 import trustme
 import websockets
 
+from tests.harness import on_both_protocols
 from tests.harness.servers import free_port
 from tests.harness.wire import CutError, request_bytes, until
+
+pytestmark = on_both_protocols
 
 
 @pytest.mark.parametrize("method", ["GET", "POST"])
@@ -108,6 +111,7 @@ async def test_strip_prefix_preserve_host_and_origin_headers(start, origin):
     assert (await proxy.get("/api/items?q=1")).cache.startswith("hit")
 
 
+@pytest.mark.http1
 async def test_header_bytes_and_repeats_are_kept_as_sent(proxy, origin):
     disposition = ("Content-Disposition", 'attachment; filename="caf\xe9.txt"')
     origin.answers(headers=[disposition, ("Set-Cookie", "a=1"), ("set-cookie", "b=2, c")])
@@ -124,6 +128,7 @@ async def test_control_characters_from_the_origin_become_spaces(proxy, origin):
     assert (await proxy.get()).headers["X-Odd"] == "a b c"
 
 
+@pytest.mark.http1
 async def test_no_header_is_invented_and_none_crosses_its_hop(proxy, origin):
     origin.answers(connection="X-Hop", x_hop="1", keep_alive="timeout=5", proxy_authenticate="x")
     answer = await proxy.get(
@@ -168,6 +173,7 @@ async def test_trusted_proxy_is_believed_up_to_the_first_stranger(start, origin,
     assert origin.last.headers["Forwarded"] == 'for=203.0.113.7;host="www.test";proto=https'
 
 
+@pytest.mark.http1
 async def test_proxy_that_is_its_own_origin_answers_508(start):
     port = free_port()
     proxy = await start(
@@ -176,6 +182,7 @@ async def test_proxy_that_is_its_own_origin_answers_508(start):
     assert (await proxy.get()).status == 508
 
 
+@pytest.mark.http1
 async def test_one_proxy_may_stand_behind_another(start):
     inner = await start()
     outer = await start(origin=f"http://127.0.0.1:{inner.port}")
@@ -224,6 +231,7 @@ async def test_event_stream_flows_as_it_arrives_and_outlasts_origin_timeout(star
     await until(lambda: origin.in_flight == 0)
 
 
+@pytest.mark.http1
 async def test_websocket_library_works_through_the_proxy(start):
     async def shout(socket):
         await socket.send("hello")
@@ -254,6 +262,7 @@ async def test_websocket_library_works_through_the_proxy(start):
         assert one.close_code == 1000
 
 
+@pytest.mark.http1
 async def test_declined_upgrade_leaves_an_ordinary_connection(proxy, origin):
     wire = await proxy.connect()
     wire.send(
@@ -263,18 +272,17 @@ async def test_declined_upgrade_leaves_an_ordinary_connection(proxy, origin):
     assert origin.requests[0].headers["Upgrade"] == "websocket"
 
 
-@pytest.mark.parametrize("protocol", ["h2c", "websocket", "tcp"])
-async def test_other_upgrades_are_ignored(proxy, origin, protocol):
+@pytest.mark.parametrize("other", ["h2c", "websocket", "tcp"])
+@pytest.mark.http1
+async def test_other_upgrades_are_ignored(proxy, origin, other):
     wire = await proxy.connect()
     for _ in range(2):
-        answer = await wire.ask(
-            method="POST", body=b"payload", connection="Upgrade", upgrade=protocol
-        )
+        answer = await wire.ask(method="POST", body=b"payload", connection="Upgrade", upgrade=other)
         assert (answer.status, origin.last.body) == (200, b"payload")
         assert "Upgrade" not in origin.last.headers
 
 
-async def test_upload_flows_as_it_arrives_after_100_continue(proxy, origin):
+async def test_upload_flows_as_it_arrives_after_100_continue(proxy, origin, protocol):
     origin.reads_bodies, got = False, asyncio.Queue()
 
     @origin.script
@@ -286,10 +294,11 @@ async def test_upload_flows_as_it_arrives_after_100_continue(proxy, origin):
     wire = await proxy.connect()
     wire.send(request_bytes(method="PUT", expect="100-continue", transfer_encoding="chunked"))
     assert (await wire.head()).status == 100
+    extension, trailer = (b";ext=1", b"X-Trailer: 1\r\n") if protocol == "http1" else (b"", b"")
     for piece in (b"one", b"two"):
-        wire.send(b"3;ext=1\r\n%b\r\n" % piece)
+        wire.send(b"3%b\r\n%b\r\n" % (extension, piece))
         assert await got.get() == piece
-    wire.send(b"0\r\nX-Trailer: 1\r\n\r\n" + request_bytes("/next"))
+    wire.send(b"0\r\n%b\r\n" % trailer + request_bytes("/next"))
     assert [(await wire.response()).text for _ in range(2)] == ["done", "done"]
 
 
@@ -316,13 +325,14 @@ async def test_upload_that_the_origin_cuts_is_not_sent_again(proxy, origin):
     assert origin.count == 1
 
 
-async def test_early_refusal_of_an_upload_reaches_the_client(proxy, origin):
+async def test_early_refusal_of_an_upload_reaches_the_client(proxy, origin, protocol):
     origin.reads_bodies = False
     origin.answers("too big", 413)
     wire = await proxy.connect()
     wire.send(request_bytes(method="PUT", content_length=10**9) + bytes(100_000))
     answer = await wire.response()
-    assert (answer.status, answer.text, answer.headers["Connection"]) == (413, "too big", "close")
+    assert (answer.status, answer.text) == (413, "too big")
+    assert protocol == "http2" or answer.headers["Connection"] == "close"
 
 
 async def test_compressed_request_body_is_not_unpacked(proxy, origin):
@@ -332,6 +342,7 @@ async def test_compressed_request_body_is_not_unpacked(proxy, origin):
 
 
 @pytest.mark.parametrize("direction", ["download", "chunked download", "upload"])
+@pytest.mark.http1
 async def test_a_gibibyte_adds_less_than_50_mib(launch, origin, direction):
     proxy, piece, count = await launch(), bytes(1 << 20), 1024
     origin.reads_bodies = False
@@ -367,6 +378,7 @@ async def test_a_gibibyte_adds_less_than_50_mib(launch, origin, direction):
     assert proxy.status("VmHWM") - before < 50 * 1024
 
 
+@pytest.mark.http1
 async def test_http10_client_gets_no_chunks(proxy, origin):
     @origin.script
     async def _(exchange):
@@ -451,6 +463,7 @@ async def test_origin_that_stalls_after_early_hints_times_out(start, origin):
     assert [(await wire.head()).status for _ in range(2)] == [103, 504]
 
 
+@pytest.mark.http1
 async def test_ipv6_on_both_sides(start, origins):
     try:
         origin = await origins(address="::1")

@@ -1,0 +1,144 @@
+"""Several certificates, the PROXY protocol, and the error page."""
+
+import ipaddress
+import ssl
+from contextlib import suppress
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from swrproxy.config.text import ConfigError
+from swrproxy.front import proxy_header
+from swrproxy.front.lanes.ready import lane_in_use
+from tests.harness import servers
+from tests.harness.nodes import config_of
+from tests.harness.wire import Wire, ask, request_bytes, until
+
+BEHIND = {"proxy_protocol": True, "trusted_proxies": ["127.0.0.1"]}
+V1 = b"PROXY TCP4 192.0.2.7 10.0.0.1 4000 80\r\n"
+V2 = b"\r\n\r\n\0\r\nQUIT\n"
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+async def test_certificate_is_chosen_by_name_and_renewed_without_a_signal(
+    launch, tmp_path, workers
+):
+    pems = [servers.certificate(tmp_path, name) for name in ("127.0.0.1", "*.b.test", "a.b.test")]
+    proxy = await launch(server={"tls_cert": pems, "tls_key": pems, "workers": workers})
+
+    async def is_served(name, trusting):
+        with suppress(ssl.SSLError):
+            wire = await proxy.connect(ssl=trusting, server_hostname=name)
+            return (await wire.ask()).status == 200
+        return False
+
+    for name, pem in zip(("127.0.0.1", "x.b.test", "A.b.test"), pems, strict=True):
+        assert await is_served(name, old := servers.trusting(pem))
+    pems[2].write_text("half of it")
+    await proxy.logs("certificate-unusable", workers)
+    assert await is_served("a.b.test", old)
+    renewed = servers.trusting(servers.certificate(tmp_path, "a.b.test"))
+    await proxy.logs("certificates-renewed", workers)
+    assert await is_served("a.b.test", renewed) and not await is_served("a.b.test", old)
+
+
+@pytest.mark.parametrize("has_tls", [False, True])
+@pytest.mark.parametrize("version", ["send-proxy", "send-proxy-v2"])
+async def test_behind_haproxy_with_its_health_checks(start, origin, tmp_path, version, has_tls):
+    pem, port = servers.certificate(tmp_path), servers.free_port()
+    proxy = await start(server=BEHIND | ({"tls_cert": pem, "tls_key": pem} if has_tls else {}))
+    (config := tmp_path / "haproxy.cfg").write_text(
+        f"listen front\n bind 127.0.0.1:{port}\n timeout client 9s\n timeout server 9s\n"
+        " timeout connect 9s\n option httpchk\n"
+        " http-check send meth GET uri /up ver HTTP/1.1 hdr host a\n"
+        f" server one 127.0.0.1:{proxy.port} {version} check inter 100ms fall 2"
+        f"{' check-ssl verify none' * has_tls}\n"
+    )
+    balancer = servers.Server((servers.need("haproxy"), "-db", "-q", "-f", config), port, "")
+    try:
+        await until(lambda: proxy.access_log.count('/up" 200') > 3)
+        options = {
+            "ssl": servers.trusting(pem) if has_tls else None,
+            "local_addr": ("127.0.0.9", 0),
+        }
+        wire = await proxy.connect(port, **options)
+        for _ in range(4):
+            assert (await wire.ask("/page", x_forwarded_for="192.0.2.1")).status == 200
+        assert origin.last.headers["X-Forwarded-For"] == "127.0.0.9"
+        await until(lambda: proxy.access_log.count('127.0.0.9 "GET site.test/page') == 4)
+        assert await proxy.metric("lane_hits_total") or lane_in_use() == "python"
+    finally:
+        balancer.stop()
+
+
+async def test_header_is_believed_only_from_a_trusted_proxy(start, origin):
+    proxy = await start(server=BEHIND, cache=False)
+    stranger = await proxy.connect(local_addr=("127.0.0.9", 0))
+    stranger.send(V1 + request_bytes())
+    assert (await stranger.response()).status == 400 and origin.count == 0
+    wire = await proxy.connect()
+    for byte in V1 + request_bytes():
+        wire.send(bytes([byte]))
+        await until(lambda: proxy.admin("/healthz"))
+    assert (await wire.response()).status == 200
+    assert origin.last.headers["X-Forwarded-For"] == "192.0.2.7"
+    assert (await ask(proxy.port, x_forwarded_for="192.0.2.1")).status == 200
+    assert origin.last.headers["X-Forwarded-For"] == "127.0.0.1"
+    (broken := await Wire.open(proxy.port)).send(b"PROXY TCP4 nobody\r\n" + request_bytes())
+    assert await broken.is_closed() and origin.count == 2
+    broken.close()
+
+
+@given(st.ip_addresses(), st.booleans(), st.binary(max_size=30), st.binary(max_size=30), st.data())
+def test_any_header_is_read_however_it_arrives(address, is_binary, extras, rest, data):
+    if is_binary:
+        body = address.packed * 2 + bytes(4) + extras
+        header = (
+            V2
+            + bytes((0x21, 0x11 if address.version == 4 else 0x21))
+            + len(body).to_bytes(2)
+            + body
+        )
+    else:
+        header = f"PROXY TCP{address.version} {address} {address} 1 2\r\n".encode()
+    written = str(getattr(address, "ipv4_mapped", None) or address).encode()
+    assert proxy_header.read(header + rest) == (written, rest)
+    at = data.draw(st.integers(0, len(header) - 1))
+    assert proxy_header.read(header[:at]) is None
+
+    harmed = header[:at] + data.draw(st.binary(max_size=2)) + header[at + 1 :] + rest
+    with suppress(ValueError):
+        client, after = proxy_header.read(harmed) or (None, b"")
+        assert harmed.endswith(after)
+        assert client is None or str(ipaddress.ip_address(client.decode())).encode() == client
+
+
+async def test_browsers_get_the_error_page_in_place_of_the_proxys_own_words(
+    start, origin, tmp_path
+):
+    (page := tmp_path / "down.html").write_text("<h1>Zurück in Kürze</h1>", "utf-16")
+    routes = [{"origin": "http://127.0.0.1:1"}, {"path": "/up"}]
+    proxy = await start(error_page=page, routes=routes)
+    shown = await proxy.get(accept="text/html,*/*")
+    assert (shown.status, shown.text) == (502, "<h1>Zurück in Kürze</h1>")
+    assert shown.headers["Content-Type"].startswith("text/html") and "unreachable" in shown.cache
+    assert "could not be reached" in (await proxy.get(accept="application/json")).text
+    origin.answers("its own", 503)
+    assert (await proxy.get("/up", accept="text/html")).text == "its own"
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"server": {"proxy_protocol": True}}, "trusted_proxies"),
+        ({"server": {"tls_cert": ["a", "b"], "tls_key": "a"}}, "a key for each"),
+        ({"error_page": "nowhere.html"}, "No such file"),
+        ({"error_page": "/dev/zero"}, "at most 1 MiB"),
+        ({"max_rate": 10}, 'like "10/s"'),
+        ({"max_client_rate": "0/s"}, 'like "10/s"'),
+    ],
+)
+def test_mistake_is_refused(configure, settings, words):
+    with pytest.raises(ConfigError, match=words):
+        config_of(configure(**settings))

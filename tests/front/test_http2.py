@@ -1,0 +1,246 @@
+"""What is particular to HTTP/2. Modules with `on_both_protocols` have the behaviour."""
+
+import asyncio
+import resource
+import subprocess
+import sys
+
+import pytest
+from hpack import Encoder
+
+from swrproxy import limits
+from tests.harness import servers
+from tests.harness.http2 import Client, ResetError, fields_for
+from tests.harness.nodes import launcher, limited
+from tests.harness.wire import until
+
+ON = {"http2": True}
+PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
+GET = fields_for()
+
+
+def frame(kind, flags, stream, payload=b""):
+    return len(payload).to_bytes(3) + bytes((kind, flags)) + stream.to_bytes(4) + payload
+
+
+def headers(stream, fields, flags=5):
+    return frame(1, flags, stream, Encoder().encode(fields))
+
+
+@pytest.fixture
+async def connect():
+    opened = []
+
+    async def connect(proxy, **options):
+        opened.append(await Client.open(proxy.port, **options))
+        return opened[-1]
+
+    yield connect
+    for client in opened:
+        client.close()
+
+
+def changed(**new):
+    return [(name, new.get(name[1:], value)) for name, value in GET]
+
+
+MALFORMED = {
+    "upper case": [*GET, ("X-A", "1")],
+    "line feed in a value": [*GET, ("x-a", "1\r\nx-b: 2")],
+    "zero in a value": [*GET, ("x-a", "1\0")],
+    "control in a value": [*GET, ("x-a", "1\x0b2")],
+    "space around a value": [*GET, ("x-a", " 1")],
+    "colon in a name": [*GET, ("x-a: 1\r\nx-b", "2")],
+    "space in a name": [*GET, ("x a", "1")],
+    "connection": [*GET, ("connection", "x-a")],
+    "transfer-encoding": [*GET, ("transfer-encoding", "chunked")],
+    "upgrade": [*GET, ("upgrade", "websocket")],
+    "te": [*GET, ("te", "gzip")],
+    "another host": [*GET, ("host", "other.test")],
+    "two hosts": [*GET[:2], GET[3], ("host", "site.test"), ("host", "other.test")],
+    "no host": [*GET[:2], GET[3]],
+    "user in the authority": changed(authority="a@site.test"),
+    "two paths": [*GET, (":path", "/b")],
+    "pseudo-header last": [*GET[:3], ("x-a", "1"), GET[3]],
+    "unknown pseudo-header": [*GET, (":status", "200")],
+    "no method": GET[1:],
+    "space in the method": changed(method="GET /b HTTP/1.1\r\nX:"),
+    "lower-case method": changed(method="get"),
+    "space in the path": changed(path="/a HTTP/1.1\r\nX: y"),
+    "empty path": changed(path=""),
+    "absolute path": changed(path="http://other.test/"),
+    "fragment": changed(path="/a#b"),
+    "connect": [(":method", "CONNECT"), (":authority", "site.test:80")],
+    "length with no data": [*GET, ("content-length", "5")],
+    "two lengths": [*GET, ("content-length", "0"), ("content-length", "5")],
+}
+
+
+@pytest.mark.parametrize("fields", MALFORMED.values(), ids=MALFORMED)
+async def test_malformed_request_reaches_no_origin(start, origin, fields):
+    wire = await (await start(server=ON)).connect()
+    wire.send(PREFACE + frame(4, 0, 0) + headers(1, fields))
+    while True:  # until its answer, its reset or the connection's end
+        header = await wire.reader.readexactly(9)
+        await wire.reader.readexactly(int.from_bytes(header[:3]))
+        if header[3] in (1, 3, 7):
+            break
+    assert origin.count == 0
+
+
+@pytest.mark.parametrize("length", [10, 100_000])
+@pytest.mark.parametrize("more", [-1, 1])
+async def test_data_that_disagrees_with_its_length_is_never_whole(
+    start, origin, connect, length, more
+):
+    answered = []
+    origin.script(answered.append)
+    client = await connect(await start(server=ON))
+    number = client.begin(fields_for("/", "POST", content_length=length), ends=False)
+    await client.send(number, bytes(min(length, length + more)))
+    await asyncio.sleep(0.1)
+    await client.send(number, b"x" * more, ends=True)
+    with pytest.raises(ResetError):
+        await client.response(number)
+    await until(lambda: not origin.in_flight)
+    assert not answered
+
+
+async def test_cookies_are_joined_and_trailers_end_a_body(start, origin, connect):
+    client = await connect(await start(server=ON))
+    number = client.begin(
+        fields_for("/", "PUT", [("cookie", "a=1"), ("cookie", "b=2")]), ends=False
+    )
+    await client.send(number, b"body")
+    client.h2.send_headers(number, [("x-sum", "1")], end_stream=True)
+    client.flush()
+    assert (await client.response(number)).status == 200
+    assert (origin.last.headers["Cookie"], origin.last.body) == ("a=1; b=2", b"body")
+
+
+async def test_sign_in_of_a_connection_is_sent_to_http1(start, origin, connect):
+    origin.answers("", 401, www_authenticate="Negotiate")
+    client = await connect(await start(server=ON))
+    for sent in ({}, {"authorization": "NTLM TlRMTVNTUAAB"}):
+        with pytest.raises(ResetError, match="13"):
+            await client.ask(**sent)
+    assert origin.count == 1
+
+
+async def test_stalled_download_and_upload_hold_up_no_other_stream(
+    start, origin, connect, monkeypatch
+):
+    origin.reads_bodies = False
+    origin.script(
+        lambda e: asyncio.sleep(60) if e.method == "PUT" else e.reply(bytes(int(e.target[1:])))
+    )
+    client = await connect(await start(server=ON))
+    stalled = client.begin(fields_for("/5000000"))
+    await client.head(stalled)
+    upload = client.begin(fields_for("/0", "PUT"), ends=False)
+    sending = asyncio.create_task(client.send(upload, bytes(30_000_000)))
+    for size in (10, 300_000, 10):
+        assert len((await client.ask(f"/{size}")).body) == size
+    assert not sending.done()
+    sending.cancel()
+    monkeypatch.setattr(limits, "STALL_TIME", 0.1)
+    await client.head(late := client.begin(fields_for("/5000000")))
+    await asyncio.sleep(0.3)
+    with pytest.raises(ResetError):
+        assert [piece async for piece in client.pieces(late)]
+
+
+async def test_reset_stream_counts_until_its_work_has_ended(start, origin, connect, monkeypatch):
+    monkeypatch.setattr(limits, "HTTP2_STREAMS", 3)
+    client = await connect(await start(server=ON))
+    origin.hold()
+    for count in range(1, 4):
+        number = client.begin(fields_for("/", "POST"))
+        await origin.has(count)
+        client.h2.reset_stream(number)
+    with pytest.raises(ResetError, match="7"):
+        await client.ask("/", "POST")
+    origin.release()
+
+
+async def test_drain_says_goaway_and_finishes_what_has_begun(start, origin, connect):
+    proxy = await start(server=ON)
+    client = await connect(proxy)
+    origin.hold()
+    number = client.begin(GET)
+    await origin.has(1)
+    stopping = asyncio.create_task(proxy.app.stop())
+    await until(lambda: client.goaways == [(2**31 - 1, 0), (number, 0)])
+    origin.release()
+    assert (await client.response(number)).text == "answer 1"
+    await client.listening
+    client.close()
+    await stopping
+
+
+async def test_preface_counts_only_at_the_start_and_only_with_the_setting(start):
+    for proxy, before in ((await start(), 0), (await start(server=ON), 3)):
+        wire = await proxy.connect()
+        for _ in range(before):
+            await wire.ask()
+        wire.send(PREFACE)
+        assert (await wire.response()).status == 505
+
+
+FLOODS = {
+    "resets": lambda n: headers(n, changed(path=f"/{n}")) + frame(3, 0, n, bytes(3) + b"\x08"),
+    "streams": lambda n: headers(n, changed(path="/large")),
+    "continuations": lambda n: headers(1, GET, 0) if n == 1 else frame(9, 0, 1, b"\x40\x01a\x01b"),
+    "large heads": lambda n: headers(n, [*GET, *[("x-a", "a" * 3000)] * 500]),
+    "pings": lambda _: frame(6, 0, 0, bytes(8)),
+    "settings": lambda _: frame(4, 0, 0),
+    "priorities": lambda n: frame(2, 0, n, bytes(5)),
+    "window updates": lambda _: frame(8, 0, 0, (1).to_bytes(4)),
+    "empty data": lambda n: headers(1, changed(method="PUT"), 4) if n == 1 else frame(0, 0, 1),
+}
+
+
+async def test_ordinary_requests_are_served_under_every_flood(launch, origin, connect):
+    origin.script(lambda e: e.reply(bytes(20_000_000) if e.target == "/large" else "page"))
+    popen = launcher(limited(resource.RLIMIT_DATA, 700 * 2**20))
+    proxy = await launch(server=ON | {"access_log": "off"}, popen=popen)
+    await proxy.get("/large")
+    ordinary, wide_open = await connect(proxy), frame(4, 0, 0, b"\0\4" + (2**30).to_bytes(4))
+    wide_open += frame(8, 0, 0, (2**30).to_bytes(4))
+    for name, flood in FLOODS.items():
+        count = {"large heads": 5, "streams": 200, "resets": 3000}.get(name, 30_000)
+        data = PREFACE + wide_open + b"".join(flood(2 * n + 1) for n in range(count))
+        wires = [await proxy.connect() for _ in range(20)]
+        for wire in wires:  # none of them reads
+            wire.writer.transport.pause_reading()
+            wire.send(data)
+        for _ in range(10):
+            assert (await ordinary.ask()).text == (await proxy.get()).text == "page", name
+        if name != "streams":
+            wires[0].writer.transport.resume_reading()
+            async with asyncio.timeout(20):
+                while not await wires[0].is_closed():
+                    await wires[0].reader.read(1 << 20)
+    assert proxy.status("VmHWM") < 300 * 1024 and " internal " not in proxy.events
+
+
+@pytest.mark.parametrize("has_tls", [False, True])
+async def test_curl_and_nghttp_agree(start, origin, tmp_path, has_tls):
+    pem = servers.certificate(tmp_path)
+    origin.answers(body := "text " * 100_000)
+    proxy = await start(server=ON | ({"tls_cert": pem, "tls_key": pem} if has_tls else {}))
+    url = f"http{'s' * has_tls}://127.0.0.1:{proxy.port}/"
+    how = ("--cacert", pem) if has_tls else ("--http2-prior-knowledge",)
+    curl = (servers.need("curl"), "-sS", "--noproxy", "*", *how, "-w", "%{http_version}", url)
+    for command, end in ((curl, "2"), ((servers.need("nghttp"), url), "")):
+        assert await asyncio.to_thread(subprocess.check_output, command, text=True) == body + end
+    assert origin.count == 1
+
+
+def test_without_its_library_the_setting_is_refused_and_unset_it_imports_nothing():
+    hide = launcher("import sys; sys.modules['ngh2'] = None")["launcher"]
+    said = subprocess.run((*hide, "check", "--origin", "http://a", "--http2"), capture_output=True)
+    assert said.returncode == 2 and b'pip install ".[http2]"' in said.stderr
+    ask = "import sys, swrproxy.processes.single; print([m for m in sys.modules if"
+    ask += " 'ngh2' in m or 'http2' in m or 'swrproxy.disk' in m])"
+    assert subprocess.check_output((sys.executable, "-c", ask)) == b"[]\n"
