@@ -23,6 +23,7 @@ from swrproxy.policy.bodies import Body, FileSpan, Part, Piece, Span, size_of
 _PIECE = 256 * limits.KIB
 _UNKNOWN_END = 2**62
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.002, 0.05
+_BRIEF_PATIENCE = 1.0  # for a few bytes in a slice that a slow fill has yet to reach
 _FETCHES = 2  # of one slice, before the disk is left out
 
 Fetch = Callable[[Source, int], asyncio.Task[Exception | None] | None]
@@ -120,7 +121,10 @@ class SliceReader(Body):
             self._has_waited = True
             known = end if end < _UNKNOWN_END else None
             self._direct = await self._source.stream(start, known, sorted(set(self._sent)))
-        piece = (await self._direct.read())[: end - start]
+        piece = await self._direct.read()
+        if start + len(piece) >= end == self._slices.length:
+            await self._source.check_end(self._direct, start + len(piece) - end)
+        piece = piece[: end - start]
         self._note(start, start + len(piece), piece)
         return piece
 
@@ -161,11 +165,11 @@ class SliceReader(Body):
     async def _wait_for(self, number: int, offset: int, most: int) -> Whole | bytes | None:
         """None if the disk is not going to have it."""
         volume, slices, pause = self._volume, self._slices, _SHORTEST_PAUSE
-        deadline, fetches = (
-            time.monotonic() + self._patience,
-            list[asyncio.Task[Exception | None]](),
-        )
-        while time.monotonic() < deadline:
+        began, fetches = time.monotonic(), list[asyncio.Task[Exception | None]]()
+        is_small = slices.validator and (self.length or _UNKNOWN_END) <= _PIECE
+        while (waited := time.monotonic() - began) < self._patience:
+            if is_small and not fetches and waited > _BRIEF_PATIENCE:
+                break
             written, ahead, self._ahead = volume.next_write(slices), self._ahead, range(0)
             found, lacking = await volume.call(self._look, number, offset, most, ahead)
             self._has_waited |= not isinstance(found, Whole)

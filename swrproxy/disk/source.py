@@ -84,6 +84,11 @@ class Source:
             response.close()
             raise
 
+    async def check_end(self, stream: Body, excess: int) -> None:
+        """At the stored length. With no length of its own, a longer version shows only here."""
+        if excess or await stream.read():
+            raise await self._changed()
+
     async def _skip(self, response: OriginResponse, start: int, sent: list[Stretch]) -> Body:
         offset, piece = 0, b""
         for begin, end, expected in (*sent, (start, start, 0)):

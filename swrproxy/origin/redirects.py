@@ -1,5 +1,6 @@
 """`follow_redirects`: a fill goes on to the address that a registry or an object store names."""
 
+from hashlib import blake2b
 from urllib.parse import urljoin
 
 from msgspec.structs import replace
@@ -12,20 +13,24 @@ from swrproxy.origin.exchange import Exchanges, Question
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.requests.locations import REDIRECTS
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.syntax.fields import combine, without
+from swrproxy.policy.storage.revalidation import SOURCE
+from swrproxy.policy.syntax.directives import parse_directives
+from swrproxy.policy.syntax.fields import Fields, combine, without
 
 
 async def followed(
     exchanges: Exchanges, request: Request, question: Question, response: OriginResponse
 ) -> OriginResponse:
     """The last answer. A redirect to a host that is not listed is one. Raises OriginError."""
+    carried: Fields = []
     for hops in range(limits.REDIRECTS + 1):
         new = _next(response) if response.answer.status in REDIRECTS else None
         is_downgrade = new and new.scheme == "http" and response.url.startswith("https:")
         if new is None or is_downgrade or not request.route.settings.follows(new.host):
             if hops:
-                _as_from_the_origin(response, new)
+                _as_from_the_origin(response, new, carried)
             return response
+        carried += _for_whom(response, is_first=not hops)
         response.close()
         onward = replace(question, target=new.target.encode(), is_onward=True)
         if hops < limits.REDIRECTS:
@@ -41,9 +46,23 @@ def _next(response: OriginResponse) -> Url | None:
         return None
 
 
-def _as_from_the_origin(response: OriginResponse, location: Url | None) -> None:
+def _for_whom(redirect: OriginResponse, *, is_first: bool) -> Fields:
+    """What limits a redirect to some clients limits what it leads to.
+
+    `no-store` does not: a signed address has it because the signature expires.
+    """
+    answer, names = redirect.answer, (b"vary", b"set-cookie") if is_first else (b"vary",)
+    fields = [field for field in answer.fields if field[0].lower() in names]
+    if b"private" in parse_directives(answer.headers.get(b"cache-control")):
+        fields += [(b"Cache-Control", b"private"), (b"CDN-Cache-Control", b"private")]
+    return fields
+
+
+def _as_from_the_origin(response: OriginResponse, location: Url | None, carried: Fields) -> None:
     """Another host sets no cookie for this site, and its relative addresses are its own."""
-    answer = response.answer
-    answer.fields = without(answer.fields, (b"set-cookie", b"location", b"content-location"))
+    answer, path = response.answer, response.url.partition("?")[0].split("/", 3)[-1]
+    dropped = b"set-cookie", b"location", b"content-location", SOURCE
+    answer.fields = without(answer.fields, dropped) + carried
     answer.fields += [(b"Location", str(location).encode())] if location else []
+    answer.fields += [(SOURCE.title(), blake2b(path.encode(), digest_size=8).hexdigest().encode())]
     answer.headers = combine(answer.fields)

@@ -200,3 +200,13 @@ async def test_version_1_folder_opens_whole(start, tmp_path):
     answer = await proxy.get("/large", range="bytes=-8")
     assert (answer.cache, answer.text) == ("hit; ttl=60", "the end.")
     assert answer.headers["Content-Range"] == "bytes 41943040-41943047/41943048"
+
+
+async def test_report_that_has_grown_is_not_passed_off_as_whole(with_disk, big, slices):
+    big.as_a_report(has_length=False)
+    proxy = await with_disk()
+    await proxy.fill()
+    flip(slices()[7], None)
+    big.body += b"more"
+    with pytest.raises((CutError, ConnectionError)):
+        await proxy.get()

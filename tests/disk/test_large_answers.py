@@ -3,6 +3,7 @@
 import asyncio
 import os
 import random
+from contextlib import suppress
 
 import pytest
 
@@ -12,7 +13,7 @@ from swrproxy.config.text import ConfigError
 from tests.disk.conftest import SLICE
 from tests.harness import on_both_protocols, on_stores, released, servers
 from tests.harness.nodes import config_of, config_text
-from tests.harness.wire import until
+from tests.harness.wire import CutError, until
 
 pytestmark = on_both_protocols
 
@@ -205,8 +206,44 @@ async def test_redirect_is_followed_to_listed_hosts_without_secrets(
     )
     assert (await proxy.fill("/a", authorization="secret", range="bytes=0-9")).body == big.body[:10]
     assert (await proxy.fill("/a", authorization="secret")).body == big.body
-    assert (await proxy.get("/a", authorization="secret")).cache.startswith("hit")
+
+    async def is_a_hit():  # the last slice is finished just after it has been read
+        return (await proxy.get("/a", authorization="secret")).cache.startswith("hit")
+
+    await until(is_a_hit)
     assert not [request for request in origin.requests if b"secret" in request.message.head]
     assert (await proxy.get("/a", cookie="sid=1")).status == 307
     assert (await proxy.get("/b")).headers["Location"] == places["/b"]
     assert (await proxy.get("/c")).status == 502
+
+
+@pytest.mark.parametrize(
+    "said", [{"vary": "Accept-Language"}, {"cache_control": "private"}, {"set_cookie": "a=1"}]
+)
+async def test_redirect_for_one_visitor_leads_nobody_else_there(start, origins, origin, said):
+    origin.script(lambda e: e.reply(e.target, cache_control="public, max-age=60"))
+    registry = await origins()
+    registry.script(
+        lambda e: e.reply("", 302, location=f"{origin.url}/{e.headers['Accept-Language']}", **said)
+    )
+    proxy = await start(origin=registry.url, follow_redirects=["127.0.0.1"])
+    for language in ("en", "de") * 2:
+        answer = await proxy.get(accept_language=language)
+        assert answer.headers.get("Location", answer.text).endswith(f"/{language}")
+
+
+@pytest.mark.parametrize("size", [1000, 300_000])
+async def test_two_files_with_one_etag_are_not_mixed(with_disk, origins, big, origin, clock, size):
+    registry, names = await origins(), ["a"]
+    registry.script(lambda e: e.reply("", 302, location=f"{origin.url}/{names[-1]}"))
+    proxy = await with_disk(
+        origin=registry.url, follow_redirects=["127.0.0.1"], stale_while_revalidate="0s"
+    )
+    big.body = b"a" * size
+    await proxy.fill(range="bytes=0-9")
+    names.append("b")
+    big.body = b"b" * size
+    with suppress(CutError):
+        assert len(set((await proxy.get()).body)) == 1
+    clock.advance(100)
+    assert (await proxy.get()).body == big.body

@@ -25,6 +25,7 @@ class FileSender:
     def close(self) -> None:
         if self._job:
             self._job.add_done_callback(lambda _: self._socket.close())
+            self._job = None  # its error would hold this and the file, in a cycle
         else:
             self._socket.close()
 

@@ -15,6 +15,8 @@ from swrproxy.policy.storage.storing import Answer
 from swrproxy.policy.syntax.dates import parse_date
 from swrproxy.policy.syntax.fields import Headers, combine, without
 
+# Stands for the path that redirects led to. Validators mean nothing from one file to another.
+SOURCE = b"swrproxy-source"
 # These describe the stored bytes, which a 304 does not change (§3.2).
 _BOUND_TO_BODY = frozenset(
     b"content-encoding content-range content-md5 content-digest etag".split()
@@ -53,6 +55,8 @@ def body_time(entry: Entry) -> float:
 def confirms(not_modified: Answer, entry: Entry) -> bool:
     """Whether a 304 speaks of this entry's version (§4.3.4)."""
     said, stored = not_modified.headers, entry.headers()
+    if said.get(SOURCE) != stored.get(SOURCE):
+        return False
     if b"etag" in said and b"etag" in stored and not entry.has_made_up_etag:
         return _DECORATION.sub(b"", said[b"etag"]) == _DECORATION.sub(b"", stored[b"etag"])
     dates = [parse_date(each.get(b"last-modified"), entry.received) for each in (said, stored)]

@@ -8,6 +8,7 @@ from swrproxy import limits
 from swrproxy.policy.bodies import Span
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.storage.revalidation import SOURCE
 from swrproxy.policy.storage.storing import Answer
 from swrproxy.policy.syntax.dates import parse_date
 from swrproxy.policy.syntax.fields import Headers, combine, without
@@ -66,7 +67,7 @@ def is_same_version(answer: Answer, entry: Entry) -> bool:
     stored, length = entry.headers(), entry.slices.length if entry.slices else None
     if answer.status != 200 or (None not in (length, answer.length) and length != answer.length):
         return False
-    names = [b"etag", b"content-encoding"]
+    names = [b"etag", b"content-encoding", SOURCE]
     if b"etag" not in stored and entry.slices and entry.slices.validator:
         names.append(b"last-modified")  # otherwise it may only be the time of a report's making
     return all(answer.headers.get(name) == stored.get(name) for name in names)
