@@ -376,3 +376,13 @@ async def test_accept_status_503(start):
     )
     assert (await proxy.get()).status == 200
     assert (await proxy.get("/other", prefer="respond-async")).status == 202
+
+
+async def test_pause_after_a_503_grows_with_the_wait(start, origin, clock):
+    proxy, pauses = await start(on_miss="accept", accept_status=503), []
+    origin.hold()
+    for _ in range(6):
+        pauses.append(int((await proxy.get()).headers["Retry-After"]))
+        clock.advance(pauses[-1])
+    origin.release()
+    assert pauses == [1, 2, 4, 8, 16, 30]

@@ -28,6 +28,10 @@ def reply(
 ) -> Reply:
     """`expected` is how long this route's fetches take, if any has finished."""
     left = expected - elapsed if expected and expected > elapsed else elapsed / 4
+    is_asked_for = b"respond-async" in request.headers.get(b"prefer", b"").lower()
+    status = 202 if is_asked_for else request.route.settings.accept_status
+    if status == 503:  # its clients try only a few times, so each pause doubles their wait
+        left = max(left, elapsed + 1)
     pause = min(max(1, ceil(left)), LONGEST_POLL_PAUSE)
     if b"text/html" in request.headers.get(b"accept", b"").lower():
         kind, text = b"text/html; charset=utf-8", _PAGE.format(pause=pause, elapsed=elapsed)
@@ -39,8 +43,6 @@ def reply(
         }
         kind, text = b"application/json", json.dumps(state) + "\n"
     fields = [(b"Content-Type", kind), (b"Retry-After", b"%d" % pause)]
-    is_asked_for = b"respond-async" in request.headers.get(b"prefer", b"").lower()
-    status = 202 if is_asked_for else request.route.settings.accept_status
     if status == 202 and request.body is None:
         fields.append((b"Location", request.scheme + b"://" + request.authority + request.target))
     if is_asked_for:
