@@ -105,3 +105,15 @@ def descriptors() -> int:
     """How many this process may open."""
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     return 2**20 if most == resource.RLIM_INFINITY else most
+
+
+LISTED = 500  # URLs on a page of /entries
+
+# `swrproxy audit`
+AUDIT_PAGES = 12
+AUDIT_ASSETS = 6
+AUDIT_NAMES = 16  # cookies of a site, and parameters of a URL
+AUDIT_RATE = 20
+AUDIT_TIME = 100
+AUDIT_ANSWER_TIME = 10.0  # or a tenth of the whole time
+AUDIT_BODY = 2 * MIB

@@ -1,0 +1,1 @@
+"""`swrproxy audit`: finds out by experiment what changes a site's pages."""

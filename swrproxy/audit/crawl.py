@@ -1,0 +1,149 @@
+"""Finds a bounded and varied sample of a site's pages, as a stranger."""
+
+import re
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from swrproxy import __version__, limits
+from swrproxy.audit.asker import Asker, NoAnswerError, StopError
+from swrproxy.audit.likeness import Sample
+from swrproxy.audit.markup import Markup
+from swrproxy.audit.record import Cookie, Page, Record
+from swrproxy.config.addresses import Url
+from swrproxy.policy.requests import negotiation
+from swrproxy.policy.requests.locations import REDIRECTS
+from swrproxy.policy.syntax.fields import Headers
+
+AGENT = f"swrproxy-audit/{__version__}".encode()
+_STRANGER = {
+    b"user-agent": b"Mozilla/5.0 (X11; Linux x86_64) " + AGENT,
+    b"accept": negotiation.PAGE,
+}
+_MOST_WAITING = 5000
+
+
+@dataclass
+class Found:
+    page: Page
+    headers: Headers
+    first: Sample
+    markup: Markup
+
+
+def parameters(target: str) -> list[tuple[str, str]]:
+    pairs = (pair.partition("=") for pair in target.partition("?")[2].split("&") if pair)
+    return [(name, value) for name, _, value in pairs]
+
+
+def _shape(target: str) -> tuple[str, frozenset[str]]:
+    return target.partition("?")[0], frozenset(name for name, _ in parameters(target))
+
+
+def _traits(target: str) -> set[str]:
+    """Pages that share these are probably made by the same code."""
+    path, names = _shape(target)
+    folder = re.sub(r"\d+", "0", path.split("/")[1])
+    return {
+        f"/{folder} {path.count('/')}",
+        "." + path.rpartition(".")[2][:5] * ("." in path),
+        *names,
+    }
+
+
+class Crawler:
+    def __init__(self, asker: Asker, record: Record, most_pages: int) -> None:
+        self.found: list[Found] = []
+        self.values: dict[str, dict[str, None]] = {}  # of each parameter, in links and forms
+        self._asker, self._record, self._most = asker, record, most_pages
+        self._waiting: dict[bool, dict[str, None]] = {False: {}, True: {}}  # by being an asset
+        self._shapes: set[tuple[str, frozenset[str]]] = set()
+        self._traits = Counter[str]()
+
+    async def learn_name(self, target: str) -> None:
+        """An origin may know its public name, and answer to no other. It alone is asked."""
+        asker, sample = self._asker, await self._asker.get(target, _STRANGER)
+        markup, given = self._markup(sample, target), asker.site
+        is_redirect = sample.answer.status in REDIRECTS
+        named = markup.links[:1] if is_redirect else markup.assets[:1]
+        if not named or named[0].server == given.server:
+            return
+        asker.site = replace(named[0], target="")
+        with suppress(NoAnswerError):
+            if await self._is_served(target if is_redirect else named[0].target, is_redirect):
+                self._record.site = asker.site
+                return
+        asker.site = given
+        if is_redirect:
+            raise StopError(f"it redirects to {named[0].server}, which is not asked; audit that")
+
+    async def _is_served(self, target: str, is_page: bool) -> bool:
+        for _ in range(limits.REDIRECTS):
+            sample = await self._asker.get(target, _STRANGER)
+            markup = self._markup(sample, target)
+            if sample.answer.status not in REDIRECTS:
+                return sample.answer.status == 200 and (is_page or not markup.is_html)
+            if not (markup.links and self._is_own(markup.links[0])):
+                break
+            target = markup.links[0].target
+        return False
+
+    async def run(self, given: list[str]) -> None:
+        for target in given:
+            await self._visit(target, is_asset=False)
+            if self._record.credential:  # of a member's page, only what it loads
+                with suppress(NoAnswerError):
+                    own = await self._asker.get(target, _STRANGER | self._record.credential)
+                    self._queue(self._markup(own, target).assets, is_asset=True)
+        for is_asset, most in ((False, self._most - len(given)), (True, limits.AUDIT_ASSETS)):
+            waiting = self._waiting[is_asset]
+            while most > 0 and waiting:
+                target = min(waiting, key=lambda t: min(self._traits[x] for x in _traits(t)))
+                del waiting[target]
+                if _shape(target) not in self._shapes:
+                    most -= 1
+                    await self._visit(target, is_asset=is_asset)
+
+    async def _visit(self, target: str, *, is_asset: bool) -> None:
+        self._shapes.add(_shape(target))
+        self._traits.update(_traits(target))
+        headers = _STRANGER | ({b"accept": negotiation.ANYTHING} if is_asset else {})
+        try:
+            sample = await self._asker.get(target, headers)
+        except NoAnswerError as error:
+            self._record.skipped[target] = str(error)
+            return
+        markup = self._markup(sample, target)
+        page = Page(target, is_asset, is_html=markup.is_html)
+        self.found.append(Found(page, headers, sample, markup))
+        self.note_cookies(sample)
+        self._queue(markup.links, is_asset=False)
+        self._queue(markup.assets, is_asset=True)
+        for name, options in markup.options.items():
+            self.values.setdefault(name, {}).update(dict.fromkeys(filter(str.isalnum, options)))
+
+    def note_cookies(self, sample: Sample) -> None:
+        known = self._record.cookies
+        for field, line in sample.answer.fields:
+            pair, _, attributes = line.decode("latin-1").partition(";")
+            name, _, value = (part.strip() for part in pair.partition("="))
+            if field.lower() == b"set-cookie" and value:
+                self._record.secrets.add(value)
+                if name in known or len(known) < limits.AUDIT_NAMES:
+                    cookie = known.setdefault(name, Cookie())
+                    cookie.values = [*dict.fromkeys((*cookie.values, value))][:4]
+                    cookie.is_http_only |= "httponly" in attributes.lower()
+
+    def _queue(self, urls: list[Url], *, is_asset: bool) -> None:
+        for url in filter(self._is_own, urls):
+            if len(self._waiting[is_asset]) < _MOST_WAITING:
+                self._waiting[is_asset][url.target] = None
+                for name, value in parameters(url.target)[: limits.AUDIT_NAMES]:
+                    self.values.setdefault(name, {})[value] = None
+
+    def _is_own(self, url: Url) -> bool:
+        return url.server in (self._asker.site.server, self._asker.origin.server)
+
+    def _markup(self, sample: Sample, target: str) -> Markup:
+        site = self._asker.site
+        return Markup(sample, f"{site.scheme}://{site.authority}{target}")

@@ -1,0 +1,200 @@
+"""Changes one thing at a time in a stranger's request for a page."""
+
+import re
+from dataclasses import dataclass, field
+
+from swrproxy import limits
+from swrproxy.audit import values
+from swrproxy.audit.asker import Asker, NoAnswerError
+from swrproxy.audit.crawl import AGENT, Crawler, Found, parameters
+from swrproxy.audit.likeness import Likeness, Sample, Verdict, compare
+from swrproxy.audit.markup import Markup
+from swrproxy.audit.record import Change, Probe, Record
+from swrproxy.insight import names
+from swrproxy.policy.requests import cookies, negotiation
+from swrproxy.policy.syntax.fields import Headers
+
+_PHONE = b"Mozilla/5.0 (iPhone; CPU iPhone OS 17_0 like Mac OS X) Mobile/15E148 Safari/604.1 "
+_KINDS = (negotiation.PAGE, negotiation.JSON, negotiation.ANYTHING, negotiation.IMAGE)
+_LANGUAGES = "en de fr es it pt nl pl sv cs tr ru uk ar he hi id ja ko zh"
+_FRAGMENTS = {
+    b"x-requested-with": b"XMLHttpRequest",
+    b"hx-request": b"true",
+    b"x-pjax": b"true",
+    b"x-inertia": b"true",
+    b"rsc": b"1",
+    b"turbo-frame": b"main",
+    b"x-up-target": b"main",
+    b"datastar-request": b"true",
+}
+_IS_LANGUAGE = re.compile(r"[a-z]{2,3}(-[A-Z]{2})?").fullmatch
+# A stranger can find such a link too, and it would end the member's session.
+_MAY_ACT = re.compile(r"(?i)(log|sign)[-_]?(out|off)|delete|destroy|remove|unsubscribe").search
+_KEPT_ANSWERS = 40
+
+
+@dataclass
+class _Series:
+    target: str
+    headers: Headers
+    samples: list[Sample] = field(default_factory=list)
+
+
+class Experiments:
+    """On one page. Its methods raise NoAnswerError or StopError."""
+
+    def __init__(self, asker: Asker, record: Record, crawler: Crawler, found: Found) -> None:
+        self._asker, self._record, self._crawler = asker, record, crawler
+        self._page, self._markup = found.page, found.markup
+        self._usual = _Series(found.page.target, found.headers, [found.first])
+
+    async def run(self, *, is_given: bool) -> None:
+        page, usual = self._page, self._usual
+        await self._ask(usual)
+        again = Markup(usual.samples[-1], "").hidden
+        page.form_tokens = [n for n, v in self._markup.hidden.items() if again.get(n, v) != v]
+        control = await self._try(Change.NOTHING, ())
+        page.is_erratic, control.likeness = not control.is_usual, Likeness(Verdict.SAME)
+        self._record.pages.append(page)
+        for sample in usual.samples:
+            self._crawler.note_cookies(sample)
+        if self._record.credential and (is_given or not _MAY_ACT(page.target)):
+            await self._credential()
+        if not page.is_erratic:
+            await self._cookies()
+            await self._parameters()
+            await self._headers()
+            await self._languages(is_thorough=len(self._record.pages) == 1)
+
+    async def _ask(self, series: _Series) -> None:
+        series.samples.append(sample := await self._asker.get(series.target, series.headers))
+        del series.samples[:-_KEPT_ANSWERS]
+        for name, line in sample.answer.fields:
+            if name.lower() == b"set-cookie":
+                self._record.secrets.add(
+                    line.partition(b";")[0].partition(b"=")[2].decode("latin-1")
+                )
+
+    async def _compare(self, usual: _Series, changed: _Series) -> Likeness:
+        """The two take turns, so that whatever time changes, it changes for both."""
+        while True:
+            await self._ask(changed)
+            if likeness := compare(usual.samples, changed.samples):
+                return likeness
+            for _ in range(min(len(changed.samples) // 2, 2)):  # to meet all that rotates
+                await self._ask(usual)
+
+    async def _try(
+        self, change: Change, named: tuple[str, ...], added: Headers | None = None, target: str = ""
+    ) -> Probe:
+        series = _Series(target or self._usual.target, self._usual.headers | (added or {}))
+        likeness, last = await self._compare(self._usual, series), series.samples[-1]
+        probe = Probe(
+            change, named, series.target, series.headers, last.answer, last.digest, likeness
+        )
+        self._page.probes.append(probe)
+        return probe
+
+    async def _credential(self) -> None:
+        credential = self._record.credential
+        named = tuple(name.decode() for name in credential)
+        if (await self._try(Change.CREDENTIAL, named, credential)).is_usual:
+            return
+        member = _Series(self._usual.target, self._usual.headers | credential)
+        sent, needed = dict(cookies.split(credential.get(b"cookie", b""))), set[bytes]()
+        for name in list(sent)[: limits.AUDIT_NAMES] if len(sent) > 1 else ():
+            while len(member.samples) < 2:
+                await self._ask(member)
+            rest = b"; ".join(pair for other, pair in sent.items() if other != name)
+            without = _Series(member.target, member.headers | {b"cookie": rest})
+            if (await self._compare(member, without)).verdict is not Verdict.SAME:
+                needed.add(name)
+        # If no single one is missed, any of them may be enough.
+        needed = needed.union(list(sent)[limits.AUDIT_NAMES :]) if needed else set(sent)
+        self._record.signing_in |= {name.decode("latin-1") for name in needed}
+
+    async def _cookies(self) -> None:
+        for name, cookie in list(self._record.cookies.items()):
+            tried, is_fair = values.others([*cookie.values, *self._crawler.values.get(name, ())])
+            if not is_fair:
+                self._record.ill_tried.add((Change.COOKIE, name))
+            for value in tried:
+                await self._try(
+                    Change.COOKIE, (name,), {b"cookie": f"{name}={value}".encode("latin-1")}
+                )
+
+    async def _parameters(self) -> None:
+        own, idle = parameters(self._page.target), []
+
+        def target(changes: dict[str, str | None]) -> str:
+            pairs = ((name, changes.get(name, value)) for name, value in own)
+            query = "&".join(f"{name}={value}" for name, value in pairs if value is not None)
+            return self._page.path + "?" * bool(query) + query
+
+        trackers = names.site_preset().ignored_query
+        for name, value in list(dict(own).items())[: limits.AUDIT_NAMES]:
+            tried, is_fair = values.others([value, *self._crawler.values.get(name, ())])
+            if not is_fair:
+                self._record.ill_tried.add((Change.PARAMETER, name))
+            for other in (None, *tried[1:]):
+                probe = await self._try(Change.PARAMETER, (name,), target=target({name: other}))
+                if trackers and trackers.match(name) and _only_echoes(probe, name, value, other):
+                    probe.likeness = Likeness(Verdict.SAME)
+                if not probe.is_usual:
+                    break
+            else:
+                idle.append(name)
+        if idle[1:]:  # one may stand in for another
+            await self._try(Change.PARAMETER, (*idle,), target=target(dict.fromkeys(idle)))
+
+    async def _header(self, added: Headers) -> Probe:
+        return await self._try(Change.HEADER, tuple(name.decode() for name in added), added)
+
+    async def _headers(self) -> None:
+        for kind in _KINDS:
+            if kind != self._usual.headers[b"accept"]:
+                await self._header({b"accept": kind})
+        await self._header({b"user-agent": _PHONE + AGENT})
+        await self._header({b"origin": b"https://audit.invalid"})
+        if not self._page.is_asset and not (together := await self._header(_FRAGMENTS)).is_usual:
+            alone = [await self._header({name: value}) for name, value in _FRAGMENTS.items()]
+            if not all(probe.is_usual for probe in alone):
+                self._page.probes.remove(together)
+
+    async def _languages(self, *, is_thorough: bool) -> None:
+        """One request names them all. A site may read only the first, so one page gets each."""
+        known, named = self._record.languages, [*filter(_IS_LANGUAGE, self._markup.languages)]
+        every = list(dict.fromkeys((*named[: limits.AUDIT_NAMES], *_LANGUAGES.split())))
+        if not (is_thorough or known):
+            asked = (every[0], ",".join(every[1:]))
+            probes = [await self._header({b"accept-language": tags.encode()}) for tags in asked]
+            if all(probe.is_usual for probe in probes):
+                return
+            del self._page.probes[-2:]
+        usual, other = list[str](), list[str]()
+        for tag in known or every:
+            probe = await self._header({b"accept-language": tag.encode()})
+            (usual if probe.is_usual else other).append(tag)
+        if other and usual and not known:
+            known += [usual[0], *other]
+
+
+def _only_echoes(probe: Probe, name: str, value: str, other: str | None) -> bool:
+    """Pages repeat their own address in links. A campaign's name there changes nothing for us."""
+    tokens = {*probe.likeness.gained, *probe.likeness.lost} - {"?", "&", "amp", ";"}
+    return bool(tokens) and tokens <= {f"{name}={value}", f"{name}={other}"}
+
+
+async def study(asker: Asker, record: Record, given: list[str], most_pages: int) -> None:
+    """Fills in the record as it goes, so that it is of use however this ends."""
+    crawler = Crawler(asker, record, most_pages)
+    await crawler.learn_name(given[0])
+    await crawler.run(given)
+    record.planned = len(crawler.found)
+    for found in crawler.found:
+        try:
+            await Experiments(asker, record, crawler, found).run(
+                is_given=found.page.target in given
+            )
+        except NoAnswerError as error:
+            record.skipped[found.page.target] = str(error)

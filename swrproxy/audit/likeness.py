@@ -1,0 +1,106 @@
+"""Tells what a page changes by itself from what a request changed in it.
+
+An answer is a bag of tokens, and their order. A *firm* difference is in every answer to one request
+and in none to the other. Times and nonces are never firm, so long as the two requests take turns.
+Blocks that rotate are words, and words are held to more: each must be seen to come and go for both.
+"""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from enum import Enum
+from functools import reduce
+from hashlib import blake2b
+from itertools import pairwise
+from operator import and_, or_
+from typing import Any
+
+from swrproxy.policy.storage.storing import Answer
+
+_TOKEN = re.compile(r"[\w+/=-]+|\S")
+_OPAQUE = re.compile(r"\d|.{20}")
+_COMPARED = (
+    *(b"location", b"content-type", b"content-language", b"content-disposition"),
+    *(b"access-control-allow-origin", b"access-control-allow-credentials"),
+)
+_AS_LETTERS = str.maketrans("0123456789", "ghijklmnop")
+_RECENT = 8
+MOST_ANSWERS = 14  # to a changed request, before it is given up as unclear
+
+
+class Verdict(Enum):
+    SAME = "same"
+    DIFFERENT = "different"
+    UNCLEAR = "unclear"
+
+
+class Sample:
+    def __init__(self, answer: Answer, body: bytes) -> None:
+        self.answer = answer
+        if b"\0" in body:  # as one word, so that a file which keeps changing is never the same
+            self.text = blake2b(body, digest_size=8).hexdigest().translate(_AS_LETTERS)
+        else:
+            self.text = body.decode("utf-8", "backslashreplace")
+        said = (answer.headers.get(name, b"").decode("latin-1") for name in _COMPARED)
+        status = f"status-{answer.status}".translate(_AS_LETTERS)
+        self.tokens: list[str] = _TOKEN.findall(" ".join((status, *said, self.text)))
+        self.counts = Counter(self.tokens)
+        self.digest = hash(tuple(self.tokens))
+
+
+@dataclass(frozen=True)
+class Likeness:
+    verdict: Verdict
+    gained: tuple[str, ...] = ()  # tokens that only the changed request gets
+    lost: tuple[str, ...] = ()
+
+
+def is_word(token: str) -> bool:
+    return not _OPAQUE.search(token)
+
+
+def compare(usual: list[Sample], changed: list[Sample]) -> Likeness | None:
+    """None if more answers are needed."""
+    if len({sample.digest for sample in (*usual, *changed)}) == 1:
+        return Likeness(Verdict.SAME)
+    if len(changed) < 2:
+        return None
+    ours, theirs = _bags(usual), _bags(changed)
+    gained, lost = _firm(ours, theirs)
+    orders = _orders(usual, changed)
+    if gained or lost or any(_firm(*orders)):
+        rotates = any(_has_words(reduce(or_, bags) - reduce(and_, bags)) for bags in (ours, theirs))
+        rotates |= any(order != side[0] for side in orders for order in side)
+        is_proved = len(changed) >= (6 if rotates else 3) and len(usual) >= 6
+        return Likeness(Verdict.DIFFERENT, (*gained,), (*lost,)) if is_proved else None
+    is_new = _has_words(reduce(or_, theirs) - reduce(or_, ours))
+    is_pinned = _has_words(reduce(and_, theirs) - reduce(and_, _bags(usual[-_RECENT:])))
+    if not (is_new or is_pinned):
+        return Likeness(Verdict.SAME)
+    return Likeness(Verdict.UNCLEAR) if len(changed) >= MOST_ANSWERS else None
+
+
+def _distinct(samples: list[Sample]) -> list[Sample]:
+    return list({sample.digest: sample for sample in samples}.values())
+
+
+def _bags(samples: list[Sample]) -> list[Counter[str]]:
+    return [sample.counts for sample in _distinct(samples)]
+
+
+def _firm(ours: list[Counter[Any]], theirs: list[Counter[Any]]) -> tuple[Counter[Any], ...]:
+    return reduce(and_, theirs) - reduce(or_, ours), reduce(and_, ours) - reduce(or_, theirs)
+
+
+def _has_words(bag: Counter[str]) -> bool:
+    return any(map(is_word, bag))
+
+
+def _orders(usual: list[Sample], changed: list[Sample]) -> list[list[Counter[Any]]]:
+    """Which follows which, among the tokens that every answer has just once."""
+    bags = _bags(usual + changed)
+    once = {token for token in bags[0] if all(bag[token] == 1 for bag in bags)}
+    return [
+        [Counter(pairwise(t for t in sample.tokens if t in once)) for sample in _distinct(side)]
+        for side in (usual, changed)
+    ]

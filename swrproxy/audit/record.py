@@ -1,0 +1,93 @@
+"""What an audit has found out so far."""
+
+import re
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from swrproxy.audit.likeness import Likeness, Verdict
+from swrproxy.config.addresses import Url
+from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.syntax.fields import Headers
+
+_SHORTEST_SECRET = 6  # anything shorter occurs in text by chance
+
+
+class Change(StrEnum):
+    NOTHING = "nothing"
+    COOKIE = "cookie"
+    PARAMETER = "parameter"
+    HEADER = "header"
+    CREDENTIAL = "credential"
+
+
+@dataclass(eq=False)
+class Probe:
+    """A stranger's request with one thing changed, and how its answer compares."""
+
+    change: Change
+    names: tuple[str, ...]
+    target: str
+    headers: Headers
+    answer: Answer
+    digest: int
+    likeness: Likeness
+
+    @property
+    def is_usual(self) -> bool:
+        return self.likeness.verdict is Verdict.SAME
+
+
+@dataclass(eq=False)
+class Page:
+    target: str
+    is_asset: bool
+    probes: list[Probe] = field(default_factory=list)  # the first has nothing changed
+    is_html: bool = False
+    is_erratic: bool = False  # it does not even look like itself
+    form_tokens: list[str] = field(default_factory=list)  # fields that each stranger gets anew
+
+    @property
+    def path(self) -> str:
+        return self.target.partition("?")[0]
+
+    @property
+    def answer(self) -> Answer:
+        return self.probes[0].answer
+
+
+@dataclass
+class Cookie:
+    values: list[str] = field(default_factory=list)
+    is_http_only: bool = False
+
+
+@dataclass
+class Record:
+    site: Url
+    credential: Headers
+    pages: list[Page] = field(default_factory=list)
+    cookies: dict[str, Cookie] = field(default_factory=dict)  # that strangers are given
+    signing_in: set[str] = field(default_factory=set)  # the member's cookies that change a page
+    ill_tried: set[tuple[Change, str]] = field(default_factory=set)
+    languages: list[str] = field(default_factory=list)  # the default first
+    skipped: dict[str, str] = field(default_factory=dict)  # why, by target
+    secrets: set[str] = field(default_factory=set)
+    planned: int = 0  # pages
+    stopped: str = ""  # why, if it did not come to its end
+
+    def probes(self, change: Change, name: str | None = None) -> list[tuple[Page, Probe]]:
+        return [
+            (page, probe)
+            for page in self.pages
+            for probe in page.probes
+            if probe.change is change and (name is None or name in probe.names)
+        ]
+
+    def scrubbed(self, text: str, mark: str = "...") -> str:
+        for secret in sorted(self.secrets, key=len, reverse=True):
+            text = text.replace(secret, mark) if len(secret) >= _SHORTEST_SECRET else text
+        return text
+
+    def shown(self, target: str) -> str:
+        """With the names of its parameters, and no values."""
+        return self.scrubbed(re.sub(r"=[^&/]*", "=...", target))[:200]
