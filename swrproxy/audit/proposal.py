@@ -1,0 +1,161 @@
+"""Writes a configuration from the record, and makes it stricter until the replay finds nothing."""
+
+import os
+import re
+from typing import Any
+
+from swrproxy.audit.judgement import IS_PLAIN_NAME, Effect, Judgement
+from swrproxy.audit.record import Change, Page, Record
+from swrproxy.audit.replay import Mistake, Replay
+from swrproxy.config.addresses import Url
+from swrproxy.config.build import bare_route, build
+from swrproxy.config.settings import Config
+from swrproxy.config.source import Document
+from swrproxy.config.text import ConfigError
+from swrproxy.insight import names, writing
+from swrproxy.policy.reasons import Reason
+from swrproxy.policy.requests import cookies
+from swrproxy.policy.requests.request import Route
+
+_ROUNDS = 6
+
+
+def config_of(settings: dict[str, Any]) -> Config:
+    """Raises ConfigError."""
+    return build(Document("audit", os.getcwd(), as_toml(settings), {}))
+
+
+def as_toml(settings: dict[str, Any]) -> str:
+    return "[[route]]\n" + writing.lines(settings)
+
+
+class Proposal:
+    def __init__(
+        self, record: Record, judged: list[Judgement], origin: Url, preset: str | None
+    ) -> None:
+        self._record, self._origin = record, origin
+        preset = preset or self._preset()
+        self._known = Route(bare_route(preset))
+        self.settings: dict[str, Any] = {"origin": origin.server, "preset": preset}
+        self.sessions: list[str] = []  # cookies that every stranger is given, and can do without
+        for name in record.credential:
+            if not self._known.is_credential(name):
+                self._add("credential_headers", name.decode().title())
+        for each in judged:
+            self._apply(each)
+        for page in record.pages:
+            if page.is_erratic or page.form_tokens:
+                self._bypass(page)
+        if record.languages:
+            self.settings["languages"] = record.languages
+        try:
+            self._do_without_sessions(judged)
+            self.replay = self._mended()
+        except ConfigError:  # the site has names that no setting can hold
+            self.replay = self._uncached()
+
+    def _preset(self) -> str:
+        pages, named = self._record.pages, [name.encode("latin-1") for name in self._record.cookies]
+        signs = (names.preset_for(page.answer.headers, named) for page in pages)
+        return next(filter(None, signs), "site" if any(page.is_html for page in pages) else "api")
+
+    def _add(self, setting: str, item: str) -> bool:
+        """Whether it is new."""
+        items = self.settings.setdefault(setting, [])
+        items += [item] * (is_new := item not in items)
+        return is_new
+
+    def _bypass(self, page: Page) -> bool:
+        return self._add(
+            "bypass.paths", re.sub(r"[;*].*", "*", self._record.scrubbed(page.path, "*"))
+        )
+
+    def _apply(self, judged: Judgement) -> None:
+        name, known = judged.name, self._known
+        if judged.change is Change.PARAMETER:
+            is_ignored = known.ignored_query and known.ignored_query.match(name)
+            if judged.effect is Effect.HARMLESS and not is_ignored:
+                self._add("key.ignore_query", name)
+            return
+        role = known.cookies.role(name.encode("latin-1"))
+        if role is cookies.Role.BYPASS or not IS_PLAIN_NAME(name):
+            return
+        if judged.effect is Effect.HARMLESS:
+            if role is not cookies.Role.IGNORED:
+                self._add("ignore_cookies", name)
+            if len(self._pages_that_set(name)) > 1:
+                self._add("strip_cookies", name)
+        elif judged.is_a_choice and judged.effect is Effect.MATTERS:
+            self._add("key.cookies", name)
+            if not known.settings.ignore_cookies:  # or all the others would be ignored
+                self._add("ignore_cookies", "_ga")
+
+    def _pages_that_set(self, name: str) -> list[Page]:
+        sets = name.encode("latin-1")
+        return [p for p in self._record.pages if sets in cookies.names_set_by(p.answer.fields)]
+
+    def _do_without_sessions(self, judged: list[Judgement]) -> None:
+        """Where every page starts a session, those that make no use of it can be shared."""
+        record, free = self._record, list[Page]()
+        pages = {p for p in record.pages if p.is_html and p.answer.status == 200}
+        for each in judged if len(pages) > 1 and not record.stopped else ():
+            if (
+                each.change is not Change.COOKIE
+                or each.is_a_choice
+                or each.effect is Effect.HARMLESS
+            ):
+                continue
+            trials = record.probes(Change.COOKIE, each.name)
+            using = {page for page, probe in trials if not probe.is_usual or page.form_tokens}
+            is_everywhere = pages <= {*self._pages_that_set(each.name)}
+            if is_everywhere and pages - using and IS_PLAIN_NAME(each.name):
+                free += pages - using
+                self.sessions.append(each.name)
+                self._add("strip_cookies", each.name)
+                for page in sorted(using, key=record.pages.index):
+                    self._bypass(page)
+        outcomes = {why for page, why in self._replay().outcomes.items() if page in free}
+        if Reason.STORED not in outcomes and outcomes & {Reason.NO_STORE, Reason.PRIVATE}:
+            self.settings["origin_cache_control"] = "force"
+
+    def _replay(self) -> Replay:
+        return Replay(config_of(self.settings), self._record, self._origin)
+
+    def _mended(self) -> Replay:
+        for _ in range(_ROUNDS):
+            if not (replay := self._replay()).mistakes:
+                return replay
+            causes = {
+                (m.odd_one.change, m.odd_one.names): m for m in replay.mistakes if m.is_certain
+            }
+            if not sum(map(self._mend, causes.values())):
+                for mistake in replay.mistakes:
+                    self._bypass(mistake.page)
+        return self._uncached()
+
+    def _uncached(self) -> Replay:
+        self.settings = {name: self.settings[name] for name in ("origin", "preset")}
+        self.settings["cache"] = False
+        return self._replay()
+
+    def _mend(self, mistake: Mistake) -> bool:
+        """For the whole site, since pages that were not sampled may do the same."""
+        change, named = mistake.odd_one.change, mistake.odd_one.names
+        if named == ("accept-language",) and self.settings.pop("languages", None):
+            return True
+        if named == ("accept",) and "kind" not in (
+            self._known.settings.accept,
+            self.settings.get("accept"),
+        ):
+            self.settings["accept"] = "kind"
+            return True
+        if change is Change.CREDENTIAL:
+            added = [("bypass.cookies", name) for name in sorted(self._record.signing_in)]
+            added += [("key.headers", name.title()) for name in named if name != "cookie"]
+        elif change is Change.HEADER:
+            added = [("vary", name.title()) for name in named]
+        else:
+            added = [
+                ("bypass.cookies" if change is Change.COOKIE else "bypass.query", n) for n in named
+            ]
+        return sum(self._add(*each) for each in added) > 0
