@@ -1,11 +1,12 @@
 """The admin routes that look back at recent traffic, and each worker's part in them."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Any
 
 from aiohttp import web
 
-from swrproxy.admin import copies
+from swrproxy.admin import copies, listing
 from swrproxy.admin.member import Team
 from swrproxy.entries.tiers import Tiers
 from swrproxy.insight import advice
@@ -18,7 +19,7 @@ _ROWS, _MOST_ROWS = 10, 100
 
 
 def questions(
-    traffic: Traffic, past: history.History, tiers: Tiers, router: Router
+    traffic: Traffic, past: history.History, tiers: Tiers, router: Router, clock: Clock
 ) -> dict[str, Callable[..., Awaitable[Any]]]:
     """What a worker answers for these routes."""
 
@@ -31,18 +32,28 @@ def questions(
     async def tell_copies(path: bytes) -> list[str]:
         return await copies.urls_like(path, tiers, router)
 
-    return {"traffic": tell_traffic, "history": tell_history, "copies": tell_copies}
+    async def tell_entries(wanted: dict[str, str], after: bytes, limit: int) -> dict[str, Any]:
+        return await listing.Lister(tiers, router).rows(wanted, after, limit, clock())
+
+    return {
+        "traffic": tell_traffic,
+        "history": tell_history,
+        "copies": tell_copies,
+        "entries": tell_entries,
+    }
 
 
 class Insights:
     def __init__(self, team: Team, router: Router, clock: Clock) -> None:
         self._team, self._router, self._clock = team, router, clock
+        self._listing = asyncio.Lock()  # each holds a list of all the keys
 
     def routes(self) -> list[web.RouteDef]:
         return [
             web.get("/top", self._top),
             web.get("/advice", self._advice),
             web.get("/history", self._history),
+            web.get("/entries", self._entries),
         ]
 
     async def _ask(self, question: str) -> list[Any]:
@@ -59,6 +70,10 @@ class Insights:
         memory = next(filter(None, (report["full_memory"] for report in reports)), None)
         found = advice.advise(advice.merged(reports), router.routes, router.trusted_proxies, memory)
         return web.json_response({"advice": found})
+
+    async def _entries(self, request: web.Request) -> web.Response:
+        async with self._listing:
+            return web.json_response(await listing.page(request.query, self._team))
 
     async def _history(self, _: web.Request) -> web.Response:
         return web.json_response(history.summed(await self._ask("history"), self._clock()))

@@ -236,7 +236,9 @@ class Parts:
             stores=self.stores,
             samples=self.samples,
         )
-        member.questions |= insights.questions(self.traffic, self.history, self.tiers, self.router)
+        member.questions |= insights.questions(
+            self.traffic, self.history, self.tiers, self.router, self.clock
+        )
         return member
 
     @cached_property

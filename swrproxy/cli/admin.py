@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from swrproxy import limits
 from swrproxy.cli import display
 from swrproxy.cli.client import Client, with_client
 from swrproxy.cli.errors import BadInputError, plain, reporting_bad_input
@@ -108,6 +109,22 @@ def top(client: Client, rows: int) -> None:
     """Show the URLs that cost the origin most, and those most often not cached."""
     answer = client.get("/top", [("rows", str(rows))])
     client.print(answer, lambda: display.top(answer))
+
+
+@click.command("list")
+@click.option("--prefix", help="Only URLs that start with this URL or path.")
+@click.option("--contains", metavar="TEXT", help="Only URLs with this in them.")
+@click.option("--route", help="Only those of this route.")
+@click.option("--tag", help="Only those with this tag.")
+@click.option("--limit", "-n", type=click.IntRange(1, limits.LISTED), default=50, show_default=True)
+@click.option("--after", metavar="NEXT", help="Go on from an earlier page.")
+@with_client
+def list_entries(client: Client, **options: object) -> None:
+    """Show the URLs that this node holds in memory."""
+    answer = client.get(
+        "/entries", [(name, str(value)) for name, value in options.items() if value]
+    )
+    client.print(answer, lambda: display.entries(answer))
 
 
 @click.command()

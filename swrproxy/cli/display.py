@@ -37,6 +37,21 @@ def top(answer: dict[str, Any]) -> None:
             click.echo(f"{figures}  {row['reason']:<22}{plain(_with_gaps(row['url']))}")
 
 
+def entries(answer: dict[str, Any]) -> None:
+    if answer["entries"]:
+        click.secho(
+            f"{'state':<8}{'status':>6}{'age (s)':>9}{'bytes':>12}{'copies':>8}  URL", bold=True
+        )
+    for row in answer["entries"]:
+        click.echo(
+            plain("{state:<8}{status:6}{age:9.0f}{bytes!s:>12}{copies:8}  {url}".format_map(row))
+        )
+    if answer["next"]:
+        click.echo(f"For more, add --after {answer['next']}")
+    elif not answer["entries"]:
+        click.echo("Nothing like that is in this node's memory.")
+
+
 def _with_gaps(url: str) -> str:
     """The values of its parameters are not kept."""
     place, mark, query = url.partition("?")
@@ -50,8 +65,16 @@ def advice(found: list[dict[str, Any]]) -> None:
         )
     for number, each in enumerate(found, 1):
         click.secho(f"{number}. {plain(each['title'])}", bold=True)
-        _labelled((("Evidence", each["evidence"]), ("Risk", each["risk"])))
-        click.echo("\n" + "".join(f"    {plain(line)}\n" for line in each["toml"].splitlines()))
+        said = (
+            ("Evidence", each["evidence"]),
+            ("Remedy", each.get("remedy")),
+            ("Risk", each["risk"]),
+        )
+        _labelled((label, text) for label, text in said if text)
+        if each.get("command"):
+            click.echo("Run".ljust(_LABEL_WIDTH) + plain(each["command"]))
+        pasted = "".join(f"    {plain(line)}\n" for line in each["toml"].splitlines())
+        click.echo(pasted and "\n" + pasted)
 
 
 def explanation(facts: dict[str, Any]) -> None:

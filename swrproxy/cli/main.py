@@ -3,7 +3,7 @@
 import click
 
 from swrproxy import __version__
-from swrproxy.cli import admin, demo, health, serve, warm
+from swrproxy.cli import admin, audit, demo, health, serve, warm
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -21,10 +21,12 @@ for _command in (
         admin.purge,
         admin.refresh,
         admin.explain,
+        admin.list_entries,
         admin.stats,
         admin.top,
         admin.advise,
         admin.mode,
+        audit.audit,
         health.health,
         warm.warm,
     ),

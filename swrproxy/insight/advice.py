@@ -1,6 +1,6 @@
-"""From the workers' evidence to changes of setting, each with its evidence, its risk and its TOML.
+"""From the workers' evidence to changes of setting, each with its evidence and its risk.
 
-Advice is only ever shown.
+Traffic cannot show what changes a page, so advice that would share more is never TOML to paste.
 """
 
 import ipaddress
@@ -66,8 +66,9 @@ def _about_proxies(rows: list[Row], trusted: Networks) -> Iterator[Advice]:
             f"{sums(rows)[0]} requests from {listed(addresses)} named another client in "
             "X-Forwarded-For or Forwarded. The origin was told the proxy's address and scheme.",
             "Whoever connects from there can claim any address, host and scheme.",
-            "# In [server]:\n" + writing.lines({"trusted_proxies": [*trusted, *addresses]}),
+            "",
             *sums(rows),
+            remedy="If that is your own proxy, add its address to trusted_proxies in [server].",
         )
 
 

@@ -14,10 +14,12 @@ class Advice:
     title: str
     evidence: str
     risk: str
-    toml: str
+    toml: str  # to paste; only where no visitor can come to get another's page by it
     requests: int  # that it would have changed
     seconds: float  # of the origin's that those took
     route: str | None = None
+    remedy: str = ""  # in words, for what takes a judgement
+    command: str = ""  # that tests it
 
 
 def sums(rows: list[Row]) -> tuple[int, float]:

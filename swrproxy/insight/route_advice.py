@@ -1,21 +1,17 @@
-"""Advice about one route. It never suggests ignoring what looks like a session."""
+"""Advice about one route. What could change who gets what is left to `swrproxy audit`."""
 
-import re
-import textwrap
+import shlex
 from collections.abc import Iterator
 from math import ceil
 from typing import Any
 
 from swrproxy import limits
-from swrproxy.config import kinds
 from swrproxy.insight import writing
 from swrproxy.insight.finding import ENOUGH, SHOWN, Advice, listed, sums
 from swrproxy.insight.signs import Sign
 from swrproxy.insight.tally import Row
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.request import Route
-
-_IS_PLAIN_NAME = re.compile(r"[\w.-]+", re.ASCII).fullmatch  # and so no pattern
 
 
 class RouteAdviser:
@@ -34,7 +30,7 @@ class RouteAdviser:
         compression = None if preset else self._compression()
         others = self._cookies(), self._splitting(), self._variants(), self._set_cookie()
         yield from filter(None, (*others, compression, self._staleness()))
-        yield from filter(None, (self._forbidden(),))
+        yield from filter(None, (self._forbidden(), self._too_large()))
         yield from self._posts()
 
     def _often(self, sign: Sign) -> list[Row]:
@@ -46,6 +42,18 @@ class RouteAdviser:
         toml = writing.in_route(self._settings, **settings)
         return Advice(title, evidence, risk, toml, *sums(rows), self._route.name)
 
+    def _to_test(
+        self, title: str, evidence: str, remedy: str, rows: list[Row], *flags: str
+    ) -> Advice:
+        command = shlex.join(("swrproxy", "audit", str(self._settings.origin[0]), *flags))
+        risk = "Traffic cannot show what changes a page. The command tries it, and prints settings."
+        return Advice(title, evidence, risk, "", *sums(rows), self._route.name, remedy, command)
+
+    def _in_words(
+        self, title: str, evidence: str, remedy: str, risk: str, rows: list[Row]
+    ) -> Advice:
+        return Advice(title, evidence, risk, "", *sums(rows), self._route.name, remedy)
+
     def _preset(self) -> Advice | None:
         signs, trackers = self._rows[Sign.APPLICATION][:1], self._rows[Sign.TRACKER]
         if not signs and (self._settings.preset or sums(trackers)[0] < ENOUGH):
@@ -55,102 +63,88 @@ class RouteAdviser:
         evidence += [f"It {what} {ceil(n)} times." for (what,), n, _ in self._rows[Sign.WRONG_HOST]]
         if trackers:
             evidence.append(f"Hits were lost to {listed([row[0][0] for row in trackers])}.")
-        return self._make(
+        return self._to_test(
             f"Use the {name} preset",
             " ".join(evidence),
-            "The origin will be sent your visitors' Host, and must accept it. "
-            f"`swrproxy preset {name}` prints the rest.",
+            f"`swrproxy preset {name}` prints what it sets.",
             max(signs, trackers, key=sums),
-            preset=name,
+            *("--preset", name),
         )
 
     def _host(self) -> Advice | None:
-        if not (rows := self._rows[Sign.WRONG_HOST]):
+        rows, pages = self._rows[Sign.WRONG_HOST], self._rows[Sign.OWN_ADDRESS]
+        evidence = [f"The origin {what} {ceil(count)} times." for (what,), count, _ in rows]
+        if pages:
+            evidence.append(
+                f"The origin's own address is in {listed([row[0][0] for row in pages])}."
+            )
+        if not evidence:
             return None
         return self._make(
             "Send the origin your visitors' Host",
-            " ".join(f"The origin {what} {ceil(count)} times." for (what,), count, _ in rows),
+            " ".join(evidence),
             "An origin that serves several sites, or checks Host, must know the public name.",
-            rows,
+            rows + pages,
             preserve_host=True,
         )
 
-    def _own(self, name: str, otherwise: Any) -> Any:
-        return writing.own_settings(self._settings).get(name, otherwise)
-
     def _cookies(self) -> Advice | None:
         sessions = {row[0] for row in self._rows[Sign.SESSION]}
-        rows = [row for row in self._often(Sign.COOKIE) if row[0] not in sessions]
-        rows = [row for row in rows if _IS_PLAIN_NAME(row[0][0])][:SHOWN]
-        if not (found := [row[0][0] for row in rows]):
+        if not (rows := [row for row in self._often(Sign.COOKIE) if row[0] not in sessions]):
             return None
-        return self._make(
-            "Ignore cookies that cost hits",
-            f"Up to {ceil(rows[0][1])} requests passed for {listed(found)}, and had no session.",
-            "If a page depends on one of them, all will get the page without it: key it instead.",
+        return self._to_test(
+            "Find out whether these cookies matter",
+            f"Up to {ceil(rows[0][1])} requests passed for {listed([row[0][0] for row in rows])}.",
+            "One that changes pages belongs in key.cookies; one that never does, "
+            "in ignore_cookies.",
             rows,
-            ignore_cookies=[*self._own("ignore_cookies", []), *found],
         )
 
     def _splitting(self) -> Advice | None:
         matters = {row[0] for row in self._rows[Sign.MATTERS]}
         doubts = {name: count for name, count, _ in self._rows[Sign.MAY_MATTER]}
-        key, rows = self._own("key", {}), []
-        for row in self._often(Sign.SPLITS)[:SHOWN]:
-            kind, name = row[0]
-            if row[0] in matters or row[1] < 2 * doubts.get(row[0], 0) or not _IS_PLAIN_NAME(name):
-                continue
-            if kind == "parameter":
-                key["ignore_query"] = [*key.get("ignore_query", []), name]
-                rows.append(row)
-            elif kind == "cookie" and name in key.get("cookies", ()) and key["cookies"][1:]:
-                key["cookies"] = [other for other in key["cookies"] if other != name]
-                rows.append(row)
+        rows = [
+            row
+            for row in self._often(Sign.SPLITS)[:SHOWN]
+            if row[0] not in matters
+            and row[1] >= 2 * doubts.get(row[0], 0)
+            and row[0][0] != "session"
+        ]
         if not rows:
             return None
         changed = listed([f"the {kind} {name}" for (kind, name), _, _ in rows])
-        return self._make(
-            "Take out of the key what makes no difference",
+        return self._to_test(
+            "Find out whether these belong in the key",
             f"The answer stayed the same when {changed} changed, up to {ceil(rows[0][1])} times.",
-            "The origin will not be sent them. Another page may depend on them.",
+            "Add to the command a URL that has the parameter.",
             rows,
-            key=key,
         )
 
     def _variants(self) -> Advice | None:
-        for row in self._often(Sign.VARIANTS):
-            (name,) = row[0]
-            if _IS_PLAIN_NAME(name) and not self._route.is_credential(name.encode()):
-                fixed = {
-                    name.title(): {"accept": "*/*", "accept-language": "en"}.get(name, "swrproxy")
-                }
-                toml = writing.in_route(self._settings, origin_headers=fixed)
-                if self._settings.origin_headers:  # whose values are not to be shown
-                    place = writing.toml(self._route.name)
-                    toml = f"# Add to origin_headers in the route {place}:\n" + writing.lines(fixed)
-                return Advice(
-                    f"Send the origin one {name.title()}",
-                    f"Its answers vary by that header, and {ceil(row[1])} new values came for URLs "
-                    f"that had {limits.VARIANTS // 2} variants or more already.",
-                    "Everyone will get the page for that one value, so choose it with care.",
-                    toml,
-                    *sums([row]),
-                    self._route.name,
-                )
-        return None
+        if not (rows := self._often(Sign.VARIANTS)[:1]):
+            return None
+        name = rows[0][0][0].title()
+        setting = {"Accept": 'accept = "kind"', "Accept-Language": "languages"}.get(name)
+        return self._to_test(
+            f"Find out whether pages follow {name}",
+            f"Its answers vary by that header, and {ceil(rows[0][1])} new values came for URLs "
+            f"that had {limits.VARIANTS // 2} variants or more already.",
+            f"The setting {setting} keeps fewer copies."
+            if setting
+            else "If they do not, give it one value in origin_headers.",
+            rows,
+        )
 
     def _set_cookie(self) -> Advice | None:
-        settings, rows = self._settings, self._often(Sign.SET_COOKIE)
-        uses_cookies = self._rows[Sign.SESSION] or settings.key.cookies or settings.bypass.cookies
-        if not rows or uses_cookies or self._rows[Sign.APPLICATION]:
+        if not (rows := self._often(Sign.SET_COOKIE)):
             return None
-        return self._make(
-            "Drop a cookie that keeps pages from being stored",
+        return self._to_test(
+            "Find out whether strangers need this cookie",
             f"{ceil(rows[0][1])} answers were not stored because they set "
-            f"{listed([row[0][0] for row in rows])}. No session was seen on this route.",
-            "No cookie will pass in either direction. Any sign-in needs a route of its own.",
+            f"{listed([row[0][0] for row in rows])}.",
+            "If only forms need it, it goes in strip_cookies and they in bypass.paths, with "
+            'origin_cache_control = "force" where pages say no-store.',
             rows,
-            cookies="strip",
         )
 
     def _compression(self) -> Advice | None:
@@ -177,46 +171,44 @@ class RouteAdviser:
         )
 
     def _forbidden(self) -> Advice | None:
-        """No setting helps, but it may be the whole reason for a lack of hits."""
         if not (rows := self._often(Sign.FORBIDDEN)):
             return None
         reason = Reason(rows[0][0][1])
-        return Advice(
+        return self._in_words(
             "Have the origin allow caching",
             f"{sums(rows)[0]} requests with no credential passed, for "
             f"{listed([row[0][0] for row in rows])}. {reason.words}",
+            reason.advice,
             "The origin may mean it: a page with a form or a token must not be shared.",
-            "".join(f"# {line}\n" for line in textwrap.wrap(reason.advice)),
-            *sums(rows),
-            self._route.name,
+            rows,
+        )
+
+    def _too_large(self) -> Advice | None:
+        if not (rows := [r for r in self._rows[Sign.NOT_CACHED] if r[0][1] == Reason.TOO_LARGE]):
+            return None
+        return self._in_words(
+            "Make room for large answers",
+            f"{sums(rows)[0]} answers were too large to store: {listed([r[0][0] for r in rows])}.",
+            "Name a folder as disk in [store], or raise disk_size, or max_object_size.",
+            "They will take that disk or memory.",
+            rows,
         )
 
     def _has_writes(self, path: str) -> bool:
-        """Whether a route with this path would take any. One for the whole site surely would."""
-        below = path.rstrip("/") + "/"
+        """Whether a route with this path would take any."""
         writes = (row[0][0] + "/" for row in self._rows[Sign.WRITE])
-        return below == "/" or any(written.startswith(below) for written in writes)
+        return any(written.startswith(path.rstrip("/") + "/") for written in writes)
 
     def _posts(self) -> Iterator[Advice]:
         for row in self._often(Sign.POST)[:SHOWN]:
-            written, kind = row[0]
-            if kind == "cache" and self._has_writes(written):
-                continue
-            try:
-                path = kinds.PATH.parse(written)
-                if path == self._settings.path:
-                    toml = writing.in_route(self._settings, post=kind)
-                else:
-                    toml = writing.new_route(self._settings, written, post=kind)
-            except ValueError:  # no route can have that path
-                continue
-            yield Advice(
-                f"Cache the POSTs to {path}",
-                f"{ceil(row[1])} of them repeated an earlier body, and took {row[2]:.1f} s in all.",
-                "A mutation always passes, and purges the copies of that URL."
-                if kind == "graphql"
-                else "A repeat is not sent on, so no POST on that route may change anything.",
-                toml,
-                *sums([row]),
-                self._route.name,
-            )
+            path, kind = row[0]
+            if kind == "graphql" or not self._has_writes(path):
+                yield self._in_words(
+                    f"The same POST comes to {path} again and again",
+                    f"{ceil(row[1])} repeated an earlier body, and took {row[2]:.1f} s in all.",
+                    f'If they only read, give that path a route with post = "{kind}".',
+                    "A mutation always passes, and purges the copies of that URL."
+                    if kind == "graphql"
+                    else "A repeat is not sent on, so no POST on that route may change anything.",
+                    [row],
+                )

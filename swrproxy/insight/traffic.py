@@ -19,7 +19,6 @@ from swrproxy.policy.storage import encodings
 from swrproxy.policy.storage.storing import Answer
 
 FADE_TIME = 300.0
-_SLOW = 0.1
 _LARGE = 8 * limits.KIB
 _SAMPLE = 64 * limits.KIB
 _FORBIDS = (Reason.NO_STORE, Reason.PRIVATE)
@@ -108,7 +107,7 @@ class Traffic:
             is_guarded = b"httponly" in line.lower() or request.method != b"GET" or not value
             if is_guarded or names.may_be_a_session(name, value):
                 self._add(Sign.SESSION, request, 0, names.text(name) if is_named else "")
-            elif reason is Reason.SET_COOKIE:
+            if reason is Reason.SET_COOKIE and is_named and not request.credentials:
                 self._add(Sign.SET_COOKIE, request, seconds / len(made), names.text(name))
         found = []
         for name, pair in sent:
@@ -139,7 +138,7 @@ class Traffic:
         )
         if has_changed_something:
             self._add(Sign.WRITE, request, 0, path)
-        elif isinstance(body, bytes) and seconds >= _SLOW:
+        elif isinstance(body, bytes):
             if any(map(request.route.is_credential, request.headers)):
                 return
             same = hash((request.key, body))
@@ -159,6 +158,10 @@ class Traffic:
         is_large = len(entry.body) >= _LARGE and encodings.is_compressible(answer.headers, None)
         if is_large and not settings.compress and encodings.codings(request.headers):
             self._add(Sign.UNCOMPRESSED, request, 0)
+        servers = (url.authority.encode() for url in settings.origin if not settings.preserve_host)
+        sample = entry.body[:_SAMPLE]
+        if any(own != request.authority and b"//" + own in sample for own in servers):
+            self._add(Sign.OWN_ADDRESS, request, 0, names.url(request))
         if entry.status == 200 and not request.body:
             self._compare(request, entry, seconds, variants)
         if request.route.vary.issuperset(entry.vary):

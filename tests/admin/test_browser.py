@@ -61,7 +61,7 @@ async def test_dashboard_opens_with_history_advice_and_links(proxy, origin, cloc
     clock.advance(1)
     await page.set_viewport_size({"width": width, "height": 800})
     await page.goto(f"http://127.0.0.1:{proxy.admin_port}/")
-    await expect(page.locator("#advice pre")).to_contain_text('ignore_cookies = ["banner"]')
+    await expect(page.locator("#advice pre")).to_contain_text("swrproxy audit")
     assert len((await page.locator("#rates polyline").last.get_attribute("points")).split()) >= 60
     labels = page.locator("#rates text")
     assert {"0", "1", "2 min ago", "now"} <= {*await labels.all_text_contents()}
@@ -152,3 +152,32 @@ async def test_flask_application_with_a_login_works_through_the_proxy(start, pag
         await expect(page.locator("h1")).to_have_text("Hello stranger")
     finally:
         server.shutdown()
+
+
+async def test_dashboard_lists_searches_explains_and_purges(proxy, page):
+    hostile, fill = MARKUP + "?q=<i>&b='", proxy.fill
+    for target in (hostile, "/key?token=s3cret", *(f"/page/{n:02}" for n in range(30))):
+        await fill(target)
+    await page.goto(f"http://127.0.0.1:{proxy.admin_port}/")
+    rows = page.locator("#entries a")
+    await expect(rows).to_have_count(20)
+    await page.get_by_text("Next page").click()
+    await expect(rows).to_have_count(12)
+    for search, target in (("ONERROR", hostile), ("token", "/key?token=s3cret")):
+        await page.get_by_label("Search for").fill(search)
+        await page.keyboard.press("Enter")
+        await expect(rows).to_have_text(["site.test" + target.replace("s3cret", "-")])
+        if target == hostile:
+            await rows.click()
+            await expect(page.locator("#explained")).to_contain_text("fresh")
+        await page.locator("#entries button").click()
+        await expect(page.locator("#entries")).to_contain_text("Purged")
+        assert (await fill(target)).cache.endswith("stored")
+    assert (await page.title(), await page.locator("img, i").count()) == ("swrproxy", 0)
+
+
+async def test_summarys_link_with_a_query_explains(proxy, page):
+    await proxy.fill("/report?year=2026")
+    await page.goto(f"http://127.0.0.1:{proxy.admin_port}/")
+    await page.locator("#costly a").click()
+    await expect(page.locator("#explained")).to_contain_text("fresh")

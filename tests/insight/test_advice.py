@@ -1,10 +1,8 @@
 """`top` and `advise`: what they name, that it works when pasted, and what they never hold."""
 
 import asyncio
-import json
 import random
 import re
-import textwrap
 
 import pytest
 
@@ -14,7 +12,7 @@ from swrproxy.insight import advice
 from swrproxy.insight.traffic import Traffic
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.storage import storing
-from tests.harness.nodes import Process, Proxy, config_of, pasted
+from tests.harness.nodes import Proxy, config_of, pasted
 from tests.harness.wire import until
 from tests.policy.test_parsers import NOW, router
 
@@ -45,23 +43,24 @@ async def take_advice(proxy, title):
 CASES = {
     "site preset": ({}, lambda n: {"cookie": f"_ga=GA1.1.{n}"}),
     "site preset ": ({}, lambda n: {"target": f"/?utm_source={n}"}),
-    "Ignore cookies": ({}, lambda n: {"cookie": f"banner={n}"}),
-    "out of the key": ({}, lambda n: {"target": f"/?page=1&_={n}"}),
-    "one User-Agent": ({"vary": "User-Agent, Accept"}, lambda n: {"user_agent": n}),
-    "Drop a cookie": ({"set_cookie": "seen=1"}, lambda n: {}),
+    "cookies matter": ({}, lambda n: {"cookie": f"banner={n}"}),
+    "belong in the key": ({}, lambda n: {"target": f"/?page=1&_={n}"}),
+    "follow User-Agent": ({"vary": "User-Agent, Accept"}, lambda n: {"user_agent": n}),
+    "need this cookie": ({"set_cookie": "PHPSESSID=1; HttpOnly"}, lambda n: {}),
 }
 
 
 @pytest.mark.parametrize("title", CASES)
-async def test_advice_that_is_taken_brings_hits(site, origin, title):
+async def test_what_would_share_more_is_left_to_audit(site, origin, title):
     proxy, (headers, asked) = await site(), CASES[title]
     origin.answers("page", **headers)
     for number in range(24):
         assert not (await proxy.fill(**asked(number))).cache.startswith("hit")
-    await take_advice(proxy, title.strip())
-    await proxy.fill(**asked(100))
-    assert (await proxy.get(**asked(101))).cache.startswith("hit")
-    assert await advised(proxy) == []
+    (one,) = await advised(proxy)
+    assert title.strip() in one["title"] and one["toml"] == ""
+    assert one["command"].startswith(f"swrproxy audit {origin.url}")
+    printed = (await proxy.command("advise")).stdout
+    assert one["command"] in printed and pasted(printed) == ""
 
 
 async def test_keyed_cookie_that_makes_no_difference(site, origin):
@@ -69,7 +68,7 @@ async def test_keyed_cookie_that_makes_no_difference(site, origin):
     origin.answers("page")
     for number in range(5):
         await proxy.fill(cookie=f"lang=en; theme={number}")
-    assert (await advised(proxy))[0]["toml"].endswith('key = { cookies = ["lang"] }\n')
+    assert (await advised(proxy))[0]["evidence"].count("when the cookie theme changed")
 
 
 async def test_needless_parameter_is_found_beside_one_that_matters(site, origin):
@@ -77,7 +76,7 @@ async def test_needless_parameter_is_found_beside_one_that_matters(site, origin)
     origin.script(lambda e: e.reply(e.target.partition("&")[0]))
     for number in range(12):
         await proxy.fill(f"/?page={number // 4}&_={number}")
-    assert (await advised(proxy))[0]["toml"].endswith('key = { ignore_query = ["_"] }\n')
+    assert (await advised(proxy))[0]["evidence"].count("when the parameter _ changed")
 
 
 async def test_parameter_that_changes_the_answer_is_left_in_the_key(site, origin):
@@ -109,7 +108,9 @@ async def test_what_looks_like_a_session_is_never_to_be_ignored(site, origin, co
         await proxy.fill(cookie=f"{cookie}; banner=1")
         await proxy.fill("/in")
         await proxy.fill(f"/page?{name if name != '_shop' else 'token'}={number}")
-    assert await advised(proxy) == []
+    assert [each["title"] for each in await advised(proxy)] == [
+        "Find out whether strangers need this cookie"
+    ]
 
 
 async def test_cookie_that_a_sign_in_set_is_never_to_be_ignored(site, origin):
@@ -134,7 +135,7 @@ async def test_parameter_with_a_tokens_value_is_never_to_be_ignored(site, origin
     [
         ("/graphql", b'{"query": "mutation { like }"}', None),
         ("/graphql", b'{"documentId": "like"}', None),
-        ("/?action=refresh", b"a", None),
+        ("/?action=refresh", b"a", "/orders"),
         ("/api", b"a", "/api/orders"),
     ],
 )
@@ -158,7 +159,7 @@ async def test_origin_that_forbids_storing_is_named(site, origin):
         await proxy.fill("/wiki")
     (one,) = await advised(proxy)
     assert "/wiki" in one["evidence"] and "no-store" in one["evidence"]
-    assert all(line.startswith("#") for line in one["toml"].splitlines())
+    assert one["remedy"] and not one["toml"]
 
 
 async def test_origin_that_redirects_to_itself_needs_the_host(site, origin):
@@ -200,42 +201,34 @@ async def test_undeclared_proxy_in_front(site):
     proxy = await site()
     for number in range(3):
         await proxy.fill(f"/{number}", x_forwarded_for="203.0.113.7")
-    assert (await advised(proxy))[0]["toml"] == '# In [server]:\ntrusted_proxies = ["127.0.0.1"]\n'
+    (one,) = await advised(proxy)
+    assert "127.0.0.1" in one["evidence"] and "trusted_proxies" in one["remedy"]
 
 
-async def test_slow_posts_are_hits_once_the_printed_toml_is_pasted(nodes, origin):
-    @origin.script
-    async def _(exchange):
-        await asyncio.sleep(0.15)
-        exchange.reply(json.dumps({"data": exchange.target}))
-
-    text = f'{LISTEN}server.workers = 2\n[[route]]\norigin = "{origin.url}/v1"\n'
-    proxy = await nodes(Process).start(
-        text + (route := 'path = "/api"\nstrip_prefix = true\nttl = "5m"\n')
-    )
-    asked = {"/api/search": b"q=tea", "/api/graphql": b'{"query": "{ a }"}'}
-
-    async def post(target, body):
-        return await proxy.get(target, "POST", body=body, content_type="application/json")
-
+@pytest.mark.parametrize(("body", "kind"), [(b"q=tea", "cache"), (b'{"query": "{a}"}', "graphql")])
+async def test_repeated_post_is_named_with_its_setting(site, body, kind):
+    proxy = await site()
     for number in range(6):
-        await asyncio.gather(
-            *(post(*each) for each in asked.items()), post("/api/orders", b"%d" % number)
-        )
-    printed = (await proxy.command("advise")).stdout
-    assert (printed.count("[[route]]"), "orders" in printed) == (2, False)
-    await proxy.reload(text + route + pasted(printed))
-    for target, body in asked.items():
+        await proxy.get("/search", "POST", body=body)
+        await proxy.get("/orders", "POST", body=b"%d" % number)
+    (one,) = await advised(proxy)
+    assert "/search" in one["title"] and f'post = "{kind}"' in one["remedy"] and not one["toml"]
 
-        async def is_hit(target=target, body=body):
-            answer = await post(target, body)
-            assert answer.json["data"] == target.replace("/api", "/v1")
-            return re.match(r"hit; ttl=29\d", answer.cache)
 
-        await until(is_hit, 10)
-    assert (await post("/api/graphql", b'{"query": "mutation { a }"}')).cache.endswith(
-        "not-a-query"
-    )
+async def test_answer_that_is_too_large_is_named(site, origin):
+    proxy = await site('max_object_size = "1KB"')
+    origin.answers("x" * 5000)
+    await proxy.fill("/film")
+    (one,) = await advised(proxy)
+    assert "/film" in one["evidence"] and "disk" in one["remedy"]
+
+
+async def test_origins_own_address_in_its_pages(site, origin):
+    proxy = await site()
+    origin.script(lambda e: e.reply(f"<a href=http://{e.headers['Host']}/next>"))
+    await proxy.fill()
+    await take_advice(proxy, "Host")
+    assert (await proxy.get()).text == "<a href=http://site.test/next>"
 
 
 async def test_top_names_the_urls_and_their_reasons_over_all_workers(launch, origin):
@@ -299,4 +292,5 @@ async def test_text_from_a_request_cannot_add_a_setting(site, origin):
     proxy = await site()
     for _ in range(4):
         await proxy.fill(cookie='a"]=1; *=1; ${HOME}=1; ok=1')
-    assert textwrap.dedent((await advised(proxy))[0]["toml"]).endswith('ignore_cookies = ["ok"]\n')
+    (one,) = await advised(proxy)
+    assert (one["toml"], one["command"]) == ("", f"swrproxy audit {origin.url}")

@@ -1,0 +1,139 @@
+"""`GET /entries`: what the workers' memory tiers hold, a page at a time in the order of URLs.
+
+An index by URL would cost every fill time and memory, so each page reads all the keys, a few at a
+time. A page may be short and still have a `next`, where many of its copies had been purged.
+"""
+
+import asyncio
+import base64
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+from swrproxy import limits
+from swrproxy.admin.member import Team
+from swrproxy.config import addresses
+from swrproxy.entries.tiers import Tiers
+from swrproxy.policy.entry import Entry
+from swrproxy.policy.reasons import RefusedError
+from swrproxy.policy.requests.routing import Router
+from swrproxy.telemetry.log import redacted
+
+FILTERS = ("prefix", "contains", "route", "tag")
+_AT_ONCE = 1000  # keys between two turns of the event loop
+_EXAMINED = 2000  # copies of which it is asked whether a purge has removed them
+_URL = 17  # where it starts in a key: after the route's fingerprint
+_PAST_ITS_COPIES = b" \xff"
+_END = b"\xff"
+
+
+async def page(query: Mapping[str, str], team: Team) -> dict[str, Any]:
+    """Raises ValueError or RefusedError."""
+    if unknown := query.keys() - {*FILTERS, "after", "limit"}:
+        raise ValueError(f"Unknown: {min(unknown)}. Give {', '.join(FILTERS)}, after or limit.")
+    limit = query.get("limit", "50")
+    if not (limit.isascii() and limit.isdigit() and 0 < int(limit[:9]) <= limits.LISTED):
+        raise ValueError(f"limit must be a number from 1 to {limits.LISTED}.")
+    try:
+        after = base64.b64decode(query.get("after", ""), b"-_", validate=True)
+    except ValueError:
+        raise ValueError("after must be the next of an earlier page.") from None
+    wanted = {name: query[name] for name in FILTERS if query.get(name)}
+    if prefix := wanted.get("prefix"):
+        is_path = prefix.startswith("/")
+        wanted["prefix"] = (
+            addresses.encode_target(prefix) if is_path else str(addresses.url(prefix))
+        )
+    answers = await team.ask_all("entries", wanted, after, int(limit))
+    if not all(answers):
+        raise RefusedError(503, "A worker did not answer in time.")
+    reached = min(answer["reached"] for answer in answers)
+    rows = sorted(
+        (row for answer in answers for row in answer["rows"]), key=lambda row: -row["age"]
+    )
+    newest = {row["url"]: row for row in rows if row["url"].encode() < reached}
+    if len(urls := sorted(newest)) > int(limit):
+        del urls[int(limit) :]
+        reached = urls[-1].encode() + _PAST_ITS_COPIES
+    return {
+        "entries": [newest[url] | {"url": redacted(url)} for url in urls],
+        "next": None if reached == _END else base64.urlsafe_b64encode(reached).decode(),
+    }
+
+
+class Lister:
+    """One worker's part."""
+
+    def __init__(self, tiers: Tiers, router: Router) -> None:
+        self._tiers, self._router = tiers, router
+
+    async def rows(
+        self, wanted: dict[str, str], after: bytes, limit: int, now: float
+    ) -> dict[str, Any]:
+        """Its first URLs after that place, and the place up to which they are all there are."""
+        keys = await self._first_keys(wanted, after)
+        rows: dict[bytes, dict[str, Any]] = {}
+        reached = _END if len(keys) < _EXAMINED else keys[-1].split()[1] + _PAST_ITS_COPIES
+        for number, key in enumerate(keys):
+            url = key.split()[1]
+            if url not in rows and len(rows) == limit:
+                reached = next(reversed(rows)) + _PAST_ITS_COPIES
+                break
+            if entry := self._kept(key, url):
+                rows[url] = _row(url, entry, now, rows[url]["copies"] + 1 if url in rows else 1)
+            if number % 50 == 0:
+                await asyncio.sleep(0)
+        return {"rows": list(rows.values()), "reached": reached}
+
+    async def _first_keys(self, wanted: dict[str, str], after: bytes) -> list[bytes]:
+        keys, first, bound = self._tiers.memory_keys(), list[bytes](), _END
+        # Keys often lie in runs. With the lowest runs first, few others get under the bound.
+        starts = range(0, len(keys), _AT_ONCE)
+        for start in sorted(starts, key=lambda start: keys[start][_URL:]):
+            some = keys[start : start + _AT_ONCE]
+            first += self._matching([key for key in some if after < key[_URL:] < bound], wanted)
+            if len(first) >= 2 * _EXAMINED:
+                first = _lowest(first)
+                bound = first[-1][_URL:]
+            await asyncio.sleep(0)
+        return _lowest(first)
+
+    def _matching(self, keys: list[bytes], wanted: dict[str, str]) -> Iterator[bytes]:
+        prefix, part, tag = (
+            wanted.get(name, "").encode() for name in ("prefix", "contains", "tag")
+        )
+        route, held = wanted.get("route"), self._tiers.held_under
+        for key in keys:
+            if prefix not in key or (part and part.lower() not in key[_URL:].lower()):
+                continue
+            entry = held(key)
+            if entry is None or (tag and tag not in entry.tags) or (route and route != entry.route):
+                continue
+            start = key.index(b"/", _URL + len("https://")) if prefix[:1] == b"/" else _URL
+            if key.startswith(prefix, start):
+                yield key
+
+    def _kept(self, key: bytes, url: bytes) -> Entry | None:
+        with suppress(ValueError, RefusedError):
+            request = self._router.request_for(addresses.url(url.decode()))
+            entry = self._tiers.held_under(key)
+            if entry and key.startswith(request.route.fingerprint):
+                return entry if self._tiers.keeps(entry, request) else None
+        return None
+
+
+def _lowest(keys: list[bytes]) -> list[bytes]:
+    return sorted(keys, key=lambda key: key[_URL:])[:_EXAMINED]
+
+
+def _row(url: bytes, entry: Entry, now: float, copies: int) -> dict[str, Any]:
+    is_fresh, is_usable = now < entry.fresh_until, now < entry.usable_until
+    return {
+        "url": url.decode(),
+        "route": entry.route,
+        "status": entry.status,
+        "state": "fresh" if is_fresh else "stale" if is_usable else "expired",
+        "age": round(now - entry.born, 1),
+        "bytes": entry.slices.length if entry.slices else len(entry.body),
+        "copies": copies,
+    }
