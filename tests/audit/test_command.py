@@ -1,0 +1,159 @@
+"""`swrproxy audit`: what it finds, its bounds, and what it never asks or prints."""
+
+import asyncio
+import json
+import random
+import signal
+import tomllib
+
+import pytest
+
+from swrproxy import limits
+from swrproxy.audit.run import AuditError
+from tests.audit.test_random_sites import audited
+from tests.harness.nodes import COMMAND, run
+from tests.harness.servers import free_port
+from tests.harness.wire import until
+
+LINKS = '<a href="/a">A</a><a href="/login">In</a>'
+
+
+def html(origin, body, **headers):
+    origin.script(lambda e: e.reply(LINKS + body(e), content_type="text/html", **headers))
+
+
+async def route(origin, credential=None):
+    return tomllib.loads((await audited(origin, credential))["toml"])["route"][0]
+
+
+async def test_currency_is_keyed_and_its_value_not_shown(origin):
+    def price(exchange):
+        return "EUR nine" if "EUR" in exchange.headers.get("Cookie", "") else "USD ten"
+
+    html(origin, price, set_cookie="currency=USD")
+    report = await audited(origin)
+    assert 'key.cookies = ["currency"]' in report["toml"]
+    assert "+nine" in json.dumps(report) and "USD" not in json.dumps(report)
+
+
+async def test_language_that_no_vary_names(origin):
+    words = {"de": "Hallo", "ko": "Annyeong"}
+    html(origin, lambda e: words.get(e.headers.get("Accept-Language", "")[:2], "Hello"))
+    assert (await route(origin))["languages"] == ["en", "de", "ko"]
+
+
+async def test_session_for_every_visitor(origin):
+    @origin.script
+    def _(exchange):
+        sent, new = exchange.headers.get("Cookie"), f"sid={random.getrandbits(80):x}"
+        form = f'<input type="hidden" name="csrf" value="{sent or new}">' * (
+            "login" in exchange.target
+        )
+        headers = {"Cache-Control": "no-store"} | ({} if sent else {"Set-Cookie": new})
+        exchange.reply(LINKS + form, headers=headers, content_type="text/html")
+
+    found = await route(origin)
+    assert (found["origin_cache_control"], found["strip_cookies"]) == ("force", ["sid"])
+    assert found["bypass"] == {"paths": ["/login"]} and "ignore_cookies" not in found
+
+
+async def test_range_signature_and_release_parameters_stay_in_the_key(origin):
+    links = (
+        '<a href="/s?start=2026-01-01&X-Amz-Expires=60&n=1"></a><script src="/a.js?v=3"></script>'
+    )
+    html(origin, lambda e: links + ("rows" if "start=2026" in e.target else ""))
+    assert (await route(origin))["key"] == {"ignore_query": ["n"]}
+
+
+async def test_page_that_never_looks_like_itself_is_not_shared(origin):
+    html(origin, lambda e: "".join(random.choices("abcdefgh", k=12)) * (e.target == "/a"))
+    assert (await route(origin))["bypass"] == {"paths": ["/a"]}
+
+
+async def test_credential_goes_only_where_it_may_and_is_not_printed(origin, origins):
+    other = await origins()
+
+    def page(exchange):
+        own = exchange.headers.get("Cookie", "")
+        common = f'<a href="/logout"></a><a href="{other.url}/"></a><img src="{other.url}/i.png">'
+        return common + (own and f'{own} Ann <a href="/account/close"></a><img src="/me.png">')
+
+    html(origin, page, cache_control="public, max-age=60")
+    command = ("audit", origin.url, "-H", "Cookie: s=opensesame", "--rate", 5000)
+    done = await run(*command, "--preset", "site")
+    assert done.returncode == 1 and "A member would get a stranger's page" in done.stdout
+    assert 'bypass.cookies = ["s"]' in done.stdout
+    assert "opensesame" not in done.stdout + done.stderr and "Ann" not in done.stdout
+    signed_in = {each.target for each in origin.requests if "Cookie" in each.headers}
+    assert signed_in == {"/", "/a", "/login", "/me.png"}
+    assert ({each.method for each in origin.requests}, other.count) == ({"GET"}, 0)
+    assert (await run(*command)).returncode == 0
+
+
+async def test_configuration_with_a_host_and_a_prefix_is_judged(origin, tmp_path):
+    html(origin, lambda e: "narrow" * ("Mobile" in e.headers["User-Agent"]))
+    text = (
+        f'[[route]]\norigin = "{origin.url}"\nhost = "a.test"\npath = "/x"\nstrip_prefix = true\n'
+    )
+    for more, code in (("", 1), ('vary = ["User-Agent"]', 0)):
+        (file := tmp_path / "c.toml").write_text(text + more)
+        done = await run("audit", origin.url, "-c", file, "--rate", 5000)
+        assert (done.returncode, "Wrong pages" in done.stdout) == (code, code)
+
+
+async def test_origin_that_answers_only_to_its_public_name(origin):
+    moved = {"status": 301, "location": "https://www.site.test/"}
+    origin.script(lambda e: e.reply(**{} if e.headers["Host"] == "www.site.test" else moved))
+    assert (await audited(origin))["site"] == "https://www.site.test"
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ("slow", "no whole answer"),
+        ("endless", "over 2 MiB"),
+        ("moved", "redirects to"),
+        (500, "500"),
+    ],
+)
+async def test_origin_that_cannot_be_audited(origin, origins, monkeypatch, fault, words):
+    monkeypatch.setattr(limits, "AUDIT_ANSWER_TIME", 0.5)
+    other = await origins()
+
+    @origin.script
+    async def _(exchange):
+        if fault in ("moved", 500):
+            return exchange.reply(
+                status=302 if fault == "moved" else 500, location=other.url + "/x"
+            )
+        exchange.head(transfer_encoding="chunked")
+        for _ in range(100):
+            await exchange.chunk(b"x" * (99_999 if fault == "endless" else 1))
+            await asyncio.sleep(0.01 * (fault == "slow"))
+
+    with pytest.raises(AuditError, match=words):
+        await audited(origin, seconds=10 if fault != "slow" else 3)
+    assert other.count == 0
+
+
+async def test_mistakes_get_a_line(origin):
+    down = await run("audit", f"http://127.0.0.1:{free_port()}")
+    assert down.returncode == 1 and "nothing could be learnt" in down.stderr
+    for arguments in (("http://other.test/",), ("-H", "opensesame"), ("-H", "Host: a b")):
+        done = await run("audit", origin.url, *arguments)
+        assert (done.returncode, done.stderr.count("\n")) == (2, 1) and "sesame" not in done.stderr
+    assert origin.count == 0
+
+
+async def test_site_with_no_end_and_ctrl_c(origin):
+    html(origin, lambda e: f'<a href="{e.target}x/"></a>', set_cookie="seen=1")
+    assert (await audited(origin))["pages"] == limits.AUDIT_PAGES
+    origin.requests.clear()
+    command = (*COMMAND, "audit", origin.url, "--rate", "40")
+    process = await asyncio.create_subprocess_exec(*command, stdout=-1, stderr=-1)
+    await until(lambda: len(origin.requests) > 25, 20)
+    process.send_signal(signal.SIGINT)
+    printed, errors = await process.communicate()
+    assert (process.returncode, errors) == (130, b"")
+    assert b"did not finish" in printed and b"[[route]]" in printed
+    assert b"ignore_cookies" not in printed
