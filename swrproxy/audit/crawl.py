@@ -33,7 +33,7 @@ class Found:
 
 def parameters(target: str) -> list[tuple[str, str]]:
     pairs = (pair.partition("=") for pair in target.partition("?")[2].split("&") if pair)
-    return [(name, value) for name, _, value in pairs]
+    return [(name, value) for name, _, value in pairs if name]
 
 
 def _shape(target: str) -> tuple[str, frozenset[str]]:
@@ -127,8 +127,8 @@ class Crawler:
         for field, line in sample.answer.fields:
             pair, _, attributes = line.decode("latin-1").partition(";")
             name, _, value = (part.strip() for part in pair.partition("="))
-            if field.lower() == b"set-cookie" and value:
-                self._record.secrets.add(value)
+            if field.lower() == b"set-cookie" and name and value:
+                self._record.hide(value.encode("latin-1"))
                 if name in known or len(known) < limits.AUDIT_NAMES:
                     cookie = known.setdefault(name, Cookie())
                     cookie.values = [*dict.fromkeys((*cookie.values, value))][:4]

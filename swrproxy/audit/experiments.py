@@ -1,7 +1,8 @@
 """Changes one thing at a time in a stranger's request for a page."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from urllib.parse import unquote
 
 from swrproxy import limits
 from swrproxy.audit import values
@@ -58,11 +59,14 @@ class Experiments:
         self._record.pages.append(page)
         for sample in usual.samples:
             self._crawler.note_cookies(sample)
-        if self._record.credential and (is_given or not _MAY_ACT(page.target)):
-            await self._credential()
+        member = None
+        if self._record.credential and (is_given or not _MAY_ACT(unquote(page.target))):
+            member = await self._credential()
         if not page.is_erratic:
             await self._cookies()
             await self._parameters()
+            if member:
+                await self._as_a_member(member)
             await self._headers()
             await self._languages(is_thorough=len(self._record.pages) == 1)
 
@@ -71,9 +75,7 @@ class Experiments:
         del series.samples[:-_KEPT_ANSWERS]
         for name, line in sample.answer.fields:
             if name.lower() == b"set-cookie":
-                self._record.secrets.add(
-                    line.partition(b";")[0].partition(b"=")[2].decode("latin-1")
-                )
+                self._record.hide(line.partition(b";")[0].partition(b"=")[2])
 
     async def _compare(self, usual: _Series, changed: _Series) -> Likeness:
         """The two take turns, so that whatever time changes, it changes for both."""
@@ -95,16 +97,17 @@ class Experiments:
         self._page.probes.append(probe)
         return probe
 
-    async def _credential(self) -> None:
+    async def _credential(self) -> _Series | None:
+        """The member's answers, if they are not a stranger's."""
         credential = self._record.credential
         named = tuple(name.decode() for name in credential)
         if (await self._try(Change.CREDENTIAL, named, credential)).is_usual:
-            return
+            return None
         member = _Series(self._usual.target, self._usual.headers | credential)
+        await self._ask(member)
+        await self._ask(member)
         sent, needed = dict(cookies.split(credential.get(b"cookie", b""))), set[bytes]()
         for name in list(sent)[: limits.AUDIT_NAMES] if len(sent) > 1 else ():
-            while len(member.samples) < 2:
-                await self._ask(member)
             rest = b"; ".join(pair for other, pair in sent.items() if other != name)
             without = _Series(member.target, member.headers | {b"cookie": rest})
             if (await self._compare(member, without)).verdict is not Verdict.SAME:
@@ -112,6 +115,25 @@ class Experiments:
         # If no single one is missed, any of them may be enough.
         needed = needed.union(list(sent)[limits.AUDIT_NAMES :]) if needed else set(sent)
         self._record.signing_in |= {name.decode("latin-1") for name in needed}
+        return member
+
+    async def _as_a_member(self, member: _Series) -> None:
+        """What made no difference to a stranger may to one who can see more."""
+        own = dict(cookies.split(member.headers.get(b"cookie", b"")))
+        probes, for_members = self._page.probes, self._record.for_members
+        plain = next(probe for probe in probes if probe.change is Change.CREDENTIAL)
+        for probe in [p for p in probes if p.change in (Change.COOKIE, Change.PARAMETER)]:
+            named = {(probe.change, name) for name in probe.names}
+            if not probe.is_usual or named & for_members:
+                continue
+            pairs = (dict(cookies.split(probe.headers.get(b"cookie", b""))) | own).values()
+            sent = member.headers | ({b"cookie": b"; ".join(pairs)} if pairs else {})
+            changed = _Series(probe.target, sent)
+            if (await self._compare(member, changed)).verdict is Verdict.SAME:
+                answer = changed.samples[-1].answer
+                probes.append(replace(plain, target=probe.target, headers=sent, answer=answer))
+            else:
+                for_members |= named
 
     async def _cookies(self) -> None:
         for name, cookie in list(self._record.cookies.items()):

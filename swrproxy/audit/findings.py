@@ -80,15 +80,15 @@ class Writer:
         if usual.status != probe.answer.status:
             return f"The status was {probe.answer.status} in place of {usual.status}."
         if not (likeness.gained or likeness.lost):
-            return "The same words came in another order."
-        counts = f"Each time, {len(likeness.gained)} words came and {len(likeness.lost)} went"
+            return "The same words came in other places."
         shown = [
             f"{sign}{token}"
             for sign, tokens in (("+", likeness.gained), ("-", likeness.lost))
             for token in [*filter(self._may_show, tokens)][:_WORDS_SHOWN]
         ]
-        is_private = probe.change is Change.CREDENTIAL
-        return f"{counts}." if is_private or not shown else f"{counts}: {' '.join(shown)}"
+        if probe.change is Change.CREDENTIAL or not shown:
+            return "The text differed each time. It is not shown, since it may be private."
+        return f"Each time, these came and went: {' '.join(shown)}"
 
     def _may_show(self, token: str) -> bool:
         word, secrets = token.lower(), (secret.lower() for secret in self._record.secrets if secret)
@@ -106,6 +106,8 @@ class Writer:
                 f"It is left as it is: {judged.doubt}.",
             )
         evidence = f"It changed nothing in {len(pages)} trials, on {self._pages(pages)}."
+        if not judged.holds_for_the_site:
+            evidence += " Other pages may read it. If none does, add it to key.ignore_query."
         return Finding(Kind.COSTS, f"{subject} costs hits for nothing", evidence)
 
     def _headers(self) -> Iterator[Finding]:

@@ -12,6 +12,9 @@ from swrproxy.insight import names
 from swrproxy.policy.storage import sharing
 
 IS_PLAIN_NAME = re.compile(r"[\w.-]+", re.ASCII).fullmatch  # and so no pattern
+_SELECTS = re.compile(
+    r"(?i)page|offset|limit|start|end|from|to$|since|until|sort|order|filter|search|^[pqs]$|id$"
+).search
 
 
 class Effect(StrEnum):
@@ -28,6 +31,12 @@ class Judgement:
     trials: list[tuple[Page, Probe]]  # those that show it
     doubt: str = ""
     is_a_choice: bool = False  # a cookie with a few values, which can be keyed
+
+    @property
+    def holds_for_the_site(self) -> bool:
+        """One list may be too short for its parameter to show, while another list reads it."""
+        paths = {page.path for page, _ in self.trials}
+        return self.change is Change.COOKIE or (len(paths) > 1 and not _SELECTS(self.name))
 
 
 def judgements(record: Record) -> list[Judgement]:
@@ -58,6 +67,8 @@ def _doubt(record: Record, change: Change, name: str, trials: list[tuple[Page, P
     has_missed_some = record.stopped or any(page.target in record.skipped for page in record.pages)
     if has_missed_some or not IS_PLAIN_NAME(name):
         return "it was not tried to the end"
+    if (change, name) in record.for_members or name in record.signing_in:
+        return "the member's pages depend on it"
     if not all(probe.is_usual for _, probe in trials):
         return "its effect could not be told from what the page changes by itself"
     if not any(page.answer.status == 200 for page in tried_on):
@@ -76,8 +87,6 @@ def _doubt(record: Record, change: Change, name: str, trials: list[tuple[Page, P
 
 
 def _doubt_of_cookie(record: Record, name: str, tried_on: set[Page]) -> str:
-    if name in record.signing_in:
-        return "the member's pages depend on it"
     if tried_on != set(record.pages):
         return "it could not be tried on every page"
     if not _may_be_a_session(record, name):

@@ -7,11 +7,11 @@ Blocks that rotate are words, and words are held to more: each must be seen to c
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum
 from functools import reduce
 from hashlib import blake2b
-from itertools import pairwise
 from operator import and_, or_
 from typing import Any
 
@@ -97,10 +97,17 @@ def _has_words(bag: Counter[str]) -> bool:
 
 
 def _orders(usual: list[Sample], changed: list[Sample]) -> list[list[Counter[Any]]]:
-    """Which follows which, among the tokens that every answer has just once."""
+    """Each token by its place: after the last of the tokens that every answer has just once.
+
+    So a number that changed is seen, although a clock elsewhere on the page has shown it too.
+    """
     bags = _bags(usual + changed)
     once = {token for token in bags[0] if all(bag[token] == 1 for bag in bags)}
-    return [
-        [Counter(pairwise(t for t in sample.tokens if t in once)) for sample in _distinct(side)]
-        for side in (usual, changed)
-    ]
+
+    def placed(sample: Sample) -> Iterator[tuple[str, str]]:
+        landmark = ""
+        for token in sample.tokens:
+            yield landmark, token
+            landmark = token if token in once else landmark
+
+    return [[Counter(placed(sample)) for sample in _distinct(side)] for side in (usual, changed)]

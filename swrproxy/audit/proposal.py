@@ -41,6 +41,9 @@ class Proposal:
         for name in record.credential:
             if not self._known.is_credential(name):
                 self._add("credential_headers", name.decode().title())
+        for cookie in sorted(record.signing_in | {name for _, name in record.for_members}):
+            if self._known.cookies.role(cookie.encode("latin-1")) is cookies.Role.IGNORED:
+                self._add("bypass.cookies", cookie)
         for each in judged:
             self._apply(each)
         for page in record.pages:
@@ -74,7 +77,7 @@ class Proposal:
         name, known = judged.name, self._known
         if judged.change is Change.PARAMETER:
             is_ignored = known.ignored_query and known.ignored_query.match(name)
-            if judged.effect is Effect.HARMLESS and not is_ignored:
+            if judged.effect is Effect.HARMLESS and judged.holds_for_the_site and not is_ignored:
                 self._add("key.ignore_query", name)
             return
         role = known.cookies.role(name.encode("latin-1"))

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 from enum import StrEnum
+from urllib.parse import quote, unquote, unquote_plus
 
 from swrproxy.audit.likeness import Likeness, Verdict
 from swrproxy.config.addresses import Url
@@ -68,6 +69,7 @@ class Record:
     pages: list[Page] = field(default_factory=list)
     cookies: dict[str, Cookie] = field(default_factory=dict)  # that strangers are given
     signing_in: set[str] = field(default_factory=set)  # the member's cookies that change a page
+    for_members: set[tuple[Change, str]] = field(default_factory=set)  # matters only to them
     ill_tried: set[tuple[Change, str]] = field(default_factory=set)
     languages: list[str] = field(default_factory=list)  # the default first
     skipped: dict[str, str] = field(default_factory=dict)  # why, by target
@@ -83,9 +85,16 @@ class Record:
             if probe.change is change and (name is None or name in probe.names)
         ]
 
+    def hide(self, secret: bytes) -> None:
+        text = secret.decode("latin-1").strip('"')
+        self.secrets |= {text, quote(text), quote(text, safe=""), unquote(text), unquote_plus(text)}
+
     def scrubbed(self, text: str, mark: str = "...") -> str:
         for secret in sorted(self.secrets, key=len, reverse=True):
-            text = text.replace(secret, mark) if len(secret) >= _SHORTEST_SECRET else text
+            if len(secret) >= 2 * _SHORTEST_SECRET:
+                text = text.replace(secret, mark)
+            elif len(secret) >= _SHORTEST_SECRET:  # as part of a longer word, so does this
+                text = re.sub(rf"(?<![^\W_]){re.escape(secret)}(?![^\W_])", mark, text)
         return text
 
     def shown(self, target: str) -> str:

@@ -53,7 +53,8 @@ class Audit:
         for name, value in plan.credential.items():
             pairs = (pair.partition(b"=")[2] or pair for _, pair in cookies.split(value))
             parts = pairs if name == b"cookie" else (value, *value.split()[-1:])
-            self.record.secrets.update(part.decode("latin-1") for part in parts)
+            for part in parts:
+                self.record.hide(part)
 
     async def ask(self) -> None:
         given = list(dict.fromkeys(url.target for url in self._plan.urls))

@@ -106,7 +106,7 @@ def audit(
     if as_toml or as_json:
         click.echo(report["toml"].rstrip() if as_toml else json.dumps(report, indent=2))
     else:
-        _show(report, path or (f"the {preset} preset" if preset else "no settings"))
+        _show(report, path or (f"the {preset} preset" if preset else "a route that has no preset"))
     sys.exit(1 if fails else 130 if run.record.stopped == INTERRUPTED else 0)
 
 
@@ -122,6 +122,8 @@ def _headers(lines: tuple[str, ...]) -> Headers:
 
 
 def _on_one_server(texts: tuple[str, ...]) -> list[Url]:
+    if not all(re.match(r"(?i)https?://|/", text) for text in texts):  # it may be a credential
+        raise ValueError("give URLs that start with http:// or https://, and a header with -H")
     first = addresses.url(texts[0])
     urls = [addresses.url(first.server + text if text[:1] == "/" else text) for text in texts]
     if any(url.server != first.server for url in urls):
@@ -150,9 +152,7 @@ def _show(report: dict[str, Any], on_trial: str) -> None:
         plain("Asked {origin}{0}: {requests} requests, {pages} URLs.".format(known_as, **report))
     )
     if not report["serves_wrong_pages"]:
-        click.secho(
-            plain(f"No wrong page on {report['judged']} URLs, with {on_trial}."), fg="green"
-        )
+        click.secho(plain(f"No wrong page was found in these trials, with {on_trial}."), fg="green")
     for kind, heading in _HEADINGS.items():
         if found := [each for each in report["findings"] if each["kind"] == kind]:
             colour = "red" if kind == "wrong" else None
@@ -170,6 +170,6 @@ def _show(report: dict[str, Any], on_trial: str) -> None:
             )
     stored = "{stored} of the {pages} URLs".format_map(report)
     click.secho(
-        f"\nThis configuration stores {stored}, and gave no wrong page in the replay:", bold=True
+        f"\nThis stores {stored} on a first visit, and gave no wrong page in the replay:", bold=True
     )
     click.echo("\n" + textwrap.indent(report["toml"], "    "), nl=False)

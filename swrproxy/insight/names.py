@@ -56,11 +56,12 @@ def site_preset() -> Route:
 
 
 @cache
-def _signs() -> list[tuple[str, Headers, Patterns]]:
+def _signs() -> list[tuple[str, list[dict[str, str]], Patterns]]:
+    """Each preset, the groups of headers of which any shows it, and its cookies."""
     return [
         (
             name,
-            {n.encode(): v.encode() for n, v in signs["headers"].items()},
+            [*({n: part} for n, part in signs["headers"].items()), signs.get("together", {})],
             Patterns(signs["cookies"]),
         )
         for name, signs in tomllib.loads(presets.text("signs")).items()
@@ -68,9 +69,10 @@ def _signs() -> list[tuple[str, Headers, Patterns]]:
 
 
 def preset_for(headers: Headers, cookies: list[bytes]) -> str | None:
-    for preset, parts, patterns in _signs():
-        if any(part in headers.get(name, b"") for name, part in parts.items()):
-            return preset
+    for preset, groups, patterns in _signs():
+        for group in filter(None, groups):
+            if all(part.encode() in headers.get(n.encode(), b"") for n, part in group.items()):
+                return preset
         if any(cookie in patterns for cookie in cookies):
             return preset
     return None

@@ -62,7 +62,22 @@ async def test_range_signature_and_release_parameters_stay_in_the_key(origin):
         '<a href="/s?start=2026-01-01&X-Amz-Expires=60&n=1"></a><script src="/a.js?v=3"></script>'
     )
     html(origin, lambda e: links + ("rows" if "start=2026" in e.target else ""))
-    assert (await route(origin))["key"] == {"ignore_query": ["n"]}
+    assert "key" not in await route(origin)
+
+
+async def test_parameter_is_ignored_only_on_wide_proof_and_for_members_too(origin):
+    links = "".join(f'<a href="/{path}?via=1&page=1&size=1"></a>' for path in "bc")
+    html(origin, lambda e: links + "wide" * ("size=1" in e.target and "X-Who" in e.headers))
+    assert (await route(origin, {"X-Who": "ann"}))["key"] == {"ignore_query": ["via"]}
+
+
+async def test_secret_is_hidden_however_a_page_spells_it(origin):
+    avatar = '<img src="/open%2Fsesame.png"><a href="/log%6Fut"></a>'
+    html(origin, lambda e: avatar + "member" * ("Cookie" in e.headers))
+    assert "sesame" not in json.dumps(await audited(origin, {"Cookie": "s=open/sesame"}))
+    assert not [
+        each for each in origin.requests if "%6F" in each.target and "Cookie" in each.headers
+    ]
 
 
 async def test_page_that_never_looks_like_itself_is_not_shared(origin):
@@ -139,7 +154,12 @@ async def test_origin_that_cannot_be_audited(origin, origins, monkeypatch, fault
 async def test_mistakes_get_a_line(origin):
     down = await run("audit", f"http://127.0.0.1:{free_port()}")
     assert down.returncode == 1 and "nothing could be learnt" in down.stderr
-    for arguments in (("http://other.test/",), ("-H", "opensesame"), ("-H", "Host: a b")):
+    for arguments in (
+        ("http://other.test/",),
+        ("-H", "opensesame"),
+        ("Cookie: sesame",),
+        ("-H", "Host: a b"),
+    ):
         done = await run("audit", origin.url, *arguments)
         assert (done.returncode, done.stderr.count("\n")) == (2, 1) and "sesame" not in done.stderr
     assert origin.count == 0
