@@ -24,6 +24,7 @@ define('DB_HOST', '127.0.0.1:{database}'); define('DB_CHARSET', 'utf8mb4');
 define('WP_HOME', '{site}'); define('WP_SITEURL', '{site}');
 define('DISABLE_WP_CRON', true); define('WP_HTTP_BLOCK_EXTERNAL', true);
 define('WP_DEFAULT_THEME', 'twentytwentyone'); define('AUTOMATIC_UPDATER_DISABLED', true);
+if (($_SERVER['HTTP_X_FORWARDED_PROTO'] ?? '') === 'https') $_SERVER['HTTPS'] = 'on';
 $table_prefix = 'wp_';
 if (!defined('ABSPATH')) define('ABSPATH', __DIR__ . '/');
 require_once ABSPATH . 'wp-settings.php';

@@ -1,22 +1,37 @@
+import subprocess
+from functools import cache
+
 import pytest
 from playwright.async_api import async_playwright, expect
 
 from tests.apps import applications
-from tests.harness.nodes import Process
+from tests.harness.nodes import COMMAND, Process
 from tests.harness.servers import need
 
 ANALYTICS = {"_ga": "GA1.1.1.1", "_ga_X1Y2": "GS1.1.1", "_fbp": "fb.1.1.1", "_pk_id.1.1fff": "a"}
 
 
+@pytest.fixture(scope="session")
+def running():
+    started = {}
+    yield started
+    for application in started.values():
+        application.stop()
+
+
+@pytest.fixture
+def is_audited(request):
+    return getattr(request, "param", None) == "audited"
+
+
 def _application(kind):
-    @pytest.fixture(scope="session")
-    def fixture(tmp_path_factory):
-        application = kind()
-        try:
-            application.start(tmp_path_factory.mktemp("app"))
-            yield application
-        finally:
-            application.stop()
+    @pytest.fixture
+    def fixture(running, is_audited, tmp_path_factory):
+        """Tests leave posts and comments behind, so their second run has its own installation."""
+        if (kind, is_audited) not in running:
+            running[kind, is_audited] = kind()
+            running[kind, is_audited].start(tmp_path_factory.mktemp("app"))
+        return running[kind, is_audited]
 
     return fixture
 
@@ -29,11 +44,23 @@ express = _application(applications.Express)
 php = _application(applications.Php)
 
 
+# The test runs with its own settings, and again with those that `swrproxy audit` prints.
+also_as_audited = pytest.mark.parametrize("is_audited", ["own", "audited"], indirect=True)
+
+
+@cache
+def audited(application):
+    command = (*COMMAND, "audit", application.origin, "--toml")
+    return subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+
+
 @pytest.fixture
-def serve(nodes):
+def serve(nodes, is_audited):
     """Puts `swrproxy serve --origin URL`, with these flags or this file, before an application."""
 
     def serve(application, *flags, text=None):
+        if is_audited:
+            text, flags = audited(application), flags[2:]  # all but the preset
         places = ("--listen", str(application.port), "--admin-listen", "127.0.0.1:0")
         origin = () if text else ("--origin", application.origin)
         return nodes(Process).start(text, "serve", *origin, *places, *flags)

@@ -1,10 +1,11 @@
 from playwright.async_api import expect
 
-from tests.apps.conftest import ANALYTICS
+from tests.apps.conftest import ANALYTICS, also_as_audited
 
 PAGES = ["/", "/shop", "/shop/fruit"]
 
 
+@also_as_audited
 async def test_what_root_sees_reaches_nobody_else(datasette, serve, visitors):
     """Datasette gives a signed-in user's pages a max-age, with no Vary and no `private`."""
     await serve(datasette, "--preset", "site")
@@ -24,6 +25,7 @@ async def test_what_root_sees_reaches_nobody_else(datasette, serve, visitors):
     assert (await root.open("/shop/wages")).status == 403
 
 
+@also_as_audited
 async def test_form_works_and_visitors_get_hits(datasette, serve, visitors):
     await serve(datasette, "--preset", "site")
     await (await visitors(datasette)).hit_ratio(PAGES)

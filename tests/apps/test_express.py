@@ -1,8 +1,9 @@
 from playwright.async_api import expect
 
-from tests.apps.conftest import ANALYTICS
+from tests.apps.conftest import ANALYTICS, also_as_audited
 
 
+@also_as_audited
 async def test_guarded_files_stay_with_members_and_all_get_hits(express, serve, visitors):
     await serve(express, "--preset", "site")
     member, stranger = await visitors(express), await visitors(express, ANALYTICS)

@@ -3,11 +3,12 @@ import time
 
 from playwright.async_api import expect
 
-from tests.apps.conftest import ANALYTICS
+from tests.apps.conftest import ANALYTICS, also_as_audited
 
 FLAGS = ("--preset", "nextjs")
 
 
+@also_as_audited
 async def test_guarded_page_server_action_and_navigation(nextjs, serve, visitors):
     await serve(nextjs, *FLAGS)
     member, stranger = await visitors(nextjs), await visitors(nextjs, ANALYTICS)

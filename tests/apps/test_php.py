@@ -1,6 +1,6 @@
 from playwright.async_api import expect
 
-from tests.apps.conftest import ANALYTICS
+from tests.apps.conftest import ANALYTICS, also_as_audited
 
 FORCED = """[[route]]
 origin = "{origin}"
@@ -11,6 +11,7 @@ bypass = {{ paths = ["/login*"] }}
 """
 
 
+@also_as_audited
 async def test_strangers_get_hits_in_spite_of_sessions_and_can_sign_in(php, serve, visitors):
     await serve(php, text=FORCED.format(origin=php.origin))
     member, stranger = await visitors(php), await visitors(php, ANALYTICS)

@@ -1,7 +1,7 @@
 from playwright.async_api import expect
 
 from tests.apps.applications import PASSWORD
-from tests.apps.conftest import ANALYTICS
+from tests.apps.conftest import ANALYTICS, also_as_audited
 
 FLAGS = ("--preset", "django", "--purge-from", "127.0.0.1")
 PAGES = ["/", "/about/", "/news/"]
@@ -23,6 +23,7 @@ async def test_sign_in_needs_the_clients_host(wagtail, serve, visitors):
         await proxy.stop()
 
 
+@also_as_audited
 async def test_published_page_shows_at_once_and_the_editors_bar_to_nobody_else(
     wagtail, serve, visitors
 ):
@@ -43,6 +44,7 @@ async def test_published_page_shows_at_once_and_the_editors_bar_to_nobody_else(
     assert "Breaking news" in await reader.source("/news/")
 
 
+@also_as_audited
 async def test_form_works_in_two_tabs_and_unlocks_for_one_visitor(wagtail, serve, visitors):
     await serve(wagtail, *FLAGS)
     member, stranger = await visitors(wagtail, ANALYTICS), await visitors(wagtail)
@@ -56,6 +58,7 @@ async def test_form_works_in_two_tabs_and_unlocks_for_one_visitor(wagtail, serve
     await expect(stranger.page.locator("h1")).to_have_text("Password required")
 
 
+@also_as_audited
 async def test_visitors_get_hits_with_analytics_tagged_links_and_after_sign_out(
     wagtail, serve, visitors
 ):

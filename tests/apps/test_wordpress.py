@@ -5,8 +5,8 @@ from contextlib import suppress
 from playwright.async_api import Error, expect
 
 from tests.apps.applications import PASSWORD
-from tests.apps.conftest import ANALYTICS
-from tests.harness.nodes import pasted
+from tests.apps.conftest import ANALYTICS, also_as_audited
+from tests.harness.nodes import run
 from tests.harness.wire import until
 
 PAGES = ["/", "/sample-page/", *(f"/post-{number}/" for number in range(1, 6))]
@@ -36,6 +36,7 @@ async def test_with_no_setting_its_redirect_to_itself_is_explained(wordpress, se
     assert proxy.events.count("preserve_host") == 1
 
 
+@also_as_audited
 async def test_what_an_editor_sees_reaches_nobody_else(wordpress, serve, visitors):
     await serve(wordpress, "--preset", "wordpress")
     editor, stranger = await visitors(wordpress), await visitors(wordpress, ANALYTICS)
@@ -51,6 +52,7 @@ async def test_what_an_editor_sees_reaches_nobody_else(wordpress, serve, visitor
     assert "Text of Hidden" not in await editor.source("/hidden/")
 
 
+@also_as_audited
 async def test_edit_shows_within_two_requests(wordpress, serve, visitors):
     proxy = await serve(wordpress, "--preset", "wordpress")
     editor, reader = await visitors(wordpress), await visitors(wordpress, ANALYTICS)
@@ -73,6 +75,7 @@ async def test_edit_shows_within_two_requests(wordpress, serve, visitors):
         assert "Breaking news" in await reader.source(target)
 
 
+@also_as_audited
 async def test_comment_locked_post_and_search(wordpress, serve, visitors):
     await serve(wordpress, "--preset", "wordpress")
     guest, stranger = await visitors(wordpress, ANALYTICS), await visitors(wordpress, ANALYTICS)
@@ -99,6 +102,7 @@ async def test_comment_locked_post_and_search(wordpress, serve, visitors):
     await expect(stranger.page.get_by_text("Text of Post 3")).to_be_visible()
 
 
+@also_as_audited
 async def test_visitors_get_hits_and_then_stale_pages_without_the_database(
     wordpress, serve, visitors
 ):
@@ -134,7 +138,8 @@ async def test_advice_after_browsing_with_no_setting_brings_hits(wordpress, serv
             await (await visitor.page.context.new_page()).goto(wordpress.site + target)
     printed = (await proxy.command("advise")).stdout
     assert printed.startswith("1. Use the wordpress preset") and "to itself" in printed
-    await proxy.reload(text + pasted(printed))
+    command = re.search(r"(?m)^Run +swrproxy (.*)", printed)[1].split()
+    await proxy.reload((await run(*command, "--toml", "--pages", 2, "--rate", 100)).stdout)
     await visitor.hit_ratio(PAGES)
     assert await visitor.hit_ratio(TAGGED) >= 0.95
 
