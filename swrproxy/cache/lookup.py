@@ -104,7 +104,7 @@ class Cache:
             if held := self._tiers.held(request):
                 held.is_awaited = False  # one request looks for its successor; the others need not
             is_local = is_noted and not (held and held.slices)
-            entry = self._tiers.peek(request) if is_local else await self._tiers.load(request)
+            entry = held if is_local else await self._tiers.load(request)
             now, origin_down = self._clock(), self._origins.of(request.route).is_down
             step, reason = decide(
                 request, entry, note, now, offline=offline, origin_down=origin_down
@@ -125,7 +125,7 @@ class Cache:
                 case Step.PASS:
                     how = self._forwarded_because(request, entry, now)
                     return await self._relay.forward(
-                        request, caller, reason, how, is_noted=is_noted
+                        request, caller, reason, how, is_noted=is_noted, note=note
                     )
                 case Step.FETCH:
                     waiter = waiter or self._waiter(request, caller)

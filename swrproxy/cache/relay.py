@@ -11,7 +11,7 @@ from swrproxy.insight.traffic import Traffic
 from swrproxy.origin.errors import OriginError, UploadCutError
 from swrproxy.origin.exchange import Question
 from swrproxy.origin.origins import Origins
-from swrproxy.policy.entry import Entry
+from swrproxy.policy.entry import Entry, Note
 from swrproxy.policy.messages import replies
 from swrproxy.policy.messages.forwarding import is_safe, pass_headers
 from swrproxy.policy.messages.replies import Reply
@@ -53,8 +53,12 @@ class Relay:
         how: bytes,
         *,
         is_noted: bool = False,
+        note: Note | None = None,
     ) -> Reply:
-        """`is_noted` if the request passes because the key's last answer could not be stored."""
+        """`is_noted` if the request passes because the key's last answer could not be stored.
+
+        A `note` of that which is still true is renewed only once a second.
+        """
         question = Question(
             request.method,
             request.target,
@@ -80,7 +84,7 @@ class Relay:
         answer = response.answer
         body = caller.upload if isinstance(caller.upload, bytes) else b""
         self._invalidation.after(request, body, answer)
-        reason = self._review(request, answer, reason) if is_noted else reason
+        reason = self._review(request, answer, reason, note) if is_noted else reason
         self._observe(request, caller, reason, began, answer)
         if is_member:
             self._backlog.follow_member(request, answer)
@@ -138,7 +142,14 @@ class Relay:
             return replies.stale(request, copy, now, reason, how, body)
         return None
 
-    def _review(self, request: Request, answer: storing.Answer, noted: Reason) -> Reason:
+    def _largest(self, request: Request, answer: storing.Answer) -> int:
+        largest, disk = self._tiers.largest_body(request), self._tiers.disk
+        is_sliced = answer.status == 200 and not checks.need_whole_body(request, answer)
+        return max(largest, disk.largest) if disk and is_sliced else largest
+
+    def _review(
+        self, request: Request, answer: storing.Answer, noted: Reason, note: Note | None
+    ) -> Reason:
         """Keep the note for as long as it is true. Returns the reason as it is now."""
         if storing.is_failure(answer.status):
             return Reason.ORIGIN_STATUS
@@ -147,15 +158,15 @@ class Relay:
         if says_nothing or noted is Reason.GRAPHQL_ERRORS:
             return noted
         notes, tiers = self._notes, self._tiers
-        verdict, largest = storing.assess(request, answer), tiers.largest_body(request)
-        if tiers.disk and answer.status == 200 and not checks.need_whole_body(request, answer):
-            largest = max(largest, tiers.disk.largest)
-        if isinstance(verdict, Entry) and (answer.length or 0) > largest:
+        verdict = storing.assess(request, answer)
+        if isinstance(verdict, Entry) and (answer.length or 0) > self._largest(request, answer):
             verdict = Reason.TOO_LARGE
         if request.sent_cookie and (noted is Reason.SET_COOKIE or isinstance(verdict, Reason)):
             return noted  # a fill, which lacks those cookies, may be answered otherwise
         if not isinstance(verdict, Entry):
-            notes.uncacheable(request, verdict, answer.status, storing.cause(verdict, answer))
+            is_recent = note and answer.received < note.at + 1
+            if not (note and is_recent and (note.reason, note.status) == (verdict, answer.status)):
+                notes.uncacheable(request, verdict, answer.status, storing.cause(verdict, answer))
             if outdated := tiers.withdraw(request, tiers.peek(request)):
                 self._tasks.spawn(tiers.unshare(request, outdated))
             return verdict

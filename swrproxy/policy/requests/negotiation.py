@@ -102,5 +102,12 @@ def _best_language(value: bytes, offered: tuple[str, ...]) -> bytes:
 
 def spelled_languages(value: bytes) -> bytes:
     """As browsers spell them (RFC 5646 §2.1.1)."""
+    return (_spelled_as_before if len(value) < _LONGEST else _spelled)(value)
+
+
+def _spelled(value: bytes) -> bytes:
     listed = b",".join([member.strip() for member in value.lower().split(b",")])
     return _REGION_OR_SCRIPT.sub(lambda m: m[0].upper() if len(m[0]) == 2 else m[0].title(), listed)
+
+
+_spelled_as_before = lru_cache(maxsize=256)(_spelled)

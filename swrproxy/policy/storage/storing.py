@@ -105,12 +105,13 @@ def assess(request: Request, answer: Answer, known: tuple[bytes, ...] = ()) -> E
         # The route's ttl is not to be the only thing that makes a private answer public.
         kept = {name: None for name in (b"private", b"no-store") if name in ordinary}
         directives = {**kept, **targeted}
+    may_force, forbidden = settings.origin_cache_control == "force", _forbidden(answer, directives)
+    if forbidden and not may_force:
+        return forbidden
     vary, own = _vary(request, headers, known), _own_lifetime(answer, headers, directives, settings)
     route_has_time = own is not None and own[1] is not Rule.HEURISTIC
-    may_force = route_has_time and settings.origin_cache_control == "force"
-    forbidden = _forbidden(answer, directives)
     # An API key in the URL is no stranger's, and its copy would outlive the key.
-    may_force = may_force and not SECRET_PARAMETER.search(request.key_target)
+    may_force = may_force and route_has_time and not SECRET_PARAMETER.search(request.key_target)
     if refusal := (not may_force and forbidden) or _refusal(answer, vary, settings):
         return refusal
     if locations.leads_to_itself(request, answer.status, headers):
