@@ -7,7 +7,7 @@ from pathlib import Path
 
 import uvloop
 
-from bench import compression, flood, large, memory, scenarios, throughput
+from bench import compression, edge, flood, large, memory, scenarios, throughput
 from bench.rig import Rig
 
 PARTS = {
@@ -23,7 +23,7 @@ PARTS = {
         ),
         *(memory.entries, memory.leak, memory.summaries, memory.overflow, memory.eviction),
         *(scenarios.felt, scenarios.ahead, scenarios.expiry, scenarios.churn, scenarios.purges),
-        *(large.disk, flood.flood),
+        *(edge.http2, edge.edge, large.disk, flood.flood),
     )
 }
 
@@ -35,7 +35,16 @@ parser.add_argument("--chart", type=Path, help="where `hits` writes its SVG")
 options = parser.parse_args()
 if unknown := set(options.parts) - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}")
-for program in ("wrk", "nginx", "varnishd", "memcached", "redis-server", "taskset"):
+for program in (
+    "wrk",
+    "h2load",
+    "haproxy",
+    "nginx",
+    "varnishd",
+    "memcached",
+    "redis-server",
+    "taskset",
+):
     if not shutil.which(program, path=os.environ["PATH"] + ":/usr/sbin"):
         parser.error(f"{program} is not installed")
 

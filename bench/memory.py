@@ -1,15 +1,17 @@
 """Many entries, a full cache, and what eviction keeps."""
 
+import asyncio
 import os
 import pickle
 import random
 import signal
+import time
 import tracemalloc
 from argparse import Namespace
 from collections import OrderedDict
 
 from bench.origin import KINDS
-from bench.rig import Rig, paths, table, verdict, visit, wrk
+from bench.rig import Rig, Server, paths, table, verdict, visit, wrk
 from bench.scenarios import admin
 from bench.throughput import Case, compare, measure
 from swrproxy.config.addresses import url
@@ -18,6 +20,7 @@ from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.routing import Router
 from swrproxy.policy.storage.storing import Answer, assess
 from tests.harness.nodes import config_of, config_text
+from tests.harness.wire import Wire, ask
 
 MIB = 2**20
 # Runs the proxy with a stopwatch on the collector. The longest pause so far is kept in a file.
@@ -69,6 +72,23 @@ async def entries(rig: Rig, options: Namespace) -> None:
         ("entries", "bytes an entry beside its body (1,024)", "longest collector pause, ms (50)"),
         *lines,
     )
+    await listing(server)
+
+
+async def listing(server: Server) -> None:
+    """Pages of /entries, with one client asking for hits meanwhile."""
+    wire, rows = await Wire.open(server.port), []
+    for query in ("", "contains=99999", "tag=none"):
+        began, longest = time.monotonic(), 0.0
+        page = asyncio.create_task(ask(server.admin_port, f"/entries?{query}", host="localhost"))
+        while not page.done():
+            asked = time.monotonic()
+            assert (await wire.ask("/tiny/1")).status == 200
+            longest = max(longest, time.monotonic() - asked)
+        found = len(page.result().json["entries"])
+        rows.append((query, found, f"{time.monotonic() - began:.2f}", f"{1000 * longest:.1f}"))
+    wire.close()
+    table(("/entries, of a million", "rows", "seconds", "slowest hit meanwhile, ms"), *rows)
 
 
 async def leak(rig: Rig, _: Namespace) -> None:

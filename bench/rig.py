@@ -190,11 +190,11 @@ class Rig(ExitStack):
         authority.configure_trust(trusting)
         return pem, trusting
 
-    def swrproxy_with_tls(self) -> Server:
+    def swrproxy_with_tls(self, **server) -> Server:
         pem, trusting = self.certificate
-        server = self.swrproxy(server={"tls_cert": pem, "tls_key": pem})
-        server.tls = trusting
-        return server
+        started = self.swrproxy(server={"tls_cert": pem, "tls_key": pem} | server)
+        started.tls = trusting
+        return started
 
     def varnish(self) -> Server:
         port = free_port()
