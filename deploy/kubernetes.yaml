@@ -48,7 +48,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: swrproxy
-          image: swrproxy:0.2.0
+          image: swrproxy:0.3.0
           env:
             - name: SWRPROXY_ADMIN_TOKEN
               valueFrom:
