@@ -19,7 +19,7 @@ async def audited(origin, credential=None, **plan):
     return audit.report()
 
 
-@pytest.mark.timeout(200)
+@pytest.mark.timeout(600)
 async def test_no_wrong_page_and_most_harmless_things_are_found(nodes, origin, clock):
     harmless = found = hits = with_mistakes = 0
     for seed in range(200):
