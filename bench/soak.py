@@ -120,7 +120,10 @@ class Soak:
         self.counts["requests"] += 1
         if path in LARGE and answer.status in (200, 206):
             start, last = map(int, asked.get("range", "bytes=0-9000000")[6:].split("-"))
-            self.counts["wrong bodies"] += answer.body != large_page(path)[start : last + 1]
+            whole = large_page(path)  # an origin with no ranges sends all of it
+            right = whole[start : last + 1] if answer.status == 206 else whole
+            self.counts["wrong bodies"] += answer.body != right
+            self.counts["ranges answered in whole"] += "range" in asked and answer.status == 200
             self.counts["large answers"] += 1
         elif answer.status == 200:
             who, version = (
