@@ -137,7 +137,8 @@ def configure(origin, store, protocol):
 
 
 @pytest.fixture
-async def nodes(tmp_path, origin, protocol):
+async def nodes(tmp_path, origin, protocol, monkeypatch):
+    """They stop before `monkeypatch` is undone: a limit must not change under work in hand."""
     started, numbers = [], itertools.count()
 
     def add(kind):

@@ -177,6 +177,8 @@ class LargeFetch(Fetch):
         try:
             while body.end <= self._large.largest:
                 if writer.offset < body.end:
+                    if writer.is_done:  # its next slice could not be claimed
+                        return Reason.DISK_FAILED
                     await writer.write(await body.read(writer.offset) or b"")
                     body.let_go_before(writer.offset)
                 elif piece := b"" if body.is_whole else await response.read():

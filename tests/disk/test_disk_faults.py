@@ -6,7 +6,7 @@ import shutil
 import signal
 import socket
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
@@ -210,3 +210,59 @@ async def test_report_that_has_grown_is_not_passed_off_as_whole(with_disk, big, 
     big.body += b"more"
     with pytest.raises((CutError, ConnectionError)):
         await proxy.get()
+
+
+async def test_slice_that_cannot_be_claimed_in_a_fill_costs_no_answer(
+    with_disk, big, origin, slices
+):
+    @origin.script
+    async def obstructed(exchange):
+        exchange.head(content_length=len(big.body))
+        exchange.writer.write(big.body[: 2 * SLICE])
+        await until(slices)
+        first = slices()[0]
+        first.with_name(first.name.replace("-0", "-9")).write_text("in the way")
+        exchange.writer.write(big.body[2 * SLICE :])
+
+    proxy = await with_disk()
+    assert (await proxy.fill()).body == big.body and origin.count == 1
+    assert (await proxy.get(range="bytes=0-")).cache.endswith("disk-failed")
+
+
+async def test_aborted_download_leaves_no_slice_open(launch, big, tmp_path):
+    big.change(30_000_000)
+    proxy = await launch(store={"disk": tmp_path / "disk"}, max_object_size="1MB")
+    await proxy.get()
+
+    def open_slices():
+        found = []
+        for descriptor in Path(f"/proc/{proxy.process.pid}/fd").iterdir():
+            with suppress(FileNotFoundError):
+                found += [descriptor] if "/slices/" in str(descriptor.readlink()) else []
+        return len(found)
+
+    await until(lambda: not open_slices())
+    clients = [await proxy.connect() for _ in range(5)]
+    for client in clients:
+        client.send(request_bytes())
+        await client.head()
+    await until(lambda: open_slices() >= len(clients))
+    for client in clients:
+        client.writer.transport.abort()
+    await until(lambda: not open_slices())
+
+
+async def test_small_range_does_not_wait_for_a_slow_fill(with_disk, big, origin, slices):
+    @origin.script
+    async def stall_when_whole(exchange):
+        if "Range" in exchange.headers:
+            return await big.answer(exchange)
+        exchange.head(headers=big.headers, content_length=len(big.body))
+        exchange.writer.write(big.body[: SLICE + 1])
+        return await asyncio.Event().wait()
+
+    proxy = await with_disk(origin_timeout="10m")
+    (await proxy.connect()).send(request_bytes())
+    await until(slices)
+    at = 2 * SLICE + 5  # in a slice that the fill has claimed
+    assert (await proxy.get(range=f"bytes={at}-{at + 9}")).body == big.body[at : at + 10]
