@@ -108,6 +108,7 @@ def descriptors() -> int:
 
 
 LISTED = 500  # URLs on a page of /entries
+LISTING_WAIT = 10.0  # for other pages, which are made one at a time
 
 # `swrproxy audit`
 AUDIT_PAGES = 12

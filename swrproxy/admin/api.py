@@ -25,7 +25,7 @@ from swrproxy.flights.flight import Cause
 from swrproxy.policy.purging.index import By
 from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.requests.routing import Router
-from swrproxy.policy.syntax.fields import TOKEN, combine
+from swrproxy.policy.syntax.fields import combine, typed
 from swrproxy.refresh.queue import Queue
 from swrproxy.refresh.sitemaps import Sitemaps
 from swrproxy.refresh.warming import Warmer
@@ -33,7 +33,6 @@ from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock
 from swrproxy.telemetry import metrics
 
-_HEADER = re.compile(rb"(%b):([\t -~\x80-\xff]*)" % TOKEN)
 _WARMED_AT_ONCE = 64
 
 
@@ -160,10 +159,7 @@ class Admin:
         if not re.fullmatch("[A-Z]{1,32}", method):
             raise ValueError("Give the method as a word, like POST.")
         fields = [(b"Content-Length", b"%d" % len(body))] if body else []
-        for line in request.query.getall("header", []):
-            if not (header := _HEADER.fullmatch(line.encode())):
-                raise ValueError("Write each header like 'Name: value'.")
-            fields.append((header[1], header[2].strip()))
+        fields += [typed(line.encode()) for line in request.query.getall("header", [])]
         url, headers = self._url(request.query.get("url")), combine(fields)
         if host := headers.get(b"host"):
             url = addresses.url(f"{url.scheme}://{host.decode()}{url.target}")

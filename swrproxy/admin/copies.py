@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from swrproxy.config import addresses
 from swrproxy.entries.tiers import Tiers
+from swrproxy.policy.entry import Entry
 from swrproxy.policy.reasons import RefusedError
 from swrproxy.policy.requests.routing import Router
 
@@ -20,19 +21,26 @@ async def urls_like(path: bytes, tiers: Tiers, router: Router) -> list[str]:
     wanted, keys, found = _folded(path), tiers.memory_keys(), dict[str, None]()
     for start in range(0, len(keys), _SEARCHED_AT_ONCE):
         for key in keys[start : start + _SEARCHED_AT_ONCE]:
-            if wanted in key.lower() and (entry := tiers.held_under(key)):
-                url = key.split()[1]
-                own, mark, _ = url.split(b"/", 3)[3].partition(b"?")
+            if wanted in key.lower() and tiers.held_under(key):
+                own, mark, _ = key.split()[1].split(b"/", 3)[3].partition(b"?")
                 if _folded(b"/" + own) != wanted or (mark and len(found) >= _MOST_FOUND):
                     continue
-                with suppress(ValueError, RefusedError):
-                    request = router.request_for(addresses.url(url.decode()))
-                    if key.startswith(request.route.fingerprint) and tiers.keeps(entry, request):
-                        found[request.url] = None
+                if kept(key, tiers, router):
+                    found[key.split()[1].decode()] = None
         if len(found) >= 2 * _MOST_FOUND:
             break
         await asyncio.sleep(0)
     return list(found)
+
+
+def kept(key: bytes, tiers: Tiers, router: Router) -> Entry | None:
+    """The key's entry, unless a purge has removed it or a reload has left it with no route."""
+    with suppress(ValueError, RefusedError):
+        request = router.request_for(addresses.url(key.split()[1].decode()))
+        entry = tiers.held_under(key)
+        if entry and key.startswith(request.route.fingerprint) and tiers.keeps(entry, request):
+            return entry
+    return None
 
 
 def _folded(path: bytes) -> bytes:

@@ -6,11 +6,13 @@ from typing import Any
 
 from aiohttp import web
 
-from swrproxy.admin import copies, listing
+from swrproxy import limits
+from swrproxy.admin import copies, listing, messages
 from swrproxy.admin.member import Team
 from swrproxy.entries.tiers import Tiers
 from swrproxy.insight import advice
 from swrproxy.insight.traffic import Traffic
+from swrproxy.policy.reasons import RefusedError
 from swrproxy.policy.requests.routing import Router
 from swrproxy.tasks import Clock
 from swrproxy.telemetry import history
@@ -60,10 +62,8 @@ class Insights:
         return [answer for answer in await self._team.ask_all(question) if answer]
 
     async def _top(self, request: web.Request) -> web.Response:
-        rows = request.query.get("rows", str(_ROWS))
-        if not (rows.isascii() and rows.isdigit() and 0 < int(rows[:9]) <= _MOST_ROWS):
-            raise ValueError(f"rows must be a number from 1 to {_MOST_ROWS}.")
-        return web.json_response(advice.top(advice.merged(await self._ask("traffic")), int(rows)))
+        rows = messages.count(request.query, "rows", _ROWS, _MOST_ROWS)
+        return web.json_response(advice.top(advice.merged(await self._ask("traffic")), rows))
 
     async def _advice(self, _: web.Request) -> web.Response:
         reports, router = await self._ask("traffic"), self._router
@@ -72,8 +72,15 @@ class Insights:
         return web.json_response({"advice": found})
 
     async def _entries(self, request: web.Request) -> web.Response:
-        async with self._listing:
+        try:
+            async with asyncio.timeout(limits.LISTING_WAIT):
+                await self._listing.acquire()
+        except TimeoutError:
+            raise RefusedError(503, "Too many lists are being made. Try again.") from None
+        try:
             return web.json_response(await listing.page(request.query, self._team))
+        finally:
+            self._listing.release()
 
     async def _history(self, _: web.Request) -> web.Response:
         return web.json_response(history.summed(await self._ask("history"), self._clock()))

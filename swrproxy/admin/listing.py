@@ -7,22 +7,23 @@ time. A page may be short and still have a `next`, where many of its copies had 
 import asyncio
 import base64
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from typing import Any
 
 from swrproxy import limits
+from swrproxy.admin import copies, messages
 from swrproxy.admin.member import Team
 from swrproxy.config import addresses
 from swrproxy.entries.tiers import Tiers
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.reasons import RefusedError
+from swrproxy.policy.requests.request import FINGERPRINT_LENGTH
 from swrproxy.policy.requests.routing import Router
 from swrproxy.telemetry.log import redacted
 
 FILTERS = ("prefix", "contains", "route", "tag")
 _AT_ONCE = 1000  # keys between two turns of the event loop
 _EXAMINED = 2000  # copies of which it is asked whether a purge has removed them
-_URL = 17  # where it starts in a key: after the route's fingerprint
+_URL = FINGERPRINT_LENGTH + 1  # where it starts in a key
 _PAST_ITS_COPIES = b" \xff"
 _END = b"\xff"
 
@@ -31,9 +32,7 @@ async def page(query: Mapping[str, str], team: Team) -> dict[str, Any]:
     """Raises ValueError or RefusedError."""
     if unknown := query.keys() - {*FILTERS, "after", "limit"}:
         raise ValueError(f"Unknown: {min(unknown)}. Give {', '.join(FILTERS)}, after or limit.")
-    limit = query.get("limit", "50")
-    if not (limit.isascii() and limit.isdigit() and 0 < int(limit[:9]) <= limits.LISTED):
-        raise ValueError(f"limit must be a number from 1 to {limits.LISTED}.")
+    limit = messages.count(query, "limit", 50, limits.LISTED)
     try:
         after = base64.b64decode(query.get("after", ""), b"-_", validate=True)
     except ValueError:
@@ -44,7 +43,7 @@ async def page(query: Mapping[str, str], team: Team) -> dict[str, Any]:
         wanted["prefix"] = (
             addresses.encode_target(prefix) if is_path else str(addresses.url(prefix))
         )
-    answers = await team.ask_all("entries", wanted, after, int(limit))
+    answers = await team.ask_all("entries", wanted, after, limit)
     if not all(answers):
         raise RefusedError(503, "A worker did not answer in time.")
     reached = min(answer["reached"] for answer in answers)
@@ -52,8 +51,8 @@ async def page(query: Mapping[str, str], team: Team) -> dict[str, Any]:
         (row for answer in answers for row in answer["rows"]), key=lambda row: -row["age"]
     )
     newest = {row["url"]: row for row in rows if row["url"].encode() < reached}
-    if len(urls := sorted(newest)) > int(limit):
-        del urls[int(limit) :]
+    if len(urls := sorted(newest)) > limit:
+        del urls[limit:]
         reached = urls[-1].encode() + _PAST_ITS_COPIES
     return {
         "entries": [newest[url] | {"url": redacted(url)} for url in urls],
@@ -79,7 +78,7 @@ class Lister:
             if url not in rows and len(rows) == limit:
                 reached = next(reversed(rows)) + _PAST_ITS_COPIES
                 break
-            if entry := self._kept(key, url):
+            if entry := copies.kept(key, self._tiers, self._router):
                 rows[url] = _row(url, entry, now, rows[url]["copies"] + 1 if url in rows else 1)
             if number % 50 == 0:
                 await asyncio.sleep(0)
@@ -113,20 +112,12 @@ class Lister:
             if key.startswith(prefix, start):
                 yield key
 
-    def _kept(self, key: bytes, url: bytes) -> Entry | None:
-        with suppress(ValueError, RefusedError):
-            request = self._router.request_for(addresses.url(url.decode()))
-            entry = self._tiers.held_under(key)
-            if entry and key.startswith(request.route.fingerprint):
-                return entry if self._tiers.keeps(entry, request) else None
-        return None
-
 
 def _lowest(keys: list[bytes]) -> list[bytes]:
     return sorted(keys, key=lambda key: key[_URL:])[:_EXAMINED]
 
 
-def _row(url: bytes, entry: Entry, now: float, copies: int) -> dict[str, Any]:
+def _row(url: bytes, entry: Entry, now: float, count: int) -> dict[str, Any]:
     is_fresh, is_usable = now < entry.fresh_until, now < entry.usable_until
     return {
         "url": url.decode(),
@@ -135,5 +126,5 @@ def _row(url: bytes, entry: Entry, now: float, copies: int) -> dict[str, Any]:
         "state": "fresh" if is_fresh else "stale" if is_usable else "expired",
         "age": round(now - entry.born, 1),
         "bytes": entry.slices.length if entry.slices else len(entry.body),
-        "copies": copies,
+        "copies": count,
     }

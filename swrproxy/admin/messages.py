@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from collections.abc import Mapping
 from typing import Any
 
 from aiohttp import web
@@ -34,6 +35,13 @@ async def read_object(request: web.Request, *known: str) -> dict[str, Any]:
     if unknown := sorted(asked.keys() - set(known)):
         raise ValueError(f"Unknown key {unknown[0]!r}; the keys are {', '.join(known)}.")
     return asked
+
+
+def count(query: Mapping[str, str], name: str, default: int, most: int) -> int:
+    text = query.get(name, str(default))
+    if not (text.isascii() and text.isdigit() and len(text) < 10 and 0 < int(text) <= most):
+        raise ValueError(f"{name} must be a number from 1 to {most}.")
+    return int(text)
 
 
 def spread(what: str, facts: dict[str, Any], trouble: str | None, is_confirmed: bool) -> int:

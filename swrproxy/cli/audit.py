@@ -17,12 +17,11 @@ from swrproxy.config import addresses, presets
 from swrproxy.config.addresses import Url
 from swrproxy.config.build import build
 from swrproxy.config.source import Source
-from swrproxy.policy.syntax.fields import TOKEN, Headers
+from swrproxy.policy.syntax.fields import combine, typed
 
 if TYPE_CHECKING:
     from swrproxy.audit.run import Audit
 
-_HEADER = re.compile(rb"(%b):([\t -~\x80-\xff]*)" % TOKEN)
 _HEADINGS = {
     "wrong": "Wrong pages, with {}",
     "matters": "What changes a page",
@@ -85,8 +84,8 @@ def audit(
 
     if (preset and path) or (as_toml and as_json):
         raise BadInputError("give --preset or --config, and --toml or --json, not both")
-    credential = _headers(headers)
     try:
+        credential = combine(typed(os.fsencode(line)) for line in headers)
         targets = _on_one_server(urls)
         host = credential.pop(b"host", b"").decode("latin-1")
         site = addresses.url(f"{targets[0].scheme}://{host}") if host else None
@@ -108,17 +107,6 @@ def audit(
     else:
         _show(report, path or (f"the {preset} preset" if preset else "a route that has no preset"))
     sys.exit(1 if fails else 130 if run.record.stopped == INTERRUPTED else 0)
-
-
-def _headers(lines: tuple[str, ...]) -> Headers:
-    headers: Headers = {}
-    for line in lines:
-        if not (header := _HEADER.fullmatch(os.fsencode(line))):
-            raise BadInputError("write each header like 'Name: value'")
-        name, value = header[1].lower(), header[2].strip()
-        joint = b"; " if name == b"cookie" else b", "
-        headers[name] = headers[name] + joint + value if name in headers else value
-    return headers
 
 
 def _on_one_server(texts: tuple[str, ...]) -> list[Url]:

@@ -1,9 +1,11 @@
 """`GET /entries` and `swrproxy list`."""
 
+import asyncio
 from urllib.parse import urlencode
 
 import pytest
 
+from swrproxy import limits
 from swrproxy.admin import listing
 
 
@@ -51,3 +53,20 @@ async def test_filters_and_purges(start, origin, monkeypatch):
 async def test_bad_query_is_refused(proxy, query):
     answer = await proxy.admin(f"/entries?{query}")
     assert answer.status == 400 and answer.json["error"]
+
+
+async def test_page_waits_only_so_long_for_others(proxy, monkeypatch):
+    began, may_end = asyncio.Event(), asyncio.Event()
+
+    async def slow_page(*_):
+        began.set()
+        await may_end.wait()
+        return {}
+
+    monkeypatch.setattr(listing, "page", slow_page)
+    monkeypatch.setattr(limits, "LISTING_WAIT", 0.05)
+    first = asyncio.create_task(proxy.admin("/entries"))
+    await began.wait()
+    assert (await proxy.admin("/entries")).status == 503
+    may_end.set()
+    assert (await first).status == (await proxy.admin("/entries")).status == 200

@@ -17,6 +17,8 @@ from swrproxy.policy.requests.cookies import CookieRules
 from swrproxy.policy.syntax.fields import Headers, usual_spelling
 from swrproxy.policy.syntax.patterns import Patterns
 
+FINGERPRINT_LENGTH = 16
+
 
 class Route:
     """A route's settings, and what follows from them, worked out once."""
@@ -119,7 +121,7 @@ def _header_patterns(names: Iterable[str]) -> Patterns:
 
 
 def _digest(value: object) -> bytes:
-    return hashlib.sha256(ascii(value).encode()).hexdigest()[:16].encode()
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:FINGERPRINT_LENGTH].encode()
 
 
 class Peer(Struct, frozen=True):

@@ -14,6 +14,14 @@ HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection te trailer transfer-encoding upgrade "
     b"proxy-authenticate proxy-authentication-info proxy-authorization".split()
 )
+_LINE = re.compile(rb"(%b):([\t -~\x80-\xff]*)" % TOKEN)
+
+
+def typed(line: bytes) -> tuple[bytes, bytes]:
+    """A field that a user has written out. Raises ValueError, which does not repeat the line."""
+    if not (field := _LINE.fullmatch(line)):
+        raise ValueError("Write each header like 'Name: value'.")
+    return field[1], field[2].strip()
 
 
 def combine(fields: Iterable[tuple[bytes, bytes]]) -> Headers:
