@@ -2,8 +2,15 @@
 
 from setuptools import Extension, setup
 
+LANES = "swrproxy/front/lanes"
+
 setup(
     ext_modules=[
-        Extension("swrproxy.front.lanes._lane", ["swrproxy/front/lanes/_lane.c"], optional=True)
+        Extension(
+            "swrproxy.front.lanes._lane",
+            [f"{LANES}/_lane.c"],
+            depends=[f"{LANES}/_head.h", f"{LANES}/_keys.h"],
+            optional=True,
+        )
     ]
 )

@@ -18,7 +18,7 @@ from swrproxy.policy.syntax.fields import usual_spelling
 
 
 class Meaning(IntEnum):
-    """The same numbers as in front/lanes/_lane.c."""
+    """The same numbers as in front/lanes/_keys.h."""
 
     HARMLESS = 0  # unless its value may hold a JWT
     SELECTS = 1  # by its value
