@@ -81,8 +81,10 @@ class Waiter:
         if flight is self._refused:
             await flight.wait_until_finished()
             return None
+        # The flight gives each waiter one turn to take up the body: do not suspend before that.
         if seconds is None:
             flight.keep_off_the_queue()
+            return await self._take(flight, await flight.wait(), copy)
         try:
             async with asyncio.timeout(seconds):
                 result = await flight.wait()
@@ -90,7 +92,6 @@ class Waiter:
             now = self._clock()
             expected = self._counts.routes[request.route.name].fetch_seconds
             return accepted.reply(request, now - flight.started, expected, now, how)
-        # The flight gives each waiter one turn to take up the body: do not suspend before that.
         return await self._take(flight, result, copy)
 
     def _join(self, copy: Entry | None) -> Flight:

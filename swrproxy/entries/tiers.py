@@ -120,8 +120,9 @@ class Tiers:
 
     def holds_a_variant(self, request: Request) -> bool:
         """The list of variants outlives those that are purged or evicted."""
-        known = self.variants(request)
-        listed = map(self._memory.peek, known.keys if known else ())
+        if not (known := self.variants(request)):
+            return False
+        listed = map(self._memory.peek, known.keys)
         return any(type(held) is Entry and self.keeps(held, request) for held in listed)
 
     async def count_variants(self, request: Request) -> int:
@@ -240,8 +241,9 @@ class Tiers:
                 others = tuple(other for other in others if other != least_used)
             kept = (*others, key)
             self._put_variants(request.key, Variants(entry.vary, kept))
-        for dropped in set(listed).difference(kept):
-            self._memory.delete(dropped)
+        for other in listed:
+            if other not in kept:
+                self._memory.delete(other)
         held = self.held_under(key)
         if held and held.encoded and entry.is_compressible and held.body == entry.body:
             entry.encoded = {
@@ -301,6 +303,5 @@ def _size(key: bytes, entry: Entry) -> int:
     size = len(key) + len(entry.head) + len(entry.body) + _ENTRY_OVERHEAD
     for form in filter(None, (entry.encoded or {}).values()):
         size += len(form.head) + len(form.body) + _SMALL_OVERHEAD
-    return size + sum(
-        len(text) + 48 for text in entry.tags + entry.vary[:4]
-    )  # longer lists are shared
+    texts = entry.tags + entry.vary[:4]  # longer lists are shared
+    return size + sum(map(len, texts)) + 48 * len(texts)

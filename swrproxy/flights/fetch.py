@@ -14,7 +14,7 @@ from swrproxy.entries.tiers import Tiers
 from swrproxy.flights import checks
 from swrproxy.flights.body import Budget, SharedBody
 from swrproxy.flights.election import Election
-from swrproxy.flights.flight import Flight, Stage
+from swrproxy.flights.flight import Cause, Flight, Stage
 from swrproxy.flights.notes import Notes
 from swrproxy.flights.reporter import Reporter
 from swrproxy.flights.results import Failed, Private, Result, Shared
@@ -311,5 +311,6 @@ class Fetch:
             self._response.close()
 
     def _report(self, event: str, **facts: object) -> None:
-        seconds = round(time.monotonic() - self._began, 3) if self._began else 0
-        self._reporter.refresh(self._flight, event, **facts, seconds=seconds)
+        if self._flight.cause is not Cause.MISS:
+            seconds = round(time.monotonic() - self._began, 3) if self._began else 0
+            self._reporter.refresh(self._flight, event, **facts, seconds=seconds)

@@ -37,9 +37,7 @@ class Cause(StrEnum):
 class Stage(Enum):
     OPEN = auto()  # requests can find and join it, even while its body is arriving
     CLOSED = auto()  # it has its result, and is writing to the store or letting go of its lease
-    FINISHED = (
-        auto()
-    )  # nothing more will be stored, and its lease is let go; its task may not have ended
+    FINISHED = auto()  # it stores no more and has no lease; its task may not have ended
 
 
 def flight_key(key: bytes, request: Request) -> bytes:

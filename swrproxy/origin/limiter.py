@@ -47,10 +47,15 @@ class Limiter:
         self._shared, self._tasks = shared, tasks
         self._granting = False
 
-    async def acquire(self, asker: Ranked, client: str, timeout: float) -> Release:
+    def take_if_free(self) -> Release | None:
         if self._shared is None and self.in_flight < self.size and not self.waiting:
             self.in_flight += 1
             return self._release
+        return None
+
+    async def acquire(self, asker: Ranked, client: str, timeout: float) -> Release:
+        if release := self.take_if_free():
+            return release
         own = [place.turn for place in self.waiting.values() if place.client == client]
         place = _Place(asker, client, max(own, default=self._turn) + 1)
         if len(self.waiting) >= limits.ORIGIN_QUEUE:

@@ -51,7 +51,7 @@ class Origin:
 
     @property
     def is_down(self) -> bool:
-        return all(server.is_down for server in self.servers)
+        return self.servers[0].is_down and all(server.is_down for server in self.servers)
 
     def allowance(self, now: float) -> int:
         """How many background refreshes may run; never so many that clients cannot queue."""
@@ -127,12 +127,11 @@ class Origins:
         origin, settings = self.of(request.route), request.route.settings
         place = asker, client_of(request.chain), settings.origin_timeout
         if settings.max_rate:  # before the slot, which other routes may be waiting for
-            (
-                await _admitted(
-                    self._rate(settings, settings.max_rate)[1], place, Reason.ORIGIN_RATE
-                )
-            )()
-        release = await _admitted(origin.limiter, place, Reason.OVERLOADED)
+            _, queue = self._rate(settings, settings.max_rate)
+            leave_queue = await _admitted(queue, place, Reason.ORIGIN_RATE)
+            leave_queue()
+        limiter = origin.limiter
+        release = limiter.take_if_free() or await _admitted(limiter, place, Reason.OVERLOADED)
         try:
             response = await self._ask_in_turn(origin, request, question)
             if question.follows:

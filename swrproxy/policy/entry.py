@@ -11,17 +11,13 @@ from swrproxy.policy.syntax.fields import Fields, Headers, combine
 
 def pack_head(status: int, phrase: bytes, fields: Iterable[tuple[bytes, bytes]]) -> bytes:
     """As a record has it. One object takes a tenth of the memory of a list of fields."""
-    return b"HTTP/1.1 %d %b\r\n" % (status, phrase) + _lines(fields)
+    return b"\r\n".join((b"HTTP/1.1 %d %b" % (status, phrase), *map(b": ".join, fields), b""))
 
 
 def unpack_head(head: bytes) -> tuple[bytes, Fields]:
     """Its phrase and its fields."""
     status_line, *lines, _ = head.split(b"\r\n")
     return status_line[13:], [line.partition(b": ")[::2] for line in lines]
-
-
-def _lines(fields: Iterable[tuple[bytes, bytes]]) -> bytes:
-    return b"".join([b"%b: %b\r\n" % field for field in fields])
 
 
 class Rule(StrEnum):
@@ -98,7 +94,7 @@ class Entry(Struct, gc=False, kw_only=True):
         return combine(unpack_head(self.head)[1])
 
     def add_field(self, name: bytes, value: bytes) -> None:
-        self.head += _lines([(name, value)])
+        self.head += b"%b: %b\r\n" % (name, value)
 
     @property
     def version(self) -> tuple[float, float]:

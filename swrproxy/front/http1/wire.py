@@ -10,7 +10,7 @@ def start(reply: Reply) -> bytes:
     """All but the lines that are about this connection, and the empty one."""
     # A stored record has its head in this form already, so a hit renders only what it adds.
     first = reply.stored or b"HTTP/1.1 %d %b\r\n" % (reply.status, reply.phrase)
-    return first + b"".join([b"%b: %b\r\n" % field for field in reply.fields])
+    return first + b"\r\n".join((*map(b": ".join, reply.fields), b""))
 
 
 def ending(asked: Head, keeps_alive: bool, *, is_chunked: bool = False) -> bytes:

@@ -1,6 +1,5 @@
 """How a request changes on its way to the origin, and the answer on its way back."""
 
-import re
 from collections.abc import Iterable
 
 from swrproxy.config.addresses import Url
@@ -12,11 +11,17 @@ from swrproxy.policy.requests.proxies import CLAIMS, is_claim
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.storage import encodings
 from swrproxy.policy.syntax.dates import format_date
-from swrproxy.policy.syntax.fields import HOP_BY_HOP, Fields, Headers, members, usual_spelling
+from swrproxy.policy.syntax.fields import (
+    HOP_BY_HOP,
+    ODD_IN_A_NAME,
+    Fields,
+    Headers,
+    members,
+    usual_spelling,
+)
 
 SAFE_METHODS = frozenset((b"GET", b"HEAD", b"QUERY", b"OPTIONS", b"TRACE"))
 _NOT_FORWARDED = HOP_BY_HOP | CLAIMS | {b"host", b"expect", b"http2-settings"}
-_MAY_MISLEAD = re.compile(rb"x-forwarded-|[a-z0-9-]*+.").match
 # The proxy answers these itself; a fill asks for the whole response, for everyone.
 _NOT_ON_FILLS = frozenset(
     b"range if-range if-none-match if-modified-since cache-control pragma".split()
@@ -31,15 +36,25 @@ _NEVER_HOP_BY_HOP = frozenset((b"cache-control", b"cdn-cache-control", b"vary", 
 
 
 def fill_headers(request: Request, validators: Headers) -> Headers:
-    headers = {name: value for name, value in request.headers.items() if name not in _NOT_ON_FILLS}
+    headers = _less(request.headers, _NOT_ON_FILLS)
     encodings = None if request.route.settings.compress else headers.get(b"accept-encoding")
     headers[b"accept-encoding"] = accepted_encodings(encodings)
     if b"accept-language" in headers:
         headers[b"accept-language"] = negotiation.spelled_languages(headers[b"accept-language"])
-    preferences = [part.strip() for part in headers.pop(b"prefer", b"").split(b",")]
-    if others := [p for p in preferences if p and not p.lower().startswith(_OWN_PREFERENCES)]:
-        headers[b"prefer"] = b", ".join(others)
-    return headers | one_spelling(request) | validators
+    if b"prefer" in headers:
+        preferences = [part.strip() for part in headers.pop(b"prefer").split(b",")]
+        if others := [p for p in preferences if p and not p.lower().startswith(_OWN_PREFERENCES)]:
+            headers[b"prefer"] = b", ".join(others)
+    headers |= one_spelling(request)
+    headers |= validators
+    return headers
+
+
+def _less(headers: Headers, names: frozenset[bytes]) -> Headers:
+    kept = headers.copy()
+    for name in names.intersection(headers):
+        del kept[name]
+    return kept
 
 
 def pass_headers(request: Request) -> Headers:
@@ -55,11 +70,10 @@ def pass_headers(request: Request) -> Headers:
 def origin_headers(request: Request, headers: Headers, origin: Url, via: bytes) -> Headers:
     route, scheme, authority = request.route, request.scheme, request.authority
     sent = {b"host": authority if route.settings.preserve_host else origin.authority.encode()}
-    sent |= {
-        name: value
-        for name, value in headers.items()
-        if name not in _NOT_FORWARDED and not (_MAY_MISLEAD(name) and _misleads(name, request))
-    }
+    kept = _less(headers, _NOT_FORWARDED)
+    if b"x-forwarded-" in (names := b"".join(kept)) or ODD_IN_A_NAME.search(names):
+        kept = {name: value for name, value in kept.items() if not _misleads(name, request)}
+    sent |= kept
     if b"upgrade" in headers:
         sent[b"connection"], sent[b"upgrade"] = b"Upgrade", headers[b"upgrade"]
     client = request.chain.partition(b",")[0]
@@ -69,7 +83,8 @@ def origin_headers(request: Request, headers: Headers, origin: Url, via: bytes) 
     sent[b"x-forwarded-proto"] = scheme
     node = b'"[%b]"' % client if b":" in client else client
     sent[b"forwarded"] = b'for=%b;host="%b";proto=%b' % (node, authority, scheme)
-    return sent | route.origin_headers
+    sent |= route.origin_headers
+    return sent
 
 
 def onward_headers(headers: Headers, server: Url, via: bytes) -> Headers:

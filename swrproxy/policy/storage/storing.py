@@ -123,7 +123,7 @@ def assess(request: Request, answer: Answer, known: tuple[bytes, ...] = ()) -> E
     chosen = own if overridden else stated or own
     lifetime, rule = chosen or (0.0, Rule.TTL)
 
-    strict = not overridden and any(name in directives for name in _FORBID_STALE)
+    strict = not (overridden or directives.keys().isdisjoint(_FORBID_STALE))
     if is_failure(answer.status) or chosen is None:
         while_revalidate, if_error = 0.0, 0.0
     elif overridden:
@@ -147,10 +147,11 @@ def assess(request: Request, answer: Answer, known: tuple[bytes, ...] = ()) -> E
     if not (reusable or validator or if_error or is_failure(answer.status)):
         return Reason.NO_LIFETIME
 
-    fields = without(answer.fields, (b"age",))
+    fields = without(answer.fields, (b"age",)) if b"age" in headers else answer.fields
     is_compressible = settings.compress and encodings.is_compressible(headers, answer.length)
-    if unsaid := _unsaid_vary(request, headers, vary, is_compressible):
-        fields.append((b"Vary", b", ".join(unsaid).title()))
+    may_vary = vary or is_compressible or route.own_vary
+    if may_vary and (unsaid := _unsaid_vary(request, headers, vary, is_compressible)):
+        fields = [*fields, (b"Vary", b", ".join(unsaid).title())]
     born = answer.received - age if age else answer.received
     is_forced = may_force and bool(forbidden or (stated and not stated[0]))
     entry = Entry(
@@ -224,7 +225,7 @@ def _allows_authorization(
         return b"public" in directives
     if is_overridden and not stated[0]:
         return False
-    return any(name in directives for name in _ALLOW_AUTHORIZATION)
+    return not directives.keys().isdisjoint(_ALLOW_AUTHORIZATION)
 
 
 def _forbidden(answer: Answer, directives: Directives) -> Reason | None:
@@ -264,7 +265,7 @@ def _vary(request: Request, headers: Headers, known: tuple[bytes, ...]) -> tuple
         b"origin" in known and allowed != b"*"  # a request with no Origin has nothing to echo
     ):
         names.add(b"origin")
-    return one_of_each(tuple(sorted(names)))
+    return one_of_each(tuple(sorted(names))) if names else ()
 
 
 @lru_cache(maxsize=64)
@@ -331,17 +332,19 @@ def _own_lifetime(
 def _stale_windows(
     directives: Directives, lifetime: float, settings: RouteSettings
 ) -> tuple[float, float]:
-    forbidding = [name for name in _FORBID_STALE if name in directives]
-
-    def window(name: bytes, of_route: float) -> float:
-        stated = seconds(directives.get(name))
-        if stated is not None and forbidding in ([], [b"s-maxage"]):
-            return stated
-        return of_route if lifetime and not forbidding else 0.0
-
+    forbidding = directives.keys() & _FORBID_STALE
+    windows = (
+        (settings.stale_while_revalidate, settings.stale_if_error)
+        if lifetime and not forbidding
+        else (0.0, 0.0)
+    )
+    if not forbidding <= {b"s-maxage"}:
+        return windows
+    while_revalidate = seconds(directives.get(b"stale-while-revalidate"))
+    if_error = seconds(directives.get(b"stale-if-error"))
     return (
-        window(b"stale-while-revalidate", settings.stale_while_revalidate),
-        window(b"stale-if-error", settings.stale_if_error),
+        windows[0] if while_revalidate is None else while_revalidate,
+        windows[1] if if_error is None else if_error,
     )
 
 
