@@ -244,3 +244,19 @@ def test_without_its_library_the_setting_is_refused_and_unset_it_imports_nothing
     ask = "import sys, swrproxy.processes.single; print([m for m in sys.modules if"
     ask += " 'ngh2' in m or 'http2' in m or 'swrproxy.disk' in m])"
     assert subprocess.check_output((sys.executable, "-c", ask)) == b"[]\n"
+
+
+async def test_upload_still_on_its_way_after_its_answer_ends_no_other_stream(
+    start, origin, connect
+):
+    origin.reads_bodies = False
+    origin.script(lambda e: e.reply("too large", 413) if e.method == "PUT" else e.reply("page"))
+    proxy = await start(server=ON)
+    client = await connect(proxy)
+    number = client.begin(fields_for("/", "PUT", content_length=1_000_000), ends=False)
+    await client.send(number, b"x")
+    assert (await client.response(number)).status == 413
+    for _ in range(15):  # less than its window, and sent before the reset had reached the client
+        client.writer.write(frame(0, 0, number, bytes(16384)))
+        await proxy.admin("/healthz")
+    assert not client.goaways and (await client.ask()).text == "page"

@@ -58,10 +58,10 @@ class Http2Connection(Client):
     def data_received(self, data: bytes) -> None:
         if self._is_closing:
             return
-        self.engine.feed(data)
+        has_upload = self.engine.feed(data)
         self._is_busy = True
         try:
-            has_news = self.engine.tell(self)
+            has_news = self.engine.tell(self) or has_upload
         finally:
             self._is_busy = False
         # What leads to nothing is an unfinished head, or frames that mean nothing.

@@ -64,11 +64,15 @@ class Engine:
         # Room for every stream's own, so that one whose upload is not read holds up no other.
         self._h2.set_local_window_size(limits.HTTP2_STREAMS * limits.HTTP2_WINDOW)
 
-    def feed(self, data: bytes) -> None:
+    def feed(self, data: bytes) -> bool:
+        """Whether some of it was an upload, be it one whose stream has been reset."""
         try:
+            window = self._h2.local_window_size
             self._h2.receive_data(data)
+            return self._h2.local_window_size != window
         except NGH2Error:
             self.is_over = True
+            return False
 
     def tell(self, receiver: Receiver) -> bool:
         """Whether anything had happened."""
