@@ -260,3 +260,20 @@ async def test_upload_still_on_its_way_after_its_answer_ends_no_other_stream(
         client.writer.write(frame(0, 0, number, bytes(16384)))
         await proxy.admin("/healthz")
     assert not client.goaways and (await client.ask()).text == "page"
+
+
+async def test_slow_reader_of_many_streams_loses_none(start, origin, connect, monkeypatch):
+    origin.answers(bytes(60_000))
+    proxy = await start(server=ON)
+    await proxy.fill("/")
+    monkeypatch.setattr(limits, "STALL_TIME", 0.5)
+    wire, ended = await proxy.connect(), 0
+    wire.send(PREFACE + frame(4, 0, 0) + b"".join(headers(2 * n + 1, GET) for n in range(40)))
+    while ended < 40:
+        header = await wire.reader.readexactly(9)
+        size = len(await wire.reader.readexactly(int.from_bytes(header[:3])))
+        assert header[3] != 3, "a stream was reset"
+        if header[3] == 0:
+            ended += header[4] & 1
+            await asyncio.sleep(size / 600_000)
+            wire.send(frame(8, 0, 0, size.to_bytes(4)))

@@ -49,7 +49,7 @@ class Http2Connection(Client):
         self._streams: dict[int, Stream] = {}
         self._changed: asyncio.Event | None = None
         self._since = owner.now
-        self._unread = self._controls = self._unsent = 0
+        self._unread = self._controls = self._unsent = self.turns = 0
         self._is_closing = self._is_busy = False
         self._goaways = 0
 

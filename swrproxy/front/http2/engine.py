@@ -112,6 +112,13 @@ class Engine:
         except NGH2Error:
             raise ConnectionResetError from None
 
+    def has_own_room(self, stream: int) -> bool:
+        """If so, it can only be waiting for the connection."""
+        try:
+            return self._h2.stream_remote_window_size(stream) > 0
+        except NGH2Error:
+            return False
+
     def send_head(self, stream: int, fields: Fields, *, ends: bool) -> None:
         try:
             if fields[0][1].startswith(b"1"):

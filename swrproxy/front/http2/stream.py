@@ -25,6 +25,7 @@ class Line(Protocol):
     engine: Engine
     peer: Peer
     is_writable: bool
+    turns: int  # that its streams have had to send
 
     def flush(self) -> None: ...
 
@@ -138,6 +139,7 @@ class Stream(Exchange):
             while piece:
                 size = min(await self._room(1), len(piece), LARGEST_TURN)
                 self.sent += size
+                line.turns += 1
                 ends = self.sent == body.length
                 line.engine.send_data(self.number, piece[:size], ends=ends)
                 line.flush()
@@ -153,9 +155,13 @@ class Stream(Exchange):
         if line.is_writable and (room := max(0, line.engine.room(self.number))) >= least:
             return room
         with suppress(TimeoutError):
-            async with asyncio.timeout(limits.STALL_TIME):
+            async with asyncio.timeout(limits.STALL_TIME) as stall:
                 while not self._is_lost:
+                    turns = line.turns
                     await line.change()
+                    if line.turns != turns and line.engine.has_own_room(self.number):
+                        # Its client is reading, and other streams were first.
+                        stall.reschedule(asyncio.get_running_loop().time() + limits.STALL_TIME)
                     if (
                         line.is_writable
                         and (room := max(0, line.engine.room(self.number))) >= least
