@@ -2,6 +2,7 @@
 
 import asyncio
 import resource
+import socket
 import subprocess
 import sys
 
@@ -277,3 +278,22 @@ async def test_slow_reader_of_many_streams_loses_none(start, origin, connect, mo
             ended += header[4] & 1
             await asyncio.sleep(size / 600_000)
             wire.send(frame(8, 0, 0, size.to_bytes(4)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other kernels do not say what they hold")
+async def test_drain_delivers_what_the_kernel_still_holds(start, origin, monkeypatch):
+    monkeypatch.setattr("swrproxy.front.http2.connection._LINGER_TIME", 0.1)
+    origin.answers(bytes(1_000_000) + b"end")
+    proxy, received, room = await start(server=ON), b"", (2**24).to_bytes(4)
+    with socket.socket() as client:
+        client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 65536)
+        client.connect(("127.0.0.1", proxy.port))
+        client.send(PREFACE + frame(4, 0, 0, b"\0\4" + room) + frame(8, 0, 0, room))
+        client.send(headers(1, GET))
+        await origin.has(1)
+        stopping = asyncio.create_task(proxy.app.stop())
+        while b"end" not in received[-100:]:
+            received += (data := await asyncio.to_thread(client.recv, 30_000))
+            client.send(frame(8, 0, 0, len(data).to_bytes(4)))
+            await asyncio.sleep(0.03 if len(received) < 800_000 else 0)
+    await stopping

@@ -8,6 +8,8 @@ What must stay true:
 """
 
 import asyncio
+import fcntl
+import termios
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
@@ -234,8 +236,17 @@ class Http2Connection(Client):
             self._transport.write(self.engine.output())
             self._transport.resume_reading()
             self._transport.write_eof()
-            asyncio.get_running_loop().call_later(_LINGER_TIME, self._transport.close)
+            asyncio.get_running_loop().call_later(_LINGER_TIME, self._hang_up)
         self._end()
+
+    def _hang_up(self) -> None:
+        """A reader sends window updates, and one to a closed socket would discard the rest."""
+        if self._transport.is_closing():
+            return
+        if _is_delivering(self._transport):  # `check_time` ends this
+            asyncio.get_running_loop().call_later(_LINGER_TIME, self._hang_up)
+        else:
+            self._transport.close()
 
     def abort(self) -> None:
         self._end()
@@ -251,3 +262,12 @@ class Http2Connection(Client):
         for stream in self._streams.values():
             stream.lose()
         self._wake()
+
+
+def _is_delivering(transport: asyncio.Transport) -> bool:
+    """Whether this process, or a kernel that will say, holds bytes that the client lacks."""
+    with suppress(OSError):
+        descriptor = transport.get_extra_info("socket").fileno()
+        if any(fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4))):
+            return True
+    return transport.get_write_buffer_size() > 0
