@@ -297,3 +297,9 @@ async def test_drain_delivers_what_the_kernel_still_holds(start, origin, monkeyp
             client.send(frame(8, 0, 0, len(data).to_bytes(4)))
             await asyncio.sleep(0.03 if len(received) < 800_000 else 0)
     await stopping
+
+
+async def test_refused_head_has_no_body(start, connect):
+    client = await connect(await start(server=ON))
+    answer = await client.ask("/" + "a" * limits.REQUEST_LINE, "HEAD")
+    assert (answer.status, answer.body) == (414, b"")

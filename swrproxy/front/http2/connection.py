@@ -20,7 +20,7 @@ from swrproxy.front.http2 import messages
 from swrproxy.front.http2.engine import Code, Engine
 from swrproxy.front.http2.stream import LARGEST_TURN, Stream
 from swrproxy.front.upload import Upload
-from swrproxy.policy.bodies import InMemory, Piece
+from swrproxy.policy.bodies import NONE, InMemory, Piece
 from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import RefusedError
 from swrproxy.policy.requests.credentials import signs_in_connection
@@ -104,7 +104,7 @@ class Http2Connection(Client):
         except ConnectionResetError:
             return None  # its reset came with it
         except RefusedError as refusal:
-            return self.refuse_stream(number, refusal)
+            return self.refuse_stream(number, dict(fields).get(b":method", b""), refusal)
         if signs_in_connection(headers):
             return self.engine.reset(number, Code.HTTP_1_1_REQUIRED)
         routed = self._handler.route(method, target, headers, self.peer)
@@ -168,8 +168,10 @@ class Http2Connection(Client):
             self._changed = None
             changed.set()
 
-    def refuse_stream(self, number: int, refusal: RefusedError) -> None:
-        self._send_at_once(number, self._handler.refusal(self.peer, refusal))
+    def refuse_stream(self, number: int, method: bytes, refusal: RefusedError) -> None:
+        reply = self._handler.refusal(self.peer, refusal)
+        reply.body = NONE if method == b"HEAD" else reply.body
+        self._send_at_once(number, reply)
         self.flush()
 
     def forget(self, stream: Stream) -> None:

@@ -32,7 +32,7 @@ class Line(Protocol):
     async def change(self) -> None:
         """Returns when there may be more room to send."""
 
-    def refuse_stream(self, number: int, refusal: RefusedError) -> None: ...
+    def refuse_stream(self, number: int, method: bytes, refusal: RefusedError) -> None: ...
 
     def forget(self, stream: "Stream") -> None: ...
 
@@ -173,7 +173,7 @@ class Stream(Exchange):
         if self._has_begun:
             return self.cut()
         self._was_refused = True
-        return self._line.refuse_stream(self.number, refusal)
+        return self._line.refuse_stream(self.number, self.method, refusal)
 
     def cut(self, code: Code = Code.INTERNAL_ERROR) -> None:
         if not self._is_lost:
