@@ -214,7 +214,6 @@ class Parts:
             clock=clock,
         )
         return Cache(
-            flights=self.flights,
             tiers=tiers,
             notes=notes,
             origins=origins,

@@ -14,7 +14,6 @@ from swrproxy.entries.compressor import Compressor
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.notes import Notes
-from swrproxy.flights.registry import Flights
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.origins import Origins
 from swrproxy.policy.bodies import ChangedError
@@ -36,7 +35,6 @@ class Cache:
         *,
         tiers: Tiers,
         notes: Notes,
-        flights: Flights,
         origins: Origins,
         switches: Switches,
         backlog: Backlog,
@@ -47,7 +45,7 @@ class Cache:
     ) -> None:
         self._tiers, self._notes, self._origins, self._switches = tiers, notes, origins, switches
         self._backlog, self._relay, self._waiter, self._clock = backlog, relay, waiter, clock
-        self._compressor, self._flights = compressor, flights
+        self._compressor = compressor
 
     def hit(self, request: Request, now: float) -> Reply | None:
         """The reply, if the memory tier has it. This is all that the hit lane calls."""
@@ -92,12 +90,9 @@ class Cache:
             if self._switches.is_offline:
                 return replies.error(504, Reason.NOT_STORED, self._clock())
             how = b"fwd=method" if reason in (Reason.METHOD, Reason.NOT_A_QUERY) else b"fwd=bypass"
-            limited = (
-                await self._relay.limit(request, None, how) if request.route.has_rates else None
-            )
-            return limited or await self._relay.forward(request, caller, reason, how)
+            return await self._relay.forward(request, caller, reason, how)
 
-        waiter, is_counted = None, False
+        waiter: Waiter | None = None
         while True:
             note, offline = self._notes.get(request), self._switches.is_offline
             is_noted = says_pass(note, self._clock()) and not offline
@@ -109,11 +104,12 @@ class Cache:
             step, reason = decide(
                 request, entry, note, now, offline=offline, origin_down=origin_down
             )
-            # A request counts once, and not at all if it only joins a fetch that is under way.
-            if request.route.has_rates and not is_counted and self._asks_anew(request, step):
-                is_counted = True
+            if step is Step.FETCH:
+                waiter = waiter or self._waiter(request, caller)
+            # A request does not count if it only joins a fetch that is under way.
+            if request.route.has_rates and _asks_anew(step, waiter, entry):
                 how = self._forwarded_because(request, entry, now)
-                if limited := await self._relay.limit(request, entry, how):
+                if limited := await self._relay.limit(request, caller, entry, how):
                     return limited
             match step:
                 case Step.SERVE:
@@ -128,13 +124,10 @@ class Cache:
                         request, caller, reason, how, is_noted=is_noted, note=note
                     )
                 case Step.FETCH:
-                    waiter = waiter or self._waiter(request, caller)
+                    assert waiter is not None
                     how = self._forwarded_because(request, entry, now)
                     if reply := await waiter.wait(entry, how):
                         return reply
-
-    def _asks_anew(self, request: Request, step: Step) -> bool:
-        return step is Step.PASS or (step is Step.FETCH and not self._flights.find(request))
 
     def _serve(
         self, request: Request, entry: Entry, now: float, excuse: Reason | None = None
@@ -154,6 +147,12 @@ class Cache:
         if entry is None:
             return b"fwd=vary-miss" if self._tiers.holds_a_variant(request) else b"fwd=uri-miss"
         return b"fwd=request" if now < entry.fresh_until else b"fwd=stale"
+
+
+def _asks_anew(step: Step, waiter: Waiter | None, copy: Entry | None) -> bool:
+    if step is Step.FETCH and waiter:
+        return waiter.would_lead(copy)
+    return step is Step.PASS
 
 
 def _finished(request: Request, reply: Reply) -> Reply:

@@ -59,6 +59,8 @@ class Relay:
 
         A `note` of that which is still true is renewed only once a second.
         """
+        if request.route.has_rates and (limited := await self.limit(request, caller, None, how)):
+            return limited
         question = Question(
             request.method,
             request.target,
@@ -108,8 +110,13 @@ class Relay:
                 request, reason, time.monotonic() - began, answer, body=caller.upload
             )
 
-    async def limit(self, request: Request, copy: Entry | None, how: bytes) -> Reply | None:
-        """What a request gets in place of the origin's answer, if a rate is spent."""
+    async def limit(
+        self, request: Request, caller: Caller, copy: Entry | None, how: bytes
+    ) -> Reply | None:
+        """What a request gets in place of the origin's answer if a rate is spent. Counts once."""
+        if caller.is_counted or not request.route.has_rates:
+            return None
+        caller.is_counted = True
         if self._origins.is_over_its_rate(request.route) and (
             stale := self._stand_in(request, copy)
         ):

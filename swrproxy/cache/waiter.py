@@ -94,9 +94,12 @@ class Waiter:
             return accepted.reply(request, now - flight.started, expected, now, how)
         return await self._take(flight, result, copy)
 
+    def would_lead(self, copy: Entry | None) -> bool:
+        """Whether its next wait starts a fetch."""
+        return _is_solo(self._rounds_left - 1, copy) or not self._flights.find(self._request)
+
     def _join(self, copy: Entry | None) -> Flight:
-        request = self._request
-        solo = self._rounds_left < 0 or bool(copy and not (copy.reusable or copy.stale_if_error))
+        request, solo = self._request, _is_solo(self._rounds_left, copy)
         flight = None if solo else self._flights.find(request)
         self._leads, self._arrived = flight is None, self._tiers.purge_position
         flight = flight or self._flights.start_for_client(
@@ -214,3 +217,7 @@ class Waiter:
             response.close()
             raise OriginError(Reason.ORIGIN_BROKEN, "the answer changed between two fetches")
         return response
+
+
+def _is_solo(rounds_left: int, copy: Entry | None) -> bool:
+    return rounds_left < 0 or bool(copy and not (copy.reusable or copy.stale_if_error))

@@ -96,3 +96,15 @@ async def test_table_of_clients_is_bounded_under_a_million_addresses(clock):
         assert number % 50_000 or bool(await rates.spend("crawler", 1, 60)) == bool(number)
     assert len(rates) == limits.RATED_CLIENTS
     assert client_of(b"::ffff:c000:201, 10.0.0.1") == "192.0.2.1"
+
+
+@pytest.mark.parametrize("control", ["private", "no-cache", "max-age=60"])
+async def test_request_that_joined_a_fetch_counts_if_it_then_asks_by_itself(start, origin, control):
+    proxy = await start(max_client_rate="3/h")
+    origin.answers(cache_control=control)
+    origin.hold()
+    asking = [proxy.begin("/") for _ in range(20)]
+    await proxy.has_waiters(20)
+    origin.release()
+    statuses = [answer.status for answer in await asyncio.gather(*asking)]
+    assert (origin.count, statuses.count(200)) == ((1, 20) if control == "max-age=60" else (3, 3))
