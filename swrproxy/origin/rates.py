@@ -55,10 +55,15 @@ class OriginRate:
     @property
     def is_spent(self) -> bool:
         """As far as this worker knows."""
-        return self._clock() < self._next_at
+        return self._wait() > 0
+
+    def _wait(self) -> float:
+        """None is longer than one request's share, unless the clock has been set back."""
+        wait = self._next_at - self._clock()
+        return wait if wait < 2 * self._own_rate.seconds / self._own_rate.count else 0.0
 
     async def take(self, rank: int) -> Release | None:
-        wait = self._next_at - self._clock()
+        wait = self._wait()
         if wait <= 0 and (wait := await self._try()) <= 0:
             return lambda: None
         await asyncio.sleep(min(wait, _LONGEST_PAUSE) + random.uniform(0, 0.002))
@@ -66,6 +71,7 @@ class OriginRate:
 
     async def _try(self) -> float:
         now, wait = self._clock(), 0.0
+        self._own_free_at = min(self._own_free_at, now + self._own_rate.seconds)
 
         def spend(free_at: float, rate: Rate = self._rate) -> float | None:
             nonlocal wait
@@ -97,8 +103,9 @@ class ClientRates:
             with suppress(TimeoutError, ConnectionError):
                 async with asyncio.timeout(limits.STORE_TIME):
                     return await self._node(client, count, seconds)
-        free_at = self._free_at.pop(client, 0.0)
-        later, wait = _spent(free_at, Rate(count, seconds), self._clock())
+        now = self._clock()
+        free_at = min(self._free_at.pop(client, 0.0), now + seconds)  # the clock may go back
+        later, wait = _spent(free_at, Rate(count, seconds), now)
         self._free_at[client] = free_at if wait else later
         if len(self._free_at) > limits.RATED_CLIENTS:
             self._free_at.popitem(last=False)

@@ -108,3 +108,13 @@ async def test_request_that_joined_a_fetch_counts_if_it_then_asks_by_itself(star
     origin.release()
     statuses = [answer.status for answer in await asyncio.gather(*asking)]
     assert (origin.count, statuses.count(200)) == ((1, 20) if control == "max-age=60" else (3, 3))
+
+
+@pytest.mark.parametrize("rate", ["max_rate", "max_client_rate"])
+async def test_clock_that_is_set_back_stops_nobody_for_long(start, clock, rate):
+    proxy = await start(origin_timeout="500ms", **{rate: "100/s"})
+    await proxy.get("/before")
+    clock.advance(-600)
+    await proxy.get("/meanwhile")
+    clock.advance(1)
+    assert (await proxy.get("/after")).status == 200
