@@ -18,7 +18,13 @@ from swrproxy.policy.requests.keys import variant_key
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.storage import encodings
 from swrproxy.policy.storage.sharing import is_trusted
-from swrproxy.policy.storage.storing import is_failure, one_of_each, outranks, shorten
+from swrproxy.policy.storage.storing import (
+    is_failure,
+    named_by_vary,
+    one_of_each,
+    outranks,
+    shorten,
+)
 from swrproxy.stores.bounded import Bounded
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock
@@ -124,6 +130,16 @@ class Tiers:
             return False
         listed = map(self._memory.peek, known.keys)
         return any(type(held) is Entry and self.keeps(held, request) for held in listed)
+
+    def varied_by_others(self, request: Request) -> set[bytes]:
+        """What the key's other usable variants say that they vary by."""
+        known, own, now = self.variants(request), self.key_of(request), self._clock()
+        said: set[bytes] = set()
+        for key in known.keys if known else ():
+            held = self.held_under(key)
+            if key != own and held and now < held.usable_until and self.keeps(held, request):
+                said.update(named_by_vary(held.headers()))
+        return said.intersection(known.vary if known else ())
 
     async def count_variants(self, request: Request) -> int:
         known = self.variants(request)

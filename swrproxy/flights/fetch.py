@@ -112,8 +112,14 @@ class Fetch:
         return (answer.length or 0) <= self._tiers.largest_body(self._request)
 
     def _assess(self, answer: storing.Answer) -> Entry | Reason:
-        known = self._tiers.variants(self._request)
-        return storing.assess(self._request, answer, known.vary if known else ())
+        request, known = self._request, self._tiers.variants(self._request)
+        verdict = storing.assess(request, answer, known.vary if known else ())
+        # A key has one list of names, and a shorter one would displace the other variants.
+        shared = {*known.vary} if known and request.route.vary else set()
+        if isinstance(verdict, Entry) and not shared.issubset(verdict.vary):
+            names = self._tiers.varied_by_others(request).union(verdict.vary)
+            verdict.vary = storing.one_of_each(tuple(sorted(names)))
+        return verdict
 
     async def _leave_the_copy(self, result: Private | Shared) -> None:
         """The answer goes to its client, displaces nothing, and makes the key back off."""

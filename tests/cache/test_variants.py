@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from swrproxy.config.text import ConfigError
 from swrproxy.policy.requests import negotiation
+from tests.harness import on_stores
 from tests.harness.nodes import config_of
 
 CHROME = "text/html,application/xhtml+xml,application/xml;q=0.9,image/avif,image/webp,*/*;q=0.8"
@@ -51,6 +52,22 @@ async def test_client_that_accepts_more_than_its_kind_is_not_refused(start, orig
     origin.script(lambda e: e.reply(status=200 if "*/*" in e.headers["Accept"] else 406))
     proxy = await start(preset="site")
     assert (await proxy.get(accept="application/json, text/plain, */*")).status == 200
+
+
+@on_stores("memory", "sqlite")
+async def test_fragment_with_a_shorter_vary_does_not_displace_its_page(start, origin, clock, store):
+    said = {"Vary": "Cookie", "Cache-Control": "public"}
+    origin.script(lambda e: e.reply(headers={} if "HX-Request" in e.headers else said))
+    proxy = await start(preset="site")
+
+    async def both():
+        return [(await proxy.fill(headers=each)).text for each in ({}, {"HX-Request": "true"})]
+
+    assert await both() == await both() == ["answer 1", "answer 2"]
+    del said["Vary"]  # the name goes with the last copy that says it
+    clock.advance(61)
+    await both()
+    assert (await proxy.get(cookie="sid=1")).cache.startswith("hit")
 
 
 async def test_language_becomes_the_best_that_is_offered(start, origin):

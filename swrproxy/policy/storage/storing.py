@@ -253,8 +253,12 @@ def _refusal(answer: Answer, vary: tuple[bytes, ...], settings: RouteSettings) -
     return None
 
 
+def named_by_vary(headers: Headers) -> list[bytes]:
+    return headers.get(b"vary", b"").lower().replace(b",", b" ").split()
+
+
 def _vary(request: Request, headers: Headers, known: tuple[bytes, ...]) -> tuple[bytes, ...]:
-    names = {*headers.get(b"vary", b"").lower().replace(b",", b" ").split(), *request.route.vary}
+    names = {*named_by_vary(headers), *request.route.vary}
     if request.route.settings.compress:  # every fill asks for the same encoding
         names.discard(b"accept-encoding")
     # These hold even if the origin forgot to say so.
@@ -283,7 +287,7 @@ def _unsaid_vary(
     if route.settings.accept == "kind" and sharing.is_static(headers):
         names.discard(b"accept")  # some CDNs do not store what varies
     names |= {b"accept-encoding"} if is_compressible else set()
-    return sorted(names.difference(headers.get(b"vary", b"").lower().replace(b",", b" ").split()))
+    return sorted(names.difference(named_by_vary(headers)))
 
 
 def _initial_age(answer: Answer, headers: Headers) -> float:
