@@ -12,6 +12,7 @@ from swrproxy.flights.flight import flight_key
 from swrproxy.flights.lease import Lease
 from swrproxy.policy.entry import Note
 from swrproxy.policy.reasons import Reason
+from swrproxy.policy.requests.keys import variant_key
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.serving import backoff
 from swrproxy.stores.contract import Store, StoreError
@@ -71,7 +72,10 @@ class Notes:
         return note
 
     def _key(self, request: Request) -> bytes:
-        return flight_key(self._tiers.key_of(request), request)
+        key = self._tiers.key_of(request)
+        if request.route.vary and key == request.key:  # the route's variants are known beforehand
+            key = variant_key(request, tuple(sorted(request.route.vary)))
+        return flight_key(key, request)
 
 
 def applies(note: Note, request: Request) -> bool:

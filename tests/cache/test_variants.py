@@ -70,6 +70,15 @@ async def test_fragment_with_a_shorter_vary_does_not_displace_its_page(start, or
     assert (await proxy.get(cookie="sid=1")).cache.startswith("hit")
 
 
+async def test_fragment_that_is_never_stored_does_not_keep_its_page_out(start, origin):
+    never = {"Cache-Control": "no-store"}
+    origin.script(lambda e: e.reply(headers=never if "HX-Request" in e.headers else {}))
+    proxy = await start(preset="site")
+    for _ in range(3):
+        await proxy.fill(hx_request="true")
+        assert (await proxy.fill()).text == "answer 2"
+
+
 async def test_language_becomes_the_best_that_is_offered(start, origin):
     origin.script(lambda exchange: exchange.reply(exchange.headers["Accept-Language"]))
     proxy = await start(languages=["en", "de", "pt-BR"])
