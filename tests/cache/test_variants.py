@@ -79,6 +79,12 @@ async def test_fragment_that_is_never_stored_does_not_keep_its_page_out(start, o
         assert (await proxy.fill()).text == "answer 2"
 
 
+async def test_route_that_compresses_may_name_accept_encoding(start, origin):
+    proxy = await start(compress=True, vary=["Accept-Encoding"])
+    await proxy.fill(accept_encoding="gzip")
+    assert (await proxy.get(accept_encoding="br")).cache.startswith("hit")
+
+
 async def test_language_becomes_the_best_that_is_offered(start, origin):
     origin.script(lambda exchange: exchange.reply(exchange.headers["Accept-Language"]))
     proxy = await start(languages=["en", "de", "pt-BR"])

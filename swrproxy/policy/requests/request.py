@@ -39,6 +39,8 @@ class Route:
         preset = bare_route(settings.preset)
         self.own_vary = sorted(name.encode() for name in {*settings.vary} - {*preset.vary})
         self.vary_as_sent = frozenset(name.encode() for name in settings.vary)
+        if settings.compress:  # every fill asks for the same encoding
+            self.vary_as_sent -= {b"accept-encoding"}
         # Every answer varies by these.
         self.vary = self.vary_as_sent.union(
             [b"accept"] * (settings.accept == "kind"),
