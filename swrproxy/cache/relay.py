@@ -16,6 +16,7 @@ from swrproxy.policy.messages import replies
 from swrproxy.policy.messages.forwarding import is_safe, pass_headers
 from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Reason
+from swrproxy.policy.requests.keys import one_spelling
 from swrproxy.policy.requests.locations import REDIRECTS
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.serving import may_serve_on_error
@@ -165,6 +166,8 @@ class Relay:
         if says_nothing or noted is Reason.GRAPHQL_ERRORS:
             return noted
         notes, tiers = self._notes, self._tiers
+        if (last := notes.get(request)) and last.status == 406 and one_spelling(request):
+            return noted  # a fill, which asks in the route's spelling, would be refused again
         verdict = storing.assess(request, answer)
         if isinstance(verdict, Entry) and (answer.length or 0) > self._largest(request, answer):
             verdict = Reason.TOO_LARGE

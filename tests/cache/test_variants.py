@@ -48,10 +48,13 @@ async def test_fragment_and_page_are_kept_apart(start, origin, name):
     assert origin.count == 2 and name.title() in fragment.headers["Vary"]
 
 
-async def test_client_that_accepts_more_than_its_kind_is_not_refused(start, origin):
-    origin.script(lambda e: e.reply(status=200 if "*/*" in e.headers["Accept"] else 406))
+@pytest.mark.parametrize("said", [{}, {"Cache-Control": "max-age=60"}])
+async def test_client_that_accepts_more_than_its_kind_is_not_refused(start, origin, said):
+    origin.script(lambda e: e.reply(None, 200 if "*/*" in e.headers["Accept"] else 406, said))
     proxy = await start(preset="site")
-    assert (await proxy.get(accept="application/json, text/plain, */*")).status == 200
+    for _ in range(3):
+        assert (await proxy.fill(accept="application/json, text/plain, */*")).status == 200
+    assert origin.count == 4
 
 
 @on_stores("memory", "sqlite")

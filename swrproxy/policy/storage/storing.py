@@ -11,7 +11,7 @@ from swrproxy.policy.entry import Entry, Rule, pack_head
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import locations, signatures
 from swrproxy.policy.requests.credentials import AUTHORIZATION, COOKIE
-from swrproxy.policy.requests.keys import barred_credentials, credential_reason
+from swrproxy.policy.requests.keys import barred_credentials, credential_reason, one_spelling
 from swrproxy.policy.requests.request import Request, Route
 from swrproxy.policy.storage import encodings, sharing, tags
 from swrproxy.policy.syntax.dates import parse_date
@@ -114,6 +114,8 @@ def assess(request: Request, answer: Answer, known: tuple[bytes, ...] = ()) -> E
     may_force = may_force and route_has_time and not SECRET_PARAMETER.search(request.key_target)
     if refusal := (not may_force and forbidden) or _refusal(answer, vary, settings):
         return refusal
+    if answer.status == 406 and one_spelling(request):  # the client's own list may accept more
+        return Reason.STATUS
     if locations.leads_to_itself(request, answer.status, headers):
         return Reason.SELF_REDIRECT
 
