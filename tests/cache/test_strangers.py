@@ -146,6 +146,7 @@ async def test_max_ttl_holds_for_copies_from_before_it(start, configure, origin,
     [
         {"Authorization": "AWS4-HMAC-SHA256 Credential=a, SignedHeaders=host;range, Signature=b"},
         {"Authorization": "SharedKey account:c2ln"},
+        {"Authorization": "SharedKey account:c2ln", "Content-Length": "0"},
         {"Authorization": "GOOG4-RSA-SHA256 Credential=a"},
         {"Signature-Input": 'sig=("@method" "range")', "Signature": "sig=:c2ln:"},
     ],
@@ -158,6 +159,14 @@ async def test_signed_request_passes_untouched(start, origin, signed):
         assert (await proxy.fill(method=method, headers=sent)).cache.endswith("detail=signed")
         assert origin.last.method == method and sent.items() <= dict(origin.last.headers).items()
     assert (await proxy.get()).text == "answer 3"
+
+
+@pytest.mark.parametrize("spell", [str, str.lower])
+async def test_url_that_signs_a_header_passes(proxy, origin, spell):
+    await proxy.fill("/other")
+    target = spell("/a?X-Goog-Signature=a&X-Goog-SignedHeaders=host%3Brange")
+    assert (await proxy.get(target, range="bytes=0-1")).cache.endswith("detail=signed")
+    assert origin.last.headers["Range"] == "bytes=0-1"
 
 
 def presigned(ends):

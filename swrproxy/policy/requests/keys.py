@@ -205,7 +205,10 @@ def _reason_to_pass(request: Request) -> Reason | None:
         return Reason.METHOD
     if request.method == b"POST" and headers.get(b"if-none-match") == b"*":
         return Reason.PRECONDITION
+    is_signed = signatures.covers_more_than_a_get(request.method, request.target, headers)
     if headers.get(b"content-length") == b"0":
+        if is_signed:  # perhaps over that header too
+            return Reason.SIGNED
         del headers[b"content-length"]
     for name, reason in _PASSES.items():
         is_keyed = (
@@ -219,7 +222,7 @@ def _reason_to_pass(request: Request) -> Reason | None:
         return Reason.CACHE_OFF
     if route.settings.post == "graphql" and queries.url_may_hold_a_mutation(request):
         return Reason.NOT_A_QUERY
-    if signatures.covers_more_than_a_get(request.method, request.target, headers):
+    if is_signed:
         return Reason.SIGNED
     if signs_in_connection(headers):
         return Reason.SIGNED_IN_CONNECTION

@@ -10,7 +10,7 @@ from swrproxy.policy.syntax import targets
 from swrproxy.policy.syntax.fields import Headers
 
 HEADERS = (b"signature", b"signature-input")  # RFC 9421, and the draft before it
-IN_A_URL = b"Headers="  # every URL that signs a header has this
+IN_A_URL = b"eaders="  # every URL that signs a header has this; some write it in lower case
 _SCHEME = re.compile(
     rb"(?i)\s*(?:aws[0-9]?|goog[0-9]|oss[0-9]?|sharedkey(?:lite)?|signature|hawk|digest|dpop|"
     rb"[\w-]*hmac[\w-]*|oauth(?= .*oauth_signature))\b"
