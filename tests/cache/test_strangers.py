@@ -197,6 +197,12 @@ async def test_copy_ends_with_its_presigned_url(proxy, origin, clock, query, sai
     assert (await proxy.get(target)).status == 504
 
 
+@pytest.mark.parametrize("value", [f"{JWT}, {JWT}", f'"{JWT}"'])
+async def test_jwt_that_is_repeated_or_quoted_is_a_credential(proxy, value):
+    await proxy.fill(x_grafana_id=value)
+    assert (await proxy.get()).text == "answer 2"
+
+
 async def test_jwt_is_a_credential_in_any_header_and_is_named(proxy, origin):
     wire = await proxy.connect()
     for _ in range(3):  # the lanes learn that this name is harmless

@@ -51,7 +51,8 @@ def sounds_like_one(name: bytes) -> bool:
 
 
 def is_jwt(value: bytes) -> bool:
-    return JWT_START in value and bool(_IS_JWT(value.strip()))
+    """Also in quotes, or as one of a header's repeats."""
+    return JWT_START in value and any(_IS_JWT(part.strip(b' \t"')) for part in value.split(b","))
 
 
 def is_routine(name: bytes) -> bool:
