@@ -109,6 +109,12 @@ async def test_force_gives_strangers_hits_and_members_their_own(start, origin):
     assert cart.cache.endswith("set-cookie") and len(cart.headers.getall("Set-Cookie")) == 2
 
 
+async def test_client_ttl_does_not_open_a_forced_copy_to_a_cache_further_on(start, origin):
+    origin.answers(cache_control="private, no-store")
+    proxy = await start(preset="site", origin_cache_control="force", client_ttl="1m")
+    assert (await proxy.fill()).headers["Cache-Control"] == "private, max-age=60"
+
+
 async def test_balancers_cookie_costs_no_hit_and_no_second_fetch(start, origin):
     origin.answers(headers=[("Set-Cookie", "AWSALB=1"), ("Set-Cookie", "AWSALBCORS=1")])
     proxy = await start(preset="site")

@@ -14,7 +14,7 @@ from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import locations
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.conditions import is_not_modified, wanted_spans
-from swrproxy.policy.storage import encodings
+from swrproxy.policy.storage import encodings, sharing
 from swrproxy.policy.storage.storing import Answer
 from swrproxy.policy.syntax.dates import format_date
 from swrproxy.policy.syntax.fields import Fields, combine, without
@@ -153,10 +153,13 @@ def _select(reply: Reply, entry: Entry, spans: list[Span], size: int) -> None:
 def _give_client_ttl(request: Request, reply: Reply, now: float, age: int) -> None:
     route = request.route
     ttl = int(route.settings.client_ttl or 0)
+    is_forced = route.settings.origin_cache_control == "force" and sharing.is_spoken_against(
+        combine(reply.all_fields())
+    )
     reply.fields = without(reply.all_fields(), (b"cache-control", b"expires", b"pragma"))
     # A browser subtracts Age from max-age, and a cache further on knows nothing of our key.
     control = b"max-age=%d" % (ttl + age) if ttl else b"no-cache"
-    if route.key_headers or route.cookies.keyed or request.also_keyed:
+    if is_forced or route.key_headers or route.cookies.keyed or request.also_keyed:
         control = b"private, " + control
     reply.fields += ((b"Cache-Control", control), (b"Expires", format_date(int(now) + ttl)))
 

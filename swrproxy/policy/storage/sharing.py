@@ -10,7 +10,7 @@ import re
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.requests import negotiation
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.syntax.directives import parse_directives
+from swrproxy.policy.syntax.directives import Directives, parse_directives
 from swrproxy.policy.syntax.fields import Headers, usual_spelling
 
 _STATIC = re.compile(
@@ -24,10 +24,18 @@ def is_static(headers: Headers) -> bool:
     return bool(_STATIC.match(headers.get(b"content-type", b"").lower()))
 
 
+def _directives(headers: Headers) -> Directives:
+    names = (b"cache-control", b"cdn-cache-control", b"surrogate-control")
+    return parse_directives(b",".join(headers.get(name, b"") for name in names))
+
+
+def is_spoken_against(headers: Headers) -> bool:
+    return not _AGAINST_SHARING.isdisjoint(_directives(headers))
+
+
 def looks_the_same_for_all(headers: Headers, *, has_made_up_etag: bool = False) -> bool:
     """By the headers of a 2xx. `s-maxage` is no sign of it: frameworks put it on guarded pages."""
-    said = (headers.get(name, b"") for name in (b"cache-control", b"cdn-cache-control"))
-    directives = parse_directives(b",".join((*said, headers.get(b"surrogate-control", b""))))
+    directives = _directives(headers)
     if not _AGAINST_SHARING.isdisjoint(directives):
         return False
     has_validator = b"last-modified" in headers or (b"etag" in headers and not has_made_up_etag)
