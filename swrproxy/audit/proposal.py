@@ -47,7 +47,7 @@ class Proposal:
         for each in judged:
             self._apply(each)
         for page in record.pages:
-            if page.is_erratic or page.form_tokens:
+            if page.is_erratic or page.form_tokens or page.target in record.skipped:
                 self._bypass(page)
         if record.languages:
             self.settings["languages"] = record.languages

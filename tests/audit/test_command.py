@@ -177,3 +177,11 @@ async def test_site_with_no_end_and_ctrl_c(origin):
     assert (process.returncode, errors) == (130, b"")
     assert b"did not finish" in printed and b"[[route]]" in printed
     assert b"ignore_cookies" not in printed
+
+
+async def test_page_with_a_trial_that_got_no_answer_is_not_shared(origin):
+    def page(exchange):
+        return "x" * limits.AUDIT_BODY * (exchange.target == "/a" and "X-Who" in exchange.headers)
+
+    html(origin, page, cache_control="public, max-age=60")
+    assert (await route(origin, {"X-Who": "ann"}))["bypass"] == {"paths": ["/a"]}
