@@ -185,3 +185,13 @@ async def test_page_with_a_trial_that_got_no_answer_is_not_shared(origin):
 
     html(origin, page, cache_control="public, max-age=60")
     assert (await route(origin, {"X-Who": "ann"}))["bypass"] == {"paths": ["/a"]}
+
+
+async def test_form_at_a_path_that_is_not_utf8_is_not_shared(origin):
+    def page(exchange):
+        form = f'<input type="hidden" name="csrf" value="{random.getrandbits(80)}">'
+        return '<a href="/caf%E9"></a>' + form * ("caf" in exchange.target)
+
+    html(origin, page)
+    report = await audited(origin)
+    assert (report["pages"], report["stored"]) == (4, 3)

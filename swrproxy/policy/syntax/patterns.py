@@ -9,9 +9,10 @@ from urllib.parse import unquote, unquote_to_bytes
 class Patterns:
     def __init__(self, patterns: Iterable[str]) -> None:
         # fnmatch's translation cannot be made to backtrack, however many stars there are.
-        escaped = (re.sub(r"[?\[]", r"[\g<0>]", unquote(pattern)) for pattern in patterns)
+        decoded = (unquote(pattern, errors="surrogateescape") for pattern in patterns)
+        escaped = (re.sub(r"[?\[]", r"[\g<0>]", pattern) for pattern in decoded)
         either = "|".join(map(fnmatch.translate, escaped))
-        self._match = re.compile(either.encode()).match if either else None
+        self._match = re.compile(either.encode(errors="surrogateescape")).match if either else None
 
     def __bool__(self) -> bool:
         return self._match is not None
