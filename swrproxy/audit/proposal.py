@@ -37,6 +37,9 @@ class Proposal:
         preset = preset or self._preset()
         self._known = Route(bare_route(preset))
         self.settings: dict[str, Any] = {"origin": origin.server, "preset": preset}
+        if record.site.authority != origin.authority and not self._known.settings.preserve_host:
+            self.settings["preserve_host"] = True  # as in the experiments
+        self._least = dict(self.settings)
         self.sessions: list[str] = []  # cookies that every stranger is given, and can do without
         for name in record.credential:
             if not self._known.is_credential(name):
@@ -137,8 +140,7 @@ class Proposal:
         return self._uncached()
 
     def _uncached(self) -> Replay:
-        self.settings = {name: self.settings[name] for name in ("origin", "preset")}
-        self.settings["cache"] = False
+        self.settings = self._least | {"cache": False}
         return self._replay()
 
     def _mend(self, mistake: Mistake) -> bool:

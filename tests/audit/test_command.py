@@ -10,6 +10,7 @@ import pytest
 
 from swrproxy import limits
 from swrproxy.audit.run import AuditError
+from swrproxy.config import addresses
 from tests.audit.test_random_sites import audited
 from tests.harness.nodes import COMMAND, run
 from tests.harness.servers import free_port
@@ -195,3 +196,10 @@ async def test_form_at_a_path_that_is_not_utf8_is_not_shared(origin):
     html(origin, page)
     report = await audited(origin)
     assert (report["pages"], report["stored"]) == (4, 3)
+
+
+async def test_api_that_needs_its_public_name_is_sent_it(origin):
+    origin.script(lambda e: e.reply(e.headers["Host"], content_type="application/json"))
+    report = await audited(origin, site=addresses.url("http://api.site.test"))
+    assert "preserve_host = true" in report["toml"]
+    assert "preserve_host" not in (await audited(origin))["toml"]
