@@ -65,19 +65,28 @@ class Crawler:
         asker, sample = self._asker, await self._asker.get(target, _STRANGER)
         markup, given = self._markup(sample, target), asker.site
         is_redirect = sample.answer.status in REDIRECTS
-        named = markup.links[:1] if is_redirect else markup.assets[:1]
+        named = markup.links[:1] if is_redirect else self._named_by(markup)
         if not named or named[0].server == given.server:
             return
         asker.site = replace(named[0], target="")
         with suppress(NoAnswerError):
-            if await self._is_served(target if is_redirect else named[0].target, is_redirect):
+            has_assets = is_redirect or await self._is_served(named[0].target, is_page=False)
+            is_refused = not is_redirect and sample.answer.status != 200  # under either name
+            if has_assets and (is_refused or await self._is_served(target, is_page=True)):
                 self._record.site = asker.site
                 return
         asker.site = given
         if is_redirect:
             raise StopError(f"it redirects to {named[0].server}, which is not asked; audit that")
 
-    async def _is_served(self, target: str, is_page: bool) -> bool:
+    def _named_by(self, markup: Markup) -> list[Url]:
+        """The assets that may show the site's name. A CDN has assets, but no links lead there."""
+        site, linked = self._asker.site, {url.server for url in markup.links}
+        if site != self._asker.origin:  # it was given, and only its scheme and port are open
+            return [url for url in markup.assets if url.host == site.host]
+        return [url for url in markup.assets if url.server in linked]
+
+    async def _is_served(self, target: str, *, is_page: bool) -> bool:
         for _ in range(limits.REDIRECTS):
             sample = await self._asker.get(target, _STRANGER)
             markup = self._markup(sample, target)

@@ -203,3 +203,22 @@ async def test_api_that_needs_its_public_name_is_sent_it(origin):
     report = await audited(origin, site=addresses.url("http://api.site.test"))
     assert "preserve_host = true" in report["toml"]
     assert "preserve_host" not in (await audited(origin))["toml"]
+
+
+@pytest.mark.parametrize(
+    ("given", "linked", "site"),
+    [
+        (None, "", None),
+        (None, "http://www.site.test", "http://www.site.test"),
+        ("http://www.site.test", "http://static.site.test", "http://www.site.test"),
+    ],
+)
+async def test_host_of_the_assets_is_not_taken_for_the_site(origin, given, linked, site):
+    page = '<img src="http://static.site.test/a.png"><img src="http://www.site.test/b.png">'
+    page += f'<a href="{linked}/"></a>'
+    origin.script(
+        lambda e: e.reply(page, content_type="image/png" if "png" in e.target else "text/html")
+    )
+    report = await audited(origin, {"X-Who": "ann"}, site=given and addresses.url(given))
+    assert report["site"] == (site or report["origin"])
+    assert not [each for each in origin.requests if each.headers["Host"] == "static.site.test"]
