@@ -129,7 +129,8 @@ class Experiments:
             pairs = (dict(cookies.split(probe.headers.get(b"cookie", b""))) | own).values()
             sent = member.headers | ({b"cookie": b"; ".join(pairs)} if pairs else {})
             changed = _Series(probe.target, sent)
-            if (await self._compare(member, changed)).verdict is Verdict.SAME:
+            may_act = probe.target != member.target and _MAY_ACT(unquote(probe.target))
+            if not may_act and (await self._compare(member, changed)).verdict is Verdict.SAME:
                 answer = changed.samples[-1].answer
                 probes.append(replace(plain, target=probe.target, headers=sent, answer=answer))
             else:

@@ -222,3 +222,10 @@ async def test_host_of_the_assets_is_not_taken_for_the_site(origin, given, linke
     report = await audited(origin, {"X-Who": "ann"}, site=given and addresses.url(given))
     assert report["site"] == (site or report["origin"])
     assert not [each for each in origin.requests if each.headers["Host"] == "static.site.test"]
+
+
+async def test_credential_is_not_sent_with_a_changed_parameter_that_may_act(origin):
+    links = '<a href="/?do=home"></a><a href="/?do=logout"></a>'
+    html(origin, lambda e: links + "member" * ("X-Who" in e.headers))
+    await audited(origin, {"X-Who": "ann"})
+    assert not [e for e in origin.requests if "logout" in e.target and "X-Who" in e.headers]
