@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from urllib.parse import quote
 
 from swrproxy import __version__, limits
 from swrproxy.audit.asker import Asker, NoAnswerError, StopError
@@ -129,7 +130,8 @@ class Crawler:
         self._queue(markup.links, is_asset=False)
         self._queue(markup.assets, is_asset=True)
         for name, options in markup.options.items():
-            self.values.setdefault(name, {}).update(dict.fromkeys(filter(str.isalnum, options)))
+            plain = map(quote, filter(str.isalnum, options))
+            self.values.setdefault(name, {}).update(dict.fromkeys(plain))
 
     def note_cookies(self, sample: Sample) -> None:
         known = self._record.cookies

@@ -28,7 +28,7 @@ class Markup(HTMLParser):
         self.is_html = b"html" in kind
         self._add(self.links, headers.get(b"location", b"").decode("latin-1"))
         if self.is_html:
-            with suppress(AssertionError):  # how the parser refuses an odd declaration
+            with suppress(AssertionError, ValueError):  # an odd declaration, or a huge &#number;
                 self.feed(sample.text)
         elif b"json" in kind:
             for found in _IN_JSON.findall(sample.text):

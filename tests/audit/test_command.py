@@ -229,3 +229,13 @@ async def test_credential_is_not_sent_with_a_changed_parameter_that_may_act(orig
     html(origin, lambda e: links + "member" * ("X-Who" in e.headers))
     await audited(origin, {"X-Who": "ann"})
     assert not [e for e in origin.requests if "logout" in e.target and "X-Who" in e.headers]
+
+
+@pytest.mark.parametrize(
+    "odd",
+    ['<select name="lang"><option value="中文">', "&#" + "1" * 5000 + ";", "<![odd["],
+    ids=["option", "reference", "declaration"],
+)
+async def test_odd_markup(origin, odd):
+    html(origin, lambda e: odd, set_cookie="lang=en")
+    assert (await audited(origin))["finished"]
