@@ -107,12 +107,13 @@ class Crawler:
                     self._queue(self._markup(own, target).assets, is_asset=True)
         for is_asset, most in ((False, self._most - len(given)), (True, limits.AUDIT_ASSETS)):
             waiting = self._waiting[is_asset]
-            while most > 0 and waiting:
+            for _ in range(most):
+                for target in [t for t in waiting if _shape(t) in self._shapes]:
+                    del waiting[target]
+                if not waiting:
+                    break
                 target = min(waiting, key=lambda t: min(self._traits[x] for x in _traits(t)))
-                del waiting[target]
-                if _shape(target) not in self._shapes:
-                    most -= 1
-                    await self._visit(target, is_asset=is_asset)
+                await self._visit(target, is_asset=is_asset)
 
     async def _visit(self, target: str, *, is_asset: bool) -> None:
         self._shapes.add(_shape(target))

@@ -4,6 +4,7 @@ import asyncio
 import json
 import random
 import signal
+import time
 import tomllib
 
 import pytest
@@ -239,3 +240,13 @@ async def test_credential_is_not_sent_with_a_changed_parameter_that_may_act(orig
 async def test_odd_markup(origin, odd):
     html(origin, lambda e: odd, set_cookie="lang=en")
     assert (await audited(origin))["finished"]
+
+
+async def test_many_links_to_one_kind_of_page_take_no_time(origin):
+    def page(exchange):
+        return "".join(f'<a href="/item?id={exchange.target[1:2]}{n}"></a>' for n in range(1900))
+
+    html(origin, page)
+    started = time.process_time()
+    await audited(origin, pages=6)
+    assert time.process_time() - started < 10
