@@ -104,6 +104,7 @@ class Crawler:
             if self._record.credential:  # of a member's page, only what it loads
                 with suppress(NoAnswerError):
                     own = await self._asker.get(target, _STRANGER | self._record.credential)
+                    self._record.hide_cookies(own.answer)
                     self._queue(self._markup(own, target).assets, is_asset=True)
         for is_asset, most in ((False, self._most - len(given)), (True, limits.AUDIT_ASSETS)):
             waiting = self._waiting[is_asset]

@@ -73,9 +73,7 @@ class Experiments:
     async def _ask(self, series: _Series) -> None:
         series.samples.append(sample := await self._asker.get(series.target, series.headers))
         del series.samples[:-_KEPT_ANSWERS]
-        for name, line in sample.answer.fields:
-            if name.lower() == b"set-cookie":
-                self._record.hide(line.partition(b";")[0].partition(b"=")[2])
+        self._record.hide_cookies(sample.answer)
 
     async def _compare(self, usual: _Series, changed: _Series) -> Likeness:
         """The two take turns, so that whatever time changes, it changes for both."""
@@ -114,7 +112,9 @@ class Experiments:
                 needed.add(name)
         # If no single one is missed, any of them may be enough.
         needed = needed.union(list(sent)[limits.AUDIT_NAMES :]) if needed else set(sent)
-        self._record.signing_in |= {name.decode("latin-1") for name in needed}
+        for name in needed:  # where there is no value, the name is the secret
+            has_value = sent[name].partition(b"=")[2].strip(b"=")
+            self._record.signing_in.add(name.decode("latin-1") if has_value else "*")
         return member
 
     async def _as_a_member(self, member: _Series) -> None:

@@ -86,8 +86,14 @@ class Record:
         ]
 
     def hide(self, secret: bytes) -> None:
-        text = secret.decode("latin-1").strip('"')
-        self.secrets |= {text, quote(text), quote(text, safe=""), unquote(text), unquote_plus(text)}
+        for text in {secret.decode(code, "replace").strip('"') for code in ("latin-1", "utf-8")}:
+            self.secrets |= {text, quote(text), quote(text, safe="")}
+            self.secrets |= {unquote(text), unquote_plus(text)}
+
+    def hide_cookies(self, answer: Answer) -> None:
+        for name, line in answer.fields:
+            if name.lower() == b"set-cookie":
+                self.hide(line.partition(b";")[0].partition(b"=")[2].strip())
 
     def scrubbed(self, text: str, mark: str = "...") -> str:
         for secret in sorted(self.secrets, key=len, reverse=True):
@@ -99,4 +105,5 @@ class Record:
 
     def shown(self, target: str) -> str:
         """With the names of its parameters, and no values."""
-        return self.scrubbed(re.sub(r"=[^&/]*", "=...", target))[:200]
+        path, mark, query = self.scrubbed(target).partition("?")
+        return (re.sub(r"=[^&/]*", "=...", path) + mark + re.sub(r"=[^&]*", "=...", query))[:200]

@@ -51,7 +51,7 @@ class Audit:
         self.asker.site = plan.site or self._origin
         self.record = Record(self.asker.site, plan.credential)
         for name, value in plan.credential.items():
-            pairs = (pair.partition(b"=")[2] or pair for _, pair in cookies.split(value))
+            pairs = (pair.rstrip(b"=").split(b"=", 1)[-1] for _, pair in cookies.split(value))
             parts = pairs if name == b"cookie" else (value, *value.split()[-1:])
             for part in parts:
                 self.record.hide(part)

@@ -250,3 +250,39 @@ async def test_many_links_to_one_kind_of_page_take_no_time(origin):
     started = time.process_time()
     await audited(origin, pages=6)
     assert time.process_time() - started < 10
+
+
+@pytest.mark.parametrize("cookie", ["opensesame", "opensesame==", "a=1; opensesame"])
+async def test_cookie_with_no_name_is_not_printed(origin, cookie):
+    html(
+        origin,
+        lambda e: "member" * ("sesame" in e.headers.get("Cookie", "")),
+        cache_control="public",
+    )
+    report = await audited(origin, {"Cookie": cookie})
+    assert "sesame" not in json.dumps(report) and "bypass" in report["toml"]
+
+
+async def test_secret_with_a_slash_is_hidden_in_a_query(origin):
+    avatar = '<img src="/me.png?s=open/sesame"><img src="/you.png;s=open/sesame">'
+    html(origin, lambda e: avatar + "member" * ("Cookie" in e.headers))
+    assert "sesame" not in json.dumps(await audited(origin, {"Cookie": "s=open/sesame"}))
+
+
+async def test_session_that_is_renewed_is_hidden(origin):
+    @origin.script
+    def _(exchange):
+        if "Cookie" not in exchange.headers:
+            return exchange.reply(content_type="text/html")
+        new = f"sesame{random.getrandbits(64)}"
+        exchange.reply(
+            f'<img src="/{new}/me.png">', content_type="text/html", set_cookie=f"s={new}"
+        )
+
+    assert "sesame" not in json.dumps(await audited(origin, {"Cookie": "s=first-one"}))
+
+
+async def test_cookie_in_utf8_is_hidden(origin):
+    city = "Zürich".encode().decode("latin-1")
+    html(origin, lambda e: "Zürich" * (city in e.headers.get("Cookie", "")), set_cookie=f"c={city}")
+    assert "rich" not in json.dumps(await audited(origin))
