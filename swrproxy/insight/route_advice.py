@@ -45,8 +45,12 @@ class RouteAdviser:
     def _to_test(
         self, title: str, evidence: str, remedy: str, rows: list[Row], *flags: str
     ) -> Advice:
-        command = shlex.join(("swrproxy", "audit", str(self._settings.origin[0]), *flags))
+        origin = self._settings.origin[0]
+        address = f"http://HOST:PORT{origin.target}" if origin.socket else str(origin)
+        command = shlex.join(("swrproxy", "audit", address, *flags))
         risk = "Traffic cannot show what changes a page. The command tries it, and prints settings."
+        if origin.socket:
+            risk += " It cannot ask a Unix socket, so let the origin listen on a port too."
         return Advice(title, evidence, risk, "", *sums(rows), self._route.name, remedy, command)
 
     def _in_words(

@@ -294,3 +294,15 @@ async def test_text_from_a_request_cannot_add_a_setting(site, origin):
         await proxy.fill(cookie='a"]=1; *=1; ${HOME}=1; ok=1')
     (one,) = await advised(proxy)
     assert (one["toml"], one["command"]) == ("", f"swrproxy audit {origin.url}")
+
+
+async def test_audit_is_not_offered_a_unix_socket(start, origin, tmp_path_factory):
+    path = tmp_path_factory.mktemp("s") / "o"
+    origin.answers("page", set_cookie="PHPSESSID=1")
+    server = await asyncio.start_unix_server(origin._serve, path)
+    proxy = await start(origin=f"unix://{path}:/base")
+    for _ in range(4):
+        await proxy.fill()
+    server.close()
+    (one,) = await advised(proxy)
+    assert one["command"] == "swrproxy audit http://HOST:PORT/base" and "socket" in one["risk"]
