@@ -72,7 +72,7 @@ class Experiments:
 
     async def _ask(self, series: _Series) -> None:
         series.samples.append(sample := await self._asker.get(series.target, series.headers))
-        del series.samples[:-_KEPT_ANSWERS]
+        del series.samples[1:-_KEPT_ANSWERS]  # all are measured against the first
         self._record.hide_cookies(sample.answer)
 
     async def _compare(self, usual: _Series, changed: _Series) -> Likeness:

@@ -6,11 +6,12 @@ Blocks that rotate are words, and words are held to more: each must be seen to c
 """
 
 import re
+import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum
-from functools import reduce
+from functools import lru_cache, reduce
 from hashlib import blake2b
 from operator import and_, or_
 from typing import Any
@@ -43,7 +44,7 @@ class Sample:
             self.text = body.decode("utf-8", "backslashreplace")
         said = (answer.headers.get(name, b"").decode("latin-1") for name in _COMPARED)
         status = f"status-{answer.status}".translate(_AS_LETTERS)
-        self.tokens: list[str] = _TOKEN.findall(" ".join((status, *said, self.text)))
+        self.tokens = list(map(sys.intern, _TOKEN.findall(" ".join((status, *said, self.text)))))
         self.counts = Counter(self.tokens)
         self.digest = hash(tuple(self.tokens))
 
@@ -65,16 +66,25 @@ def compare(usual: list[Sample], changed: list[Sample]) -> Likeness | None:
         return Likeness(Verdict.SAME)
     if len(changed) < 2:
         return None
-    ours, theirs = _bags(usual), _bags(changed)
+    first, sides = usual[0], (_distinct(usual), _distinct(changed))
+    every = (*sides[0], *sides[1])
+    counts = _in_motion(first.counts, {s.digest: _unlike(first.counts, s.counts) for s in every})
+    moving = set[str]().union(*counts.values())
+    landmarks = frozenset(token for token, n in first.counts.items() if n == 1) - moving
+    places = _in_motion(
+        _placed(first, landmarks), {s.digest: _moved(first, s, landmarks) for s in every}
+    )
+    ours, theirs = ([counts[sample.digest] for sample in side] for side in sides)
+    orders = [[places[sample.digest] for sample in side] for side in sides]
     gained, lost = _firm(ours, theirs)
-    orders = _orders(usual, changed)
     if gained or lost or any(_firm(*orders)):
         rotates = any(_has_words(reduce(or_, bags) - reduce(and_, bags)) for bags in (ours, theirs))
         rotates |= any(order != side[0] for side in orders for order in side)
         is_proved = len(changed) >= (6 if rotates else 3) and len(usual) >= 6
         return Likeness(Verdict.DIFFERENT, (*gained,), (*lost,)) if is_proved else None
     is_new = _has_words(reduce(or_, theirs) - reduce(or_, ours))
-    is_pinned = _has_words(reduce(and_, theirs) - reduce(and_, _bags(usual[-_RECENT:])))
+    recent = [counts[sample.digest] for sample in usual[-_RECENT:]]
+    is_pinned = _has_words(reduce(and_, theirs) - reduce(and_, recent))
     if not (is_new or is_pinned):
         return Likeness(Verdict.SAME)
     return Likeness(Verdict.UNCLEAR) if len(changed) >= MOST_ANSWERS else None
@@ -84,8 +94,17 @@ def _distinct(samples: list[Sample]) -> list[Sample]:
     return list({sample.digest: sample for sample in samples}.values())
 
 
-def _bags(samples: list[Sample]) -> list[Counter[str]]:
-    return [sample.counts for sample in _distinct(samples)]
+def _unlike(first: Counter[Any], other: Counter[Any]) -> dict[Any, int]:
+    """The other's counts, where they are not the first's."""
+    return {item: other[item] for item, _ in first.items() ^ other.items()}
+
+
+def _in_motion(
+    first: Counter[Any], unlike: Mapping[int, dict[Any, int]]
+) -> dict[int, Counter[Any]]:
+    """Each answer's bag, less what all have alike. That shows nothing, and is most of a page."""
+    base = {item: first[item] for item in sorted(set[Any]().union(*unlike.values()))}
+    return {digest: +Counter(base | own) for digest, own in unlike.items()}
 
 
 def _firm(ours: list[Counter[Any]], theirs: list[Counter[Any]]) -> tuple[Counter[Any], ...]:
@@ -96,18 +115,22 @@ def _has_words(bag: Counter[str]) -> bool:
     return any(map(is_word, bag))
 
 
-def _orders(usual: list[Sample], changed: list[Sample]) -> list[list[Counter[Any]]]:
+@lru_cache(maxsize=64)
+def _moved(first: Sample, other: Sample, landmarks: frozenset[str]) -> dict[Any, int]:
+    return _unlike(_placed(first, landmarks), _placed(other, landmarks))
+
+
+@lru_cache(maxsize=2)
+def _placed(sample: Sample, landmarks: frozenset[str]) -> Counter[tuple[str, str]]:
     """Each token by its place: after the last of the tokens that every answer has just once.
 
     So a number that changed is seen, although a clock elsewhere on the page has shown it too.
     """
-    bags = _bags(usual + changed)
-    once = {token for token in bags[0] if all(bag[token] == 1 for bag in bags)}
 
-    def placed(sample: Sample) -> Iterator[tuple[str, str]]:
+    def places() -> Iterator[tuple[str, str]]:
         landmark = ""
         for token in sample.tokens:
             yield landmark, token
-            landmark = token if token in once else landmark
+            landmark = token if token in landmarks else landmark
 
-    return [[Counter(placed(sample)) for sample in _distinct(side)] for side in (usual, changed)]
+    return Counter(places())
