@@ -11,6 +11,7 @@ from swrproxy.audit.record import Change, Page, Probe, Record
 from swrproxy.audit.replay import Mistake, Replay
 from swrproxy.insight.finding import listed
 from swrproxy.policy.reasons import Reason
+from swrproxy.policy.requests import cookies
 
 _WORDS_SHOWN = 4
 
@@ -132,8 +133,8 @@ class Writer:
             yield Finding(
                 Kind.FORM,
                 "Every visitor is given a session",
-                f"Every page sets {listed(proposal.sessions)}. Pages that made no use of it are "
-                "now stored without it. Add to bypass.paths any page with a form that was not "
+                f"Every page sets {listed(proposal.sessions)}. It is now dropped from pages "
+                "that made no use of it. Add to bypass.paths any page with a form that was not "
                 "sampled, or its visitors will have no session to send the form with.",
             )
         if forms := [page for page in self._record.pages if page.form_tokens]:
@@ -146,7 +147,18 @@ class Writer:
                 groups.setdefault(reason, []).append(page)
         for reason, pages in groups.items():
             evidence = f"On {self._pages(pages)}. {reason.words}"
+            if reason is Reason.SET_COOKIE:
+                evidence += self._cookies_in_the_way(pages, proposal)
+            elif reason is Reason.CACHE_OFF:
+                evidence += f" That is because {proposal.why_uncached}."
             yield Finding(Kind.COSTS, f"Some pages are not stored ({reason})", evidence)
+
+    def _cookies_in_the_way(self, pages: list[Page], proposal: Proposal) -> str:
+        named = {name for page in pages for name in cookies.names_set_by(page.answer.fields)}
+        left = {name.decode("latin-1") for name in named} & self._record.cookies.keys()
+        left.difference_update(proposal.settings.get("strip_cookies", ()))
+        remedy = "Have the origin set a cookie only when it changes, or name it in strip_cookies."
+        return f" They set {listed(sorted(left))}. {remedy}" if left else ""
 
     def _gaps(self) -> Iterator[Finding]:
         record = self._record

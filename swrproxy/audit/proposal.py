@@ -39,7 +39,7 @@ class Proposal:
         self.settings: dict[str, Any] = {"origin": origin.server, "preset": preset}
         if record.site.authority != origin.authority and not self._known.settings.preserve_host:
             self.settings["preserve_host"] = True  # as in the experiments
-        self._least = dict(self.settings)
+        self._least, self.why_uncached = dict(self.settings), ""
         self.sessions: list[str] = []  # cookies that every stranger is given, and can do without
         for name in record.credential:
             if not self._known.is_credential(name):
@@ -57,8 +57,8 @@ class Proposal:
         try:
             self._do_without_sessions(judged)
             self.replay = self._mended()
-        except ConfigError:  # the site has names that no setting can hold
-            self.replay = self._uncached()
+        except ConfigError:
+            self.replay = self._uncached("the site has a name or path that no setting can hold")
 
     def _preset(self) -> str:
         pages, named = self._record.pages, [name.encode("latin-1") for name in self._record.cookies]
@@ -137,10 +137,10 @@ class Proposal:
             if not sum(map(self._mend, causes.values())):
                 for mistake in replay.mistakes:
                     self._bypass(mistake.page)
-        return self._uncached()
+        return self._uncached("every setting that was tried still gave a wrong page")
 
-    def _uncached(self) -> Replay:
-        self.settings = self._least | {"cache": False}
+    def _uncached(self, why: str) -> Replay:
+        self.settings, self.why_uncached = self._least | {"cache": False}, why
         return self._replay()
 
     def _mend(self, mistake: Mistake) -> bool:

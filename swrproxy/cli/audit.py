@@ -17,11 +17,16 @@ from swrproxy.config import addresses, presets
 from swrproxy.config.addresses import Url
 from swrproxy.config.build import build
 from swrproxy.config.source import Source
-from swrproxy.policy.syntax.fields import combine, typed
+from swrproxy.policy.requests.credentials import is_routine
+from swrproxy.policy.syntax.fields import HOP_BY_HOP, combine, typed
 
 if TYPE_CHECKING:
     from swrproxy.audit.run import Audit
 
+_FROM_ANY_BROWSER = re.compile(
+    rb"accept(?:-(?:encoding|language))?|cache-control|pragma|referer|origin|priority|dnt|"
+    rb"upgrade-insecure-requests"
+).fullmatch
 _HEADINGS = {
     "wrong": "Wrong pages, with {}",
     "matters": "What changes a page",
@@ -78,7 +83,7 @@ def audit(
     """Find out by experiment how an origin behaves, and write its configuration.
 
     It sends GETs to the origin of these URLs, and to nothing else. With --config or --preset, it
-    exits with 1 if that would serve a wrong page.
+    exits with 1 if that would serve a wrong page, or if the trials could not be finished.
     """
     from swrproxy.audit.run import INTERRUPTED, Audit, AuditError, Plan
 
@@ -86,6 +91,8 @@ def audit(
         raise BadInputError("give --preset or --config, and --toml or --json, not both")
     try:
         credential = combine(typed(os.fsencode(line)) for line in headers)
+        if common := next(filter(_is_everybodys, credential), None):
+            raise ValueError(f"{common.decode().title()} is no credential; leave it out of -H")
         targets = _on_one_server(urls)
         host = credential.pop(b"host", b"").decode("latin-1")
         site = addresses.url(f"{targets[0].scheme}://{host}") if host else None
@@ -99,7 +106,8 @@ def audit(
         report = run.report()
     except AuditError as error:
         raise CommandError(str(error)) from None
-    fails = bool(preset or path) and report["serves_wrong_pages"]
+    is_cut_short = run.record.stopped not in ("", INTERRUPTED)
+    fails = bool(preset or path) and (report["serves_wrong_pages"] or is_cut_short)
     if as_toml and (fails or run.record.stopped):
         click.echo(f"swrproxy: {plain(run.record.stopped or 'wrong pages were found')}", err=True)
     if as_toml or as_json:
@@ -107,6 +115,11 @@ def audit(
     else:
         _show(report, path or (f"the {preset} preset" if preset else "a route that has no preset"))
     sys.exit(1 if fails else 130 if run.record.stopped == INTERRUPTED else 0)
+
+
+def _is_everybodys(name: bytes) -> bool:
+    """As a credential in the configuration, it would make a member of every visitor."""
+    return bool(name in HOP_BY_HOP or _FROM_ANY_BROWSER(name) or is_routine(name))
 
 
 def _on_one_server(texts: tuple[str, ...]) -> list[Url]:
@@ -139,7 +152,7 @@ def _show(report: dict[str, Any], on_trial: str) -> None:
     click.echo(
         plain("Asked {origin}{0}: {requests} requests, {pages} URLs.".format(known_as, **report))
     )
-    if not report["serves_wrong_pages"]:
+    if report["finished"] and not report["serves_wrong_pages"]:
         click.secho(plain(f"No wrong page was found in these trials, with {on_trial}."), fg="green")
     for kind, heading in _HEADINGS.items():
         if found := [each for each in report["findings"] if each["kind"] == kind]:

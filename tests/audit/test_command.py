@@ -4,12 +4,12 @@ import asyncio
 import json
 import random
 import signal
-import time
 import tomllib
 
 import pytest
 
 from swrproxy import limits
+from swrproxy.audit import crawl
 from swrproxy.audit.run import AuditError
 from swrproxy.config import addresses
 from tests.audit.test_random_sites import audited
@@ -161,6 +161,9 @@ async def test_mistakes_get_a_line(origin):
         ("-H", "opensesame"),
         ("Cookie: sesame",),
         ("-H", "Host: a b"),
+        ("-H", "User-Agent: sesame"),
+        ("-H", "Accept: sesame"),
+        ("-H", "Connection: close"),
     ):
         done = await run("audit", origin.url, *arguments)
         assert (done.returncode, done.stderr.count("\n")) == (2, 1) and "sesame" not in done.stderr
@@ -242,14 +245,15 @@ async def test_odd_markup(origin, odd):
     assert (await audited(origin))["finished"]
 
 
-async def test_many_links_to_one_kind_of_page_take_no_time(origin):
+async def test_many_links_to_one_kind_of_page_are_not_each_searched_for(origin, monkeypatch):
     def page(exchange):
         return "".join(f'<a href="/item?id={exchange.target[1:2]}{n}"></a>' for n in range(1900))
 
     html(origin, page)
-    started = time.process_time()
+    looks, traits = [], crawl._traits
+    monkeypatch.setattr(crawl, "_traits", lambda target: looks.append(1) or traits(target))
     await audited(origin, pages=6)
-    assert time.process_time() - started < 10
+    assert len(looks) < 10 * 1900
 
 
 @pytest.mark.parametrize("cookie", ["opensesame", "opensesame==", "a=1; opensesame"])
@@ -286,3 +290,27 @@ async def test_cookie_in_utf8_is_hidden(origin):
     city = "Zürich".encode().decode("latin-1")
     html(origin, lambda e: "Zürich" * (city in e.headers.get("Cookie", "")), set_cookie=f"c={city}")
     assert "rich" not in json.dumps(await audited(origin))
+
+
+async def test_settings_do_not_pass_an_audit_that_was_cut_short(origin):
+    origin.script(
+        lambda e: e.reply(LINKS, status=429 if origin.count > 15 else 200, content_type="text/html")
+    )
+    done = await run("audit", origin.url, "--preset", "site", "--rate", 5000)
+    assert done.returncode == 1 and "did not finish" in done.stdout
+    assert "No wrong page was found" not in done.stdout
+
+
+async def test_cookie_that_keeps_pages_from_being_stored_is_named(origin):
+    html(origin, lambda e: "euro" * ("EUR" in e.headers.get("Cookie", "")), set_cookie="money=USD")
+    assert "They set money." in json.dumps(await audited(origin))
+
+
+async def test_configuration_that_stores_nothing_says_why(origin):
+    def page(exchange):
+        form = f'<input type="hidden" name="csrf" value="{random.getrandbits(80)}">'
+        return '<a href="/pay$"></a>' + form * ("pay" in exchange.target)
+
+    html(origin, page)
+    report = await audited(origin)
+    assert "cache = false" in report["toml"] and "no setting can hold" in json.dumps(report)
