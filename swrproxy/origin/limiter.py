@@ -119,5 +119,17 @@ class Limiter:
         return release
 
 
+class Ahead:
+    """One for whom a whole queue waits. It has the best rank that is in that queue."""
+
+    def __init__(self, asker: Ranked, queue: Limiter) -> None:
+        self._asker, self._queue = asker, queue
+
+    @property
+    def rank(self) -> int:
+        behind = (place.asker.rank for place in self._queue.waiting.values())
+        return min(self._asker.rank, min(behind, default=self._asker.rank))
+
+
 def _order(place: _Place) -> tuple[int, int]:
     return place.asker.rank, place.turn

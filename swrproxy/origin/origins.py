@@ -10,7 +10,15 @@ from swrproxy.config.units import Rate
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Exchanges, Question
 from swrproxy.origin.health import Health
-from swrproxy.origin.limiter import CLIENT, Limiter, OverloadedError, Ranked, Release, SharedSlots
+from swrproxy.origin.limiter import (
+    CLIENT,
+    Ahead,
+    Limiter,
+    OverloadedError,
+    Ranked,
+    Release,
+    SharedSlots,
+)
 from swrproxy.origin.rates import ClientRates, OriginRate, client_of
 from swrproxy.origin.redirects import followed
 from swrproxy.origin.response import OriginResponse
@@ -105,7 +113,7 @@ class Origins:
     def _rate(self, settings: RouteSettings, most: Rate) -> tuple[OriginRate, Limiter]:
         if (key := (_name(settings), most)) not in self._rates:
             rate = self._make_rate(*key)
-            self._rates[key] = rate, Limiter(limits.ORIGIN_REQUESTS, rate, self._tasks)
+            self._rates[key] = rate, Limiter(1, rate, self._tasks)
         return self._rates[key]
 
     def is_over_its_rate(self, route: Route) -> bool:
@@ -125,13 +133,12 @@ class Origins:
     ) -> OriginResponse:
         """Raises OriginError. The caller must close the response or read it to its end."""
         origin, settings = self.of(request.route), request.route.settings
-        place = asker, client_of(request.chain), settings.origin_timeout
-        if settings.max_rate:  # before the slot, which other routes may be waiting for
-            _, queue = self._rate(settings, settings.max_rate)
-            leave_queue = await _admitted(queue, place, Reason.ORIGIN_RATE)
-            leave_queue()
-        limiter = origin.limiter
-        release = limiter.take_if_free() or await _admitted(limiter, place, Reason.OVERLOADED)
+        if settings.max_rate:
+            release = await self._turn_and_slot(origin, request, asker, settings.max_rate)
+        else:
+            release = origin.limiter.take_if_free() or await _admitted(
+                origin.limiter, request, asker, Reason.OVERLOADED
+            )
         try:
             response = await self._ask_in_turn(origin, request, question)
             if question.follows:
@@ -147,6 +154,21 @@ class Origins:
         ):
             response.unpack_gzip()
         return response
+
+    async def _turn_and_slot(
+        self, origin: Origin, request: Request, asker: Ranked, most: Rate
+    ) -> Release:
+        """The turn comes first, since other routes may be waiting for the slot.
+
+        Only one request at a time has the one and lacks the other. Turns would otherwise pile up
+        behind a stalled origin, and all be used at once.
+        """
+        _, queue = self._rate(request.route.settings, most)
+        make_way = await _admitted(queue, request, asker, Reason.ORIGIN_RATE)
+        try:
+            return await _admitted(origin.limiter, request, Ahead(asker, queue), Reason.OVERLOADED)
+        finally:
+            make_way()
 
     async def _ask_in_turn(
         self, origin: Origin, request: Request, question: Question
@@ -210,8 +232,10 @@ def _name(settings: RouteSettings) -> str:
     return " ".join(url.server for url in settings.origin)
 
 
-async def _admitted(limiter: Limiter, place: tuple[Ranked, str, float], refusal: Reason) -> Release:
+async def _admitted(limiter: Limiter, request: Request, asker: Ranked, refusal: Reason) -> Release:
     try:
-        return await limiter.acquire(*place)
+        return await limiter.acquire(
+            asker, client_of(request.chain), request.route.settings.origin_timeout
+        )
     except OverloadedError:
         raise OriginError(refusal) from None

@@ -118,3 +118,18 @@ async def test_clock_that_is_set_back_stops_nobody_for_long(start, clock, rate):
     await proxy.get("/meanwhile")
     clock.advance(1)
     assert (await proxy.get("/after")).status == 200
+
+
+async def test_turns_do_not_pile_up_behind_a_stalled_origin(start, origin, clock):
+    proxy = await start(max_rate="2/s", max_concurrency=1)
+    origin.hold()
+    asking = [proxy.begin(f"/{number}") for number in range(30)]
+    for _ in range(6):
+        await asyncio.sleep(0.12)
+        clock.advance(1)
+    origin.release()
+    await origin.has(allowed := 1 + 1 + 2)  # the stalled one, the next, and a burst
+    await asyncio.sleep(0.2)
+    assert origin.count == allowed
+    for task in asking:
+        task.cancel()
