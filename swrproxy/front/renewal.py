@@ -1,6 +1,7 @@
 """Reads the certificates again when their files change, so that a renewal needs no signal."""
 
 import asyncio
+import errno
 import os
 import ssl
 
@@ -9,6 +10,7 @@ from swrproxy.config.settings import ServerSettings
 from swrproxy.telemetry.log import Log
 
 POLL_TIME = 1.0
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
 
 class Renewal:
@@ -22,7 +24,7 @@ class Renewal:
         state = await asyncio.to_thread(lambda: [_state(path) for pair in pairs for path in pair])
         if not pairs or state == self._seen:
             return None
-        is_first, self._seen, loaded = self._seen is None, state, []
+        before, self._seen, loaded = self._seen, state, []
         for certificate, key in pairs:
             try:
                 files = str(certificate), str(key)
@@ -30,12 +32,15 @@ class Renewal:
                     await asyncio.to_thread(certificates.load, *files, http2=settings.http2)
                 )
             except OSError as error:
+                if error.errno in _SHORTAGES:  # the files may be sound: try them again
+                    self._seen = before
+                    return None
                 why, effect = certificates.cause(error), "the old certificates stay"
                 self._log.event(
                     "certificate-unusable", "error", file=certificate, cause=why, effect=effect
                 )
                 return None
-        if not is_first:
+        if before is not None:
             self._log.event("certificates-renewed", count=len(loaded))
         return certificates.choosing(loaded)
 

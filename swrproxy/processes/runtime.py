@@ -7,6 +7,7 @@ import os
 import resource
 import signal
 import socket
+import sys
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from typing import Any
@@ -37,6 +38,7 @@ def run(main: Callable[[Log], Coroutine[Any, Any, None]], log_style: str) -> Non
     logging.getLogger().addHandler(log)
     logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
     logging.captureWarnings(True)
+    sys.unraisablehook = _report_unraisable
     try:
         with asyncio.Runner(loop_factory=_loop_factory()) as runner:
             runner.run(main(log))
@@ -49,6 +51,13 @@ def _is_our_fault(record: logging.LogRecord) -> bool:
     """aiohttp logs a malformed request with its bytes, which may hold a credential."""
     error = record.exc_info[1] if record.exc_info else None
     return type(error).__module__ != "aiohttp.http_exceptions"
+
+
+def _report_unraisable(facts: "sys.UnraisableHookArgs") -> None:
+    """The ssl module ends a handshake whose server name is not ASCII, and reports that here."""
+    is_about_a_name = isinstance(facts.object, bytes) or "servername" in (facts.err_msg or "")
+    if not (is_about_a_name and isinstance(facts.exc_value, UnicodeDecodeError)):
+        sys.__unraisablehook__(facts)
 
 
 def _loop_factory() -> Callable[[], asyncio.AbstractEventLoop]:

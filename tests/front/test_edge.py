@@ -1,5 +1,6 @@
 """Several certificates, the PROXY protocol, and the error page."""
 
+import errno
 import ipaddress
 import ssl
 from contextlib import suppress
@@ -8,9 +9,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from swrproxy.config import certificates
 from swrproxy.config.text import ConfigError
 from swrproxy.front import proxy_header
 from swrproxy.front.lanes.ready import lane_in_use
+from swrproxy.front.renewal import Renewal
 from tests.harness import servers
 from tests.harness.nodes import config_of
 from tests.harness.wire import Wire, ask, request_bytes, until
@@ -34,7 +37,15 @@ async def test_certificate_is_chosen_by_name_and_renewed_without_a_signal(
         return False
 
     for name, pem in zip(("127.0.0.1", "x.b.test", "A.b.test"), pems, strict=True):
-        assert await is_served(name, old := servers.trusting(pem))
+        assert await is_served(name, servers.trusting(pem))
+    old = servers.trusting(pems[2])
+    hello, stranger = ssl.MemoryBIO(), await proxy.connect()
+    with suppress(ssl.SSLWantReadError):
+        old.wrap_bio(ssl.MemoryBIO(), hello, server_hostname="unicode.test").do_handshake()
+    stranger.send(hello.read().replace(b"unicode", "bücher".encode()))
+    with suppress(ConnectionError):
+        await stranger.reader.read()
+    assert await is_served("a.b.test", old) and "Traceback" not in proxy.events
     pems[2].write_text("half of it")
     await proxy.logs("certificate-unusable", workers)
     assert await is_served("a.b.test", old)
@@ -142,3 +153,20 @@ async def test_browsers_get_the_error_page_in_place_of_the_proxys_own_words(
 def test_mistake_is_refused(configure, settings, words):
     with pytest.raises(ConfigError, match=words):
         config_of(configure(**settings))
+
+
+async def test_renewal_is_tried_again_after_a_shortage_of_descriptors(start, tmp_path, monkeypatch):
+    pem, load, attempts = servers.certificate(tmp_path), certificates.load, []
+    proxy = await start(server={"tls_cert": pem, "tls_key": pem})
+    renewal = Renewal(proxy.app.log)
+
+    def load_at_the_second_attempt(*files, **options):
+        attempts.append(files)
+        if len(attempts) == 1:
+            raise OSError(errno.EMFILE, "Too many open files")
+        return load(*files, **options)
+
+    await proxy.stop()  # so that it makes no attempts of its own
+    monkeypatch.setattr(certificates, "load", load_at_the_second_attempt)
+    looks = [await renewal.look(proxy.app.config.server) for _ in range(3)]
+    assert [context is not None for context in looks] == [False, True, False]
