@@ -132,7 +132,10 @@ class App(Parts):
             old, value = before.get(route.name, route), selector(By.ROUTE, route.name.encode())
             if route.cache and not old.cache:  # nothing was invalidated while it did not cache
                 self.ledger.add(Purge(By.ROUTE, value, self.clock()))
-            elif (route.max_ttl or math.inf) < (old.max_ttl or math.inf):
+            elif route.max_ttl and (
+                route.max_ttl < (old.max_ttl or math.inf)
+                or not {*old.max_ttl_except}.issubset(route.max_ttl_except)
+            ):
                 self.ledger.add_here(Purge(By.ROUTE, value, self.clock(), soft=True))
 
     async def stop(self) -> None:

@@ -307,3 +307,13 @@ async def test_that_property_fails_without_the_rule(start, origin, clock, monkey
     never = property(lambda _: False, lambda *_: None)
     monkeypatch.setattr(Route, "is_anonymous", never, raising=False)
     assert await leaks(start, origin, clock, 0)
+
+
+async def test_reload_that_takes_a_path_out_of_max_ttl_except(start, configure, origin, clock):
+    origin.answers(cache_control="max-age=86400")
+    proxy = await start(max_ttl="10s", max_ttl_except=["/a"])
+    await proxy.fill("/a")
+    proxy.app.reload(config_of(configure(max_ttl="10s")))
+    clock.advance(11)
+    await proxy.fill("/a")
+    assert origin.count == 2
