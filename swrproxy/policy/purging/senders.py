@@ -103,7 +103,11 @@ def read(
     if style not in (b"default", b"regex", b"ban-regex"):
         raise _refusal(400, "X-Purge-Method must be default, exact, regex or tags.")
     if not (prefix := _PREFIX.fullmatch(target)):
-        raise _refusal(400, "Regular expressions are not run here. Give a path that ends in .*")
+        raise _refusal(
+            400,
+            "Regular expressions are not run here. Give a path that ends in .*, or send "
+            "X-Purge-Method: exact if this is one URL.",
+        )
     return By.PREFIX, [site.authority + _ESCAPE.sub(rb"\1", prefix[1])], is_soft
 
 
