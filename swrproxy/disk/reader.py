@@ -52,6 +52,7 @@ class SliceReader(Body):
         self._whole: Whole | None = None  # that slice
         self._direct: Body | None = None
         self._has_waited = False
+        self._trusts_disk = True  # with no validator, not after bytes from another fetch
         self._sent: list[Stretch] = []  # kept only where no validator can vouch for them
 
     def can_select(self, spans: list[Span]) -> bool:
@@ -116,9 +117,9 @@ class SliceReader(Body):
     async def _next(self, start: int, end: int) -> Piece | FileSpan:
         if self._direct is None:
             with suppress(DiskError, NoRangesError):
-                if (found := await self._from_disk(start, end)) is not None:
+                if self._trusts_disk and (found := await self._from_disk(start, end)) is not None:
                     return found
-            self._has_waited = True
+            self._has_waited, self._trusts_disk = True, bool(self._slices.validator)
             known = end if end < _UNKNOWN_END else None
             self._direct = await self._source.stream(start, known, sorted(set(self._sent)))
         piece = await self._direct.read()

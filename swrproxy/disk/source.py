@@ -69,7 +69,10 @@ class Source:
         """Those bytes, with no disk in between. Raises CutError.
 
         With no validator, the proof of one version is that it has all that was `sent` before.
+        If nothing was, there is no proof, and the client is better off with a new generation.
         """
+        if not (self.slices.validator or sent):
+            raise await self._changed()
         if self.slices.validator and end is not None:
             try:
                 return await self._part((start, end))

@@ -266,3 +266,26 @@ async def test_small_range_does_not_wait_for_a_slow_fill(with_disk, big, origin,
     await until(slices)
     at = 2 * SLICE + 5  # in a slice that the fill has claimed
     assert (await proxy.get(range=f"bytes={at}-{at + 9}")).body == big.body[at : at + 10]
+
+
+@pytest.mark.parametrize("damaged", [0, 3])
+async def test_parts_of_a_report_are_of_one_version(with_disk, big, slices, damaged):
+    big.as_a_report()
+    big.body = b"X" * 20 * SLICE
+    proxy = await with_disk()
+    await proxy.fill()
+    flip(slices()[damaged], None)
+    big.body = (b"X" * damaged * SLICE).ljust(20 * SLICE, b"Y")
+    answer = await proxy.get(range="bytes=0-9,200000-200009,500000-500009")
+    assert answer.body.count(b"Y" * 10) == (2 if damaged else 3)
+
+
+async def test_download_is_not_resumed_with_another_version(with_disk, big, slices):
+    big.as_a_report()
+    big.headers["Last-Modified"] = date = "Mon, 01 Jan 2024 00:00:00 GMT"
+    proxy = await with_disk()
+    await proxy.fill()
+    flip(slices()[7], None)
+    big.body, big.headers["Last-Modified"] = big.body[::-1], date.replace("2024", "2025")
+    answer = await proxy.get(range=f"bytes={7 * SLICE}-", if_range=date)
+    assert (answer.status, answer.body) == (200, big.body)
