@@ -113,7 +113,10 @@ class Source:
         if not self._may_ask():
             raise OriginError(Reason.NOT_STORED)
         question = Question.fill(self._request, headers)
-        question.unpacks &= b"content-encoding" not in self._entry.headers()
+        if b"content-encoding" in self._entry.headers():
+            question.unpacks = False
+        elif b"accept-encoding" not in self._entry.vary:  # an origin may compress and not say so
+            question.headers[b"accept-encoding"] = b"identity"
         response = await self._origins.send(self._request, question)
         if is_failure(response.answer.status):
             response.close()

@@ -1,6 +1,7 @@
 """Whatever the origin, the disk or a process does, no client gets a wrong byte."""
 
 import asyncio
+import random
 import resource
 import shutil
 import signal
@@ -14,6 +15,7 @@ import pytest
 from swrproxy import limits
 from tests.disk.conftest import SLICE
 from tests.disk.test_large_answers import KINDS, set_up
+from tests.harness import servers
 from tests.harness.nodes import launcher, limited
 from tests.harness.wire import CutError, request_bytes, until
 
@@ -289,3 +291,15 @@ async def test_download_is_not_resumed_with_another_version(with_disk, big, slic
     big.body, big.headers["Last-Modified"] = big.body[::-1], date.replace("2024", "2025")
     answer = await proxy.get(range=f"bytes={7 * SLICE}-", if_range=date)
     assert (answer.status, answer.body) == (200, big.body)
+
+
+async def test_slices_are_fetched_in_the_stored_encoding(with_disk, tmp_path):
+    (tmp_path / "file").write_bytes(body := random.Random(1).randbytes(5 * SLICE))
+    site = f"listen 127.0.0.1:PORT; root {tmp_path}; gzip on; gzip_proxied any; gzip_types *;"
+    nginx = servers.nginx(tmp_path, f"server {{ {site} }}")  # it sends no Vary by default
+    try:
+        proxy = await with_disk(origin=nginx.url)
+        await proxy.fill("/file", range="bytes=0-9")
+        assert (await proxy.get("/file", accept_encoding="gzip")).body == body
+    finally:
+        nginx.stop()
