@@ -15,7 +15,7 @@ from zlib import crc32
 
 from swrproxy import limits
 from swrproxy.disk.folder import DATA_START, Lack, Whole
-from swrproxy.disk.source import NoRangesError, Source, Stretch
+from swrproxy.disk.source import NoRangesError, OddRequestError, Source, Stretch
 from swrproxy.disk.volume import DiskError, Volume, name_of
 from swrproxy.origin.errors import broken
 from swrproxy.policy.bodies import Body, FileSpan, Part, Piece, Span, size_of
@@ -116,7 +116,7 @@ class SliceReader(Body):
 
     async def _next(self, start: int, end: int) -> Piece | FileSpan:
         if self._direct is None:
-            with suppress(DiskError, NoRangesError):
+            with suppress(DiskError, NoRangesError, OddRequestError):  # it may be another's
                 if self._trusts_disk and (found := await self._from_disk(start, end)) is not None:
                     return found
             self._has_waited, self._trusts_disk = True, bool(self._slices.validator)

@@ -15,7 +15,7 @@ from swrproxy.policy.entry import Entry, Slices
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.storage import slicing
-from swrproxy.policy.storage.storing import is_failure
+from swrproxy.policy.storage.storing import BLAMES_THE_REQUEST, is_failure
 from swrproxy.policy.syntax.fields import Headers
 
 Stretch = tuple[int, int, int]  # of a body: its start, its end and its CRC-32
@@ -23,6 +23,10 @@ Stretch = tuple[int, int, int]  # of a body: its start, its end and its CRC-32
 
 class NoRangesError(Exception):
     """The origin has the same version, and did not send the part that it was asked for."""
+
+
+class OddRequestError(OriginError):
+    """The origin complains of one client's headers. That says nothing of the stored version."""
 
 
 class Source:
@@ -121,6 +125,9 @@ class Source:
         if is_failure(response.answer.status):
             response.close()
             raise OriginError(Reason.ORIGIN_STATUS)
+        if response.answer.status in BLAMES_THE_REQUEST:
+            response.close()
+            raise OddRequestError(Reason.ORIGIN_STATUS)
         return response
 
     def _is_same(self, response: OriginResponse) -> bool:

@@ -303,3 +303,22 @@ async def test_slices_are_fetched_in_the_stored_encoding(with_disk, tmp_path):
         assert (await proxy.get("/file", accept_encoding="gzip")).body == body
     finally:
         nginx.stop()
+
+
+async def test_one_odd_request_costs_others_nothing(with_disk, big, origin):
+    @origin.script
+    async def answer(exchange):
+        if "X-Odd" not in exchange.headers:
+            return await big.answer(exchange)
+        await is_joined.wait()
+        return exchange.reply("too long", 400)
+
+    proxy, is_joined = await with_disk(), asyncio.Event()
+    await proxy.fill(range="bytes=0-9")
+    odd = proxy.begin(range=f"bytes={SLICE}-{SLICE + 9}", x_odd="1")
+    await origin.has(2)
+    other = proxy.begin(range=f"bytes={SLICE}-{SLICE + 9}")
+    await proxy.get(range="bytes=0-9")
+    is_joined.set()
+    assert (await odd).status == 502 and (await other).body == big.body[SLICE : SLICE + 10]
+    assert (await proxy.get(range="bytes=0-9")).cache.startswith("hit")
