@@ -181,8 +181,9 @@ class Waiter:
             body.close()
             body = None
             await flight.wait_until_finished()
-            if result.body:  # it never became whole
-                reason = (flight.failure or result).reason
+            reason = (flight.failure or result).reason
+            is_being_sliced = entry.slices and reason is Reason.STORED
+            if result.body and not is_being_sliced:  # it never became whole
                 return await self._relay.forward(request, self._caller, reason, how)
         reason = result.reason
         if reason is Reason.REVALIDATED:

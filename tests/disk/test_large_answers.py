@@ -247,3 +247,11 @@ async def test_two_files_with_one_etag_are_not_mixed(with_disk, origins, big, or
         assert len(set((await proxy.get()).body)) == 1
     clock.advance(100)
     assert (await proxy.get()).body == big.body
+
+
+@pytest.mark.parametrize("has_length", [False, True])
+async def test_ranges_that_cannot_follow_a_fill_share_it(with_disk, big, origin, has_length):
+    big.as_a_report(has_length)
+    answer = await (await with_disk()).fill(range="bytes=900000-900009,0-9")
+    assert big.body[900000:900010] in answer.body and big.body[:10] in answer.body
+    assert (answer.cache, origin.count) == ("fwd=uri-miss; stored", 1)
