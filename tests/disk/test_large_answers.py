@@ -255,3 +255,14 @@ async def test_ranges_that_cannot_follow_a_fill_share_it(with_disk, big, origin,
     answer = await (await with_disk()).fill(range="bytes=900000-900009,0-9")
     assert big.body[900000:900010] in answer.body and big.body[:10] in answer.body
     assert (answer.cache, origin.count) == ("fwd=uri-miss; stored", 1)
+
+
+@pytest.mark.parametrize("size", [0, 1000, 90_000, 20 * SLICE])
+async def test_cold_head_costs_a_slice_at_most(with_disk, big, size):
+    big.change(size)
+    proxy = await with_disk()
+    answer = await proxy.fill(method="HEAD")
+    assert (answer.status, answer.headers["Content-Length"]) == (200, str(size))
+    assert size == 90_000 or big.sent == min(size, SLICE)
+    assert (await proxy.get(range="bytes=0-9")).cache.startswith("hit")
+    assert (await proxy.get()).body == big.body

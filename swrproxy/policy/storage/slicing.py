@@ -20,6 +20,8 @@ _OF_A_PART = frozenset((b"content-range", b"content-md5", b"content-digest"))
 
 def first_wanted(request: Request) -> Span | None:
     """What a fill asks for in place of the whole, in case that is large."""
+    if request.method == b"HEAD":
+        return 0, limits.SLICE
     first = _FIRST_RANGE.match(request.headers.get(b"range", b""))
     if first is None or request.method != b"GET" or request.body:
         return None
