@@ -41,7 +41,7 @@ class LargeAnswers:
             request, entry, self._origins, lambda: not self._switches.is_offline, forget
         )
         patience = request.route.settings.origin_timeout
-        return SliceReader(self.volume, source, self._fetch, self._goes_on, patience)
+        return SliceReader(self.volume, source, self._fetch, self._move_to, patience)
 
     async def can_serve(self, slices: Slices) -> bool:
         """What cannot be fetched in parts must be all here, or be on its way."""
@@ -83,9 +83,9 @@ class LargeAnswers:
             self._fetches[name] = self.volume.tasks.spawn(fetch())
         return self._fetches.get(name)
 
-    def _goes_on(self, generation: str, number: int) -> bool:
+    def _move_to(self, generation: str, number: int) -> int | None:
         last = self._places.pop(generation, None)
         self._places[generation] = number
         if len(self._places) > _REMEMBERED_PLACES:
             del self._places[next(iter(self._places))]
-        return last == number - 1
+        return last

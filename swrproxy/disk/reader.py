@@ -37,12 +37,13 @@ class SliceReader(Body):
         volume: Volume,
         source: Source,
         fetch: Fetch,
-        goes_on: Callable[[str, int], bool],
+        move_to: Callable[[str, int], int | None],
         patience: float,
     ) -> None:
-        """`goes_on` is told of each slice that is read, and says if the one before it was."""
+        """`move_to` is told of each slice that is read, and says which was read last, by anyone."""
         self._volume, self._source, self._slices = volume, source, source.slices
-        self._fetch, self._goes_on, self._patience = fetch, goes_on, patience
+        self._fetch, self._move_to, self._patience = fetch, move_to, patience
+        self._in_order: int | None = None  # the slice that goes on from an earlier request's
         self.length = length = source.slices.length
         self._parts: deque[Part] = deque([(0, _UNKNOWN_END if length is None else length)])
         self._held: Piece | FileSpan | None = None
@@ -132,8 +133,8 @@ class SliceReader(Body):
     async def _from_disk(self, start: int, end: int) -> bytes | FileSpan | None:
         number, offset = divmod(start, limits.SLICE)
         if number != self._number:
-            self._number, self._whole = number, None
             self._fetch_ahead(number, end)
+            self._number, self._whole = number, None
         found = self._whole or await self._wait_for(number, offset, min(end - start, _PIECE))
         if isinstance(found, bytes):
             self._note(start, start + len(found), found)
@@ -158,7 +159,11 @@ class SliceReader(Body):
 
     def _fetch_ahead(self, number: int, end: int) -> None:
         if self._slices.validator:
-            goes_on = self._goes_on(self._slices.generation, number)
+            last = self._move_to(self._slices.generation, number)
+            if self._number < 0 and last is not None:
+                self._in_order = last + 1
+            if goes_on := number == self._in_order:
+                self._in_order = number + 1
             self._ahead = _numbers(
                 (number + 1) * limits.SLICE, (self._slices.length or 0) if goes_on else end
             )[: limits.SLICES_AHEAD]

@@ -266,3 +266,13 @@ async def test_cold_head_costs_a_slice_at_most(with_disk, big, size):
     assert size == 90_000 or big.sent == min(size, SLICE)
     assert (await proxy.get(range="bytes=0-9")).cache.startswith("hit")
     assert (await proxy.get()).body == big.body
+
+
+async def test_one_range_across_two_slices_is_not_fetched_ahead_of(with_disk, big, slices):
+    proxy = await with_disk()
+    for _ in range(2):
+        await proxy.fill(range=f"bytes={5 * SLICE - 5}-{5 * SLICE + 5}")
+    await until(lambda: len(slices()) >= 2)
+    assert big.sent == 2 * SLICE
+    await proxy.get(range=f"bytes={5 * SLICE + 6}-{6 * SLICE + 5}")
+    await until(lambda: len(slices()) == 3 + limits.SLICES_AHEAD)
