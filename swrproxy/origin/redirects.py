@@ -23,15 +23,17 @@ async def followed(
 ) -> OriginResponse:
     """The last answer. A redirect to a host that is not listed is one. Raises OriginError."""
     carried: Fields = []
+    is_own, own = True, {url.server for url in request.route.settings.origin}
     for hops in range(limits.REDIRECTS + 1):
         new = _next(response) if response.answer.status in REDIRECTS else None
         is_downgrade = new and new.scheme == "http" and response.url.startswith("https:")
         if new is None or is_downgrade or not request.route.settings.follows(new.host):
             if hops:
-                _as_from_the_origin(response, new, carried)
+                _as_from_the_origin(response, new, carried, is_own=is_own)
             return response
-        carried += _for_whom(response, is_first=not hops)
+        carried += _for_whom(response, is_own=is_own)
         response.close()
+        is_own = new.server in own
         onward = replace(question, target=new.target.encode(), is_onward=True)
         if hops < limits.REDIRECTS:
             response = await exchanges.ask(request, onward, Url(new.scheme, new.host, new.port, ""))
@@ -46,22 +48,24 @@ def _next(response: OriginResponse) -> Url | None:
         return None
 
 
-def _for_whom(redirect: OriginResponse, *, is_first: bool) -> Fields:
+def _for_whom(redirect: OriginResponse, *, is_own: bool) -> Fields:
     """What limits a redirect to some clients limits what it leads to.
 
     `no-store` does not: a signed address has it because the signature expires.
     """
-    answer, names = redirect.answer, (b"vary", b"set-cookie") if is_first else (b"vary",)
+    answer, names = redirect.answer, (b"vary", b"set-cookie") if is_own else (b"vary",)
     fields = [field for field in answer.fields if field[0].lower() in names]
     if b"private" in parse_directives(answer.headers.get(b"cache-control")):
         fields += [(b"Cache-Control", b"private"), (b"CDN-Cache-Control", b"private")]
     return fields
 
 
-def _as_from_the_origin(response: OriginResponse, location: Url | None, carried: Fields) -> None:
+def _as_from_the_origin(
+    response: OriginResponse, location: Url | None, carried: Fields, *, is_own: bool
+) -> None:
     """Another host sets no cookie for this site, and its relative addresses are its own."""
     answer, path = response.answer, response.url.partition("?")[0].split("/", 3)[-1]
-    dropped = b"set-cookie", b"location", b"content-location", SOURCE
+    dropped = [b"location", b"content-location", SOURCE] + ([] if is_own else [b"set-cookie"])
     answer.fields = without(answer.fields, dropped) + carried
     answer.fields += [(b"Location", str(location).encode())] if location else []
     answer.fields += [(SOURCE.title(), blake2b(path.encode(), digest_size=8).hexdigest().encode())]

@@ -276,3 +276,17 @@ async def test_one_range_across_two_slices_is_not_fetched_ahead_of(with_disk, bi
     assert big.sent == 2 * SLICE
     await proxy.get(range=f"bytes={5 * SLICE + 6}-{6 * SLICE + 5}")
     await until(lambda: len(slices()) == 3 + limits.SLICES_AHEAD)
+
+
+@pytest.mark.parametrize("setter", ["/b", "/c"])
+async def test_origins_own_cookie_counts_after_a_redirect(start, origin, setter):
+    @origin.script
+    def answer(exchange):
+        said = {"set_cookie": f"s={origin.count}"} if exchange.target == setter else {}
+        if place := {"/a": "/b", "/b": "/c"}.get(exchange.target):
+            return exchange.reply("", 302, location=place, **said)
+        return exchange.reply(f"token {origin.count}", **said)
+
+    proxy = await start(follow_redirects=["127.0.0.1"])
+    first, second = await proxy.fill("/a"), await proxy.fill("/a")
+    assert "Set-Cookie" in first.headers and first.body != second.body
