@@ -13,6 +13,7 @@ from swrproxy.origin.exchange import Exchanges, Question
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.requests.locations import REDIRECTS
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.storage import tags
 from swrproxy.policy.storage.revalidation import SOURCE
 from swrproxy.policy.syntax.directives import parse_directives
 from swrproxy.policy.syntax.fields import Fields, combine, without
@@ -49,11 +50,12 @@ def _next(response: OriginResponse) -> Url | None:
 
 
 def _for_whom(redirect: OriginResponse, *, is_own: bool) -> Fields:
-    """What limits a redirect to some clients limits what it leads to.
+    """What limits a redirect to some clients limits what it leads to, and its tags purge that.
 
     `no-store` does not: a signed address has it because the signature expires.
     """
-    answer, names = redirect.answer, (b"vary", b"set-cookie") if is_own else (b"vary",)
+    answer = redirect.answer
+    names = (b"vary", b"set-cookie", *tags.FIELDS) if is_own else (b"vary",)
     fields = [field for field in answer.fields if field[0].lower() in names]
     if b"private" in parse_directives(answer.headers.get(b"cache-control")):
         fields += [(b"Cache-Control", b"private"), (b"CDN-Cache-Control", b"private")]

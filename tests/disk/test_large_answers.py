@@ -290,3 +290,13 @@ async def test_origins_own_cookie_counts_after_a_redirect(start, origin, setter)
     proxy = await start(follow_redirects=["127.0.0.1"])
     first, second = await proxy.fill("/a"), await proxy.fill("/a")
     assert "Set-Cookie" in first.headers and first.body != second.body
+
+
+async def test_redirects_tag_purges_the_file(start, origins, origin):
+    registry = await origins()
+    registry.script(lambda e: e.reply("", 302, location=origin.url, cache_tag="latest"))
+    proxy = await start(origin=registry.url, follow_redirects=["127.0.0.1"])
+    await proxy.fill()
+    assert (await proxy.get()).cache.startswith("hit")
+    await proxy.purge(tag="latest")
+    assert (await proxy.get()).cache == "fwd=uri-miss; stored"

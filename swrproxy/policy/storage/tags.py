@@ -7,6 +7,7 @@ from swrproxy.policy.syntax.fields import Headers
 _LISTS = (
     b"surrogate-key cache-tag xkey cache-tags x-cache-tags purge-cache-tags x-magento-tags".split()
 )
+FIELDS = (*_LISTS, b"cache-groups")
 
 
 def listed(value: bytes) -> list[bytes]:
