@@ -1,5 +1,6 @@
 """`follow_redirects`: a fill goes on to the address that a registry or an object store names."""
 
+import math
 from hashlib import blake2b
 from urllib.parse import urljoin
 
@@ -13,7 +14,7 @@ from swrproxy.origin.exchange import Exchanges, Question
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.requests.locations import REDIRECTS
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.storage import tags
+from swrproxy.policy.storage import redirected, tags
 from swrproxy.policy.storage.revalidation import SOURCE
 from swrproxy.policy.syntax.directives import parse_directives
 from swrproxy.policy.syntax.fields import Fields, combine, without
@@ -25,14 +26,17 @@ async def followed(
     """The last answer. A redirect to a host that is not listed is one. Raises OriginError."""
     carried: Fields = []
     is_own, own = True, {url.server for url in request.route.settings.origin}
+    ttl, longest = request.route.settings.ttl, math.inf
     for hops in range(limits.REDIRECTS + 1):
         new = _next(response) if response.answer.status in REDIRECTS else None
         is_downgrade = new and new.scheme == "http" and response.url.startswith("https:")
         if new is None or is_downgrade or not request.route.settings.follows(new.host):
             if hops:
                 _as_from_the_origin(response, new, carried, is_own=is_own)
+                redirected.shorten(response.answer, longest, ttl)
             return response
         carried += _for_whom(response, is_own=is_own)
+        longest = min(longest, redirected.holds_for(response.answer, ttl))
         response.close()
         is_own = new.server in own
         onward = replace(question, target=new.target.encode(), is_onward=True)

@@ -301,6 +301,14 @@ def _initial_age(answer: Answer, headers: Headers) -> float:
     return 0.0 if stated is None else stated + answer.received - answer.requested
 
 
+def lifetime_of(answer: Answer) -> float | None:
+    """As the answer itself states it."""
+    targeted = targeted_directives(answer.headers.get(b"cdn-cache-control"))
+    ordinary = parse_directives(answer.headers.get(b"cache-control"))
+    stated = _stated_lifetime(answer, answer.headers, targeted or ordinary, bool(targeted))
+    return stated[0] if stated else None
+
+
 def _stated_lifetime(
     answer: Answer, headers: Headers, directives: Directives, targeted: bool
 ) -> tuple[float, Rule] | None:
