@@ -67,13 +67,16 @@ class Cache:
             if not reply.body.is_on_disk:
                 return reply
             with suppress(ChangedError):
-                return await self._prepared(request, reply)
+                return await self._prepared(request, caller, reply)
         how = b"fwd=partial"
         return _finished(request, await self._relay.forward(request, caller, Reason.PARTIAL, how))
 
-    async def _prepared(self, request: Request, reply: Reply) -> Reply:
+    async def _prepared(self, request: Request, caller: Caller, reply: Reply) -> Reply:
         """Until the head is sent, a missing slice can still lead to another version or an error."""
         try:
+            if limited := await self._limit_slices(request, caller, reply):
+                reply.body.close()
+                return _finished(request, limited)
             is_there = await reply.body.prepare()
         except BaseException as error:
             reply.body.close()
@@ -84,6 +87,13 @@ class Cache:
         if not is_there and reply.reason in (Reason.FRESH, Reason.STALE):
             replies.as_partial(reply)
         return reply
+
+    async def _limit_slices(self, request: Request, caller: Caller, reply: Reply) -> Reply | None:
+        """Only a hit has yet to be counted: a miss was, or has joined another's fetch."""
+        is_hit = reply.reason in (Reason.FRESH, Reason.STALE)
+        if is_hit and request.route.has_rates and await reply.body.needs_the_origin():
+            return await self._relay.limit(request, caller, None, b"fwd=partial")
+        return None
 
     async def _respond(self, request: Request, caller: Caller) -> Reply:
         if reason := request.passes or (Reason.BYPASS if self._switches.is_bypassed else None):

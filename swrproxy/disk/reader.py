@@ -9,7 +9,7 @@ import asyncio
 import os
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from zlib import crc32
 
@@ -63,9 +63,20 @@ class SliceReader(Body):
         self._parts, self.length = deque(parts), size_of(parts)
         return self
 
-    async def prepare(self) -> bool:
+    def _wanted(self) -> set[int]:
         spans = [part for part in self._parts if not isinstance(part, bytes)]
-        numbers = {n for start, end in spans if end < _UNKNOWN_END for n in _numbers(start, end)}
+        return {n for start, end in spans if end < _UNKNOWN_END for n in _numbers(start, end)}
+
+    async def needs_the_origin(self) -> bool:
+        if not self._slices.validator:  # it is all there or on its way, or it would not be found
+            return False
+        try:
+            return bool(await self._volume.call(self._lacking, self._wanted()))
+        except DiskError:
+            return True
+
+    async def prepare(self) -> bool:
+        numbers = self._wanted()
         is_there = not self._slices.validator  # or it would not have been found
         with suppress(DiskError):
             if len(numbers) > 1 and not is_there:
@@ -199,13 +210,17 @@ class SliceReader(Body):
     def _look(
         self, number: int, offset: int, most: int, ahead: range
     ) -> tuple[Whole | bytes | Lack, list[int]]:
-        """On a thread: that slice, and which of those ahead nobody has or is fetching."""
+        """On a thread: that slice, and which of those ahead are lacking."""
         folder, slices = self._volume.folder, self._slices
         is_running = not slices.validator and folder.is_claimed(name_of(slices, "run"))
         found = folder.find(name_of(slices, number), offset, most)
-        names = ((later, name_of(slices, later)) for later in ahead)
-        lacking = [n for n, name in names if not (folder.count([name]) or folder.is_claimed(name))]
-        return Lack.UNWRITTEN if found is Lack.MISSING and is_running else found, lacking
+        found = Lack.UNWRITTEN if found is Lack.MISSING and is_running else found
+        return found, self._lacking(ahead)
+
+    def _lacking(self, numbers: Iterable[int]) -> list[int]:
+        """On a thread: those that nobody has or is fetching."""
+        folder, names = self._volume.folder, ((n, name_of(self._slices, n)) for n in numbers)
+        return [n for n, name in names if not (folder.count([name]) or folder.is_claimed(name))]
 
     def _close_direct(self) -> None:
         if self._direct:

@@ -52,6 +52,10 @@ class Body:
         """As `read`, for one who can have the kernel send a file."""
         return await self.read()
 
+    async def needs_the_origin(self) -> bool:
+        """For a part that nobody is fetching. To ask starts no fetch."""
+        return False
+
     async def prepare(self) -> bool:
         """Wait for its first piece, and say whether the origin is not needed. Raises CutError."""
         return True

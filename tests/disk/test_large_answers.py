@@ -300,3 +300,32 @@ async def test_redirects_tag_purges_the_file(start, origins, origin):
     assert (await proxy.get()).cache.startswith("hit")
     await proxy.purge(tag="latest")
     assert (await proxy.get()).cache == "fwd=uri-miss; stored"
+
+
+@pytest.mark.parametrize(
+    ("status", "of_redirect", "of_file", "ttl"),
+    [
+        (302, "max-age=5", "public, max-age=31536000", 5),
+        (302, "max-age=5", "public", 5),
+        (302, "max-age=500", "max-age=9", 9),
+        (307, "no-store", "s-maxage=31536000, max-age=7", 60),
+        (301, "public", "max-age=900", 900),
+    ],
+)
+async def test_file_is_fresh_no_longer_than_the_redirect_to_it(
+    start, origins, origin, status, of_redirect, of_file, ttl
+):
+    registry = await origins()
+    registry.script(lambda e: e.reply("", status, location=origin.url, cache_control=of_redirect))
+    origin.answers(cache_control=of_file)
+    proxy = await start(origin=registry.url, follow_redirects=["127.0.0.1"])
+    await proxy.fill()
+    answer = await proxy.get()
+    assert answer.cache == f"hit; ttl={ttl}" and "31536000" not in answer.headers["Cache-Control"]
+
+
+async def test_cold_ranges_count_against_a_clients_rate(with_disk, big):
+    proxy = await with_disk(max_client_rate="2/h")
+    ranges = [f"bytes={number * SLICE}-{number * SLICE + 9}" for number in (0, 4, 8, 0, 4)]
+    statuses = [(await proxy.fill(range=wanted)).status for wanted in ranges]
+    assert statuses == [206, 206, 429, 206, 206] and big.sent == 2 * SLICE
