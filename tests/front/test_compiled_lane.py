@@ -300,3 +300,14 @@ def test_it_installs_and_runs_without_a_compiler(tmp_path):
     ask = "import sys; sys.meta_path[:] = [f for f in sys.meta_path if 'Editable' not in repr(f)]\n"
     ask += "from swrproxy.front.lanes.ready import lane_in_use; print(lane_in_use())"
     assert subprocess.check_output((sys.executable, "-P", "-c", ask), env=env) == b"python\n"
+
+
+@compiled
+@pytest.mark.parametrize("lines", [1, 2])
+@pytest.mark.parametrize("settings", [{"preset": "site"}, {"preset": "wordpress"}])
+async def test_request_with_too_many_cookies_to_examine_is_not_repeated(start, settings, lines):
+    proxy = await start(**settings)
+    wire = await prepare(proxy, cookie="_ga=1")
+    assert await is_repeated(proxy, wire, cookie="_ga=2")
+    jar = ("Cookie", "_ga=1" + ";" * (limits.EXAMINED_NAMES // lines))
+    assert not await is_repeated(proxy, wire, headers=[jar] * lines)

@@ -11,6 +11,7 @@
 #include "_head.h"
 
 enum { LONGEST_KEY = 8192, MOST_PARAMETERS = 64 };
+enum { MOST_COOKIES = 180 }; /* with one more for each field, still below limits.EXAMINED_NAMES */
 enum meaning { HARMLESS, SELECTS, PRESENT, COOKIES, VIA, CLIENT, UNKNOWN };
 
 typedef struct { Py_ssize_t size; char text[LONGEST_KEY]; } Key;
@@ -102,10 +103,11 @@ static enum meaning meaning_of(PyObject *dict, Text name)
     return (enum meaning)meaning;
 }
 
-static int add_cookies(Key *key, PyObject *meanings, Text header)
+static int add_cookies(Key *key, PyObject *meanings, Text header, int *count)
 {
     int seen = 0;
     for (const char *at = header.at, *end = at + header.size; at < end;) {
+        if (++*count > MOST_COOKIES) return 0;
         const char *stop = memchr(at, ';', (size_t)(end - at));
         Text pair = trimmed(at, stop ? stop : end);
         at = stop ? stop + 1 : end;
@@ -133,6 +135,7 @@ static int add_headers(Key *key, const Head *head, PyObject *rules, PyObject *vi
     if (!PyTuple_CheckExact(rules) || PyTuple_GET_SIZE(rules) != 2) return 0;
     PyObject *headers = PyTuple_GET_ITEM(rules, 0), *cookies = PyTuple_GET_ITEM(rules, 1);
     if (!PyDict_CheckExact(headers) || !PyDict_CheckExact(cookies)) return 0;
+    int cookie_count = 0;
     for (const Field *field = head->fields; field < head->fields + head->count; field++) {
         Text name = {field->name, field->name_size};
         int goes_on = 0;
@@ -140,7 +143,7 @@ static int add_headers(Key *key, const Head *head, PyObject *rules, PyObject *vi
         case HARMLESS: goes_on = !contains(field->value, suspect); break;
         case SELECTS: goes_on = add_line(key, ':', name, &field->value); break;
         case PRESENT: goes_on = add_line(key, '+', name, NULL); break;
-        case COOKIES: goes_on = add_cookies(key, cookies, field->value); break;
+        case COOKIES: goes_on = add_cookies(key, cookies, field->value, &cookie_count); break;
         case VIA: goes_on = !contains(field->value, via) && !contains(field->value, suspect); break;
         case CLIENT:
             goes_on = !client->at && add_line(key, '+', name, NULL);
