@@ -95,6 +95,7 @@ class Listener:
             self._arrivals.context = context
 
     def admit(self, connection: Client) -> bool:
+        connection.set_peer(self._peers.after_a_reload(connection.peer))  # if one has come since
         has_room = len(self._connections) < self._most or self._make_room()
         self._connections[connection] = None
         return has_room

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from swrproxy import limits
 from swrproxy.config import certificates
 from swrproxy.config.text import ConfigError
 from swrproxy.front import proxy_header
@@ -170,3 +171,20 @@ async def test_renewal_is_tried_again_after_a_shortage_of_descriptors(start, tmp
     monkeypatch.setattr(certificates, "load", load_at_the_second_attempt)
     looks = [await renewal.look(proxy.app.config.server) for _ in range(3)]
     assert [context is not None for context in looks] == [False, True, False]
+
+
+@pytest.mark.parametrize("has_tls", [False, True])
+async def test_reload_ends_the_trust_in_a_connection_that_is_still_arriving(
+    start, configure, origin, tmp_path, monkeypatch, has_tls
+):
+    monkeypatch.setattr(limits, "SILENT_TIME", 60)
+    pem = servers.certificate(tmp_path)
+    server = {"tls_cert": pem, "tls_key": pem} if has_tls else {}
+    proxy = await start(server=server | {"trusted_proxies": ["127.0.0.1"]})
+    wire = await proxy.connect()
+    await until(proxy.app.listener._count)
+    proxy.app.reload(config_of(configure(server=server)))
+    if has_tls:
+        await wire.writer.start_tls(servers.trusting(pem), server_hostname="127.0.0.1")
+    await wire.ask(x_forwarded_for="192.0.2.1")
+    assert origin.last.headers["X-Forwarded-For"] == "127.0.0.1"
