@@ -1,8 +1,11 @@
 """A client's connection, in any protocol, and the listener: what each needs of the other."""
 
 import asyncio
+import fcntl
+import termios
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Protocol
 
 from swrproxy.front.upload import Upload
@@ -74,3 +77,12 @@ class Owner(Protocol):
 
     def take_over(self, old: Client, transport: asyncio.Transport, data: bytes) -> bool:
         """A connection has begun with HTTP/2's preface. False if that is not spoken here."""
+
+
+def is_delivering(transport: asyncio.Transport) -> bool:
+    """Whether this process, or a kernel that will say, holds bytes that the client lacks."""
+    with suppress(OSError):
+        descriptor = transport.get_extra_info("socket").fileno()
+        if any(fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4))):
+            return True
+    return transport.get_write_buffer_size() > 0

@@ -6,6 +6,8 @@ import resource
 import signal
 import socket
 import ssl
+import time
+from contextlib import suppress
 
 import pytest
 import trustme
@@ -171,3 +173,44 @@ async def test_stalled_readers_count_their_encrypted_copies(
     await proxy.has_connections(2, timeout=20)  # two are left
     for client in clients:
         client.close()
+
+
+@pytest.mark.parametrize("size", [200_000, 2_000_000])
+async def test_close_notify_after_the_last_request_loses_none_of_its_answer(
+    start, origin, certificate, size
+):
+    origin.answers(body := os.urandom(size))
+    proxy = await start(server=certificate.settings)
+    await (await proxy.connect(ssl=certificate.trusting)).ask()
+
+    def download():
+        incoming, outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        tls = certificate.trusting.wrap_bio(incoming, outgoing, server_hostname="127.0.0.1")
+        with socket.socket() as raw:
+            raw.settimeout(30)
+            raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16384)
+            raw.connect(("127.0.0.1", proxy.port))
+
+            def wait_for(step):
+                while True:
+                    with suppress(ssl.SSLWantReadError):
+                        return step()
+                    raw.sendall(outgoing.read()) if outgoing.pending else None
+                    assert incoming.write(raw.recv(65536))
+
+            wait_for(tls.do_handshake)
+            tls.write(request_bytes(connection="close"))
+            received = wait_for(lambda: tls.read(16384))
+            time.sleep(0.1)  # by now the kernel has all that it will take
+            unread = incoming.read()
+            with suppress(ssl.SSLWantReadError):
+                tls.unwrap()
+            incoming.write(unread)
+            raw.sendall(outgoing.read())
+            with suppress(ssl.SSLZeroReturnError, ConnectionError):
+                while piece := wait_for(lambda: tls.read(16384)):
+                    received += piece
+            return received
+
+    received = await asyncio.to_thread(download)
+    assert len(received) > size and received.endswith(body)

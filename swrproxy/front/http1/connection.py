@@ -113,6 +113,7 @@ def _feed(upload: Upload | None, decoder: Decoder | None, data: bytes) -> bytes:
 class Connection(Client):
     _transport: asyncio.Transport
     _has_sent_all = False
+    _lingering: asyncio.TimerHandle | None = None
     has_refused = False  # it has sent an error in place of an answer, and that is on record
 
     def __init__(
@@ -196,6 +197,8 @@ class Connection(Client):
         if self._writable:
             self._writable.set()
         self._cancel_task()
+        if self._lingering:
+            self._lingering.cancel()
         if self._ties:
             self._ties.end()
         self._gate = None  # it refers to this connection in turn
@@ -386,7 +389,7 @@ class Connection(Client):
         self._transport.resume_reading()
         if self._transport.can_write_eof():
             self._transport.write_eof()
-        asyncio.get_running_loop().call_later(_LINGER_TIME, self.hang_up)
+        self._lingering = asyncio.get_running_loop().call_later(_LINGER_TIME, self.hang_up)
 
     def hang_up(self) -> None:
         """Close once all is sent. It may be called again."""

@@ -8,13 +8,11 @@ What must stay true:
 """
 
 import asyncio
-import fcntl
-import termios
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from swrproxy import limits
-from swrproxy.front.client import Client, Owner
+from swrproxy.front.client import Client, Owner, is_delivering
 from swrproxy.front.handler import Handler
 from swrproxy.front.http2 import messages
 from swrproxy.front.http2.engine import Code, Engine
@@ -245,7 +243,7 @@ class Http2Connection(Client):
         """A reader sends window updates, and one to a closed socket would discard the rest."""
         if self._transport.is_closing():
             return
-        if _is_delivering(self._transport):  # `check_time` ends this
+        if is_delivering(self._transport):  # `check_time` ends this
             asyncio.get_running_loop().call_later(_LINGER_TIME, self._hang_up)
         else:
             self._transport.close()
@@ -264,12 +262,3 @@ class Http2Connection(Client):
         for stream in self._streams.values():
             stream.lose()
         self._wake()
-
-
-def _is_delivering(transport: asyncio.Transport) -> bool:
-    """Whether this process, or a kernel that will say, holds bytes that the client lacks."""
-    with suppress(OSError):
-        descriptor = transport.get_extra_info("socket").fileno()
-        if any(fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4))):
-            return True
-    return transport.get_write_buffer_size() > 0
