@@ -304,3 +304,22 @@ async def test_pause_in_an_upload_does_not_count_against_the_origin(start, origi
     await asyncio.sleep(0.6)
     wire.send(b"x" * 20000)
     assert (await wire.response()).status == 200
+
+
+@pytest.mark.parametrize("kind", ["text/plain", "text/event-stream"])
+async def test_half_close_never_makes_a_cut_answer_without_a_length_look_whole(start, origin, kind):
+    proxy, rest = await start(cache=False), asyncio.Event()
+
+    @origin.script
+    async def _(exchange):
+        exchange.head(transfer_encoding="chunked", content_type=kind)
+        await exchange.chunk(b"half")
+        await rest.wait()
+
+    wire = await proxy.connect()
+    wire.send(b"GET / HTTP/1.0\r\nConnection: keep-alive\r\n\r\n")
+    await wire.reader.readuntil(b"half")
+    wire.writer.write_eof()
+    with pytest.raises(ConnectionResetError):
+        await wire.reader.read()
+    rest.set()

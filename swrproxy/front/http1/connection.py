@@ -179,7 +179,12 @@ class Connection(Client):
             return True
         current = self._current
         is_last = current is not None and not current.head.keeps_alive and not self.owed_body
-        return is_last and self._state in (State.ANSWERING, State.SENDING)
+        if is_last and self._state in (State.ANSWERING, State.SENDING):
+            return True
+        is_streaming = self._state in (State.SENDING, State.ENDLESS) and not self._last_body
+        if is_streaming and current and current.head.is_http10:  # a close may be its answer's end
+            self.abort()
+        return False
 
     def pause_writing(self) -> None:
         self._writable, self._since = asyncio.Event(), self._owner.now
