@@ -74,20 +74,23 @@ class TlsLayer(asyncio.Transport, asyncio.Protocol):
         if self._has_ended:
             return
         incoming, above = self._incoming, self._above
-        incoming.write(data)
         if above is None:
+            incoming.write(data)
             if not self.handshake.done():
                 self._shake_hands()
             return
         pieces = []
         try:
-            while incoming.pending and not self.has_close_notify:
-                if piece := self._decrypt(_RECORD):
-                    pieces.append(piece)
-                else:
-                    self.has_close_notify = True
-        except ssl.SSLWantReadError:
-            pass
+            for part in (data,) if len(data) <= _RECORD else _parts(data):
+                incoming.write(part)
+                try:
+                    while incoming.pending and not self.has_close_notify:
+                        if piece := self._decrypt(_RECORD):
+                            pieces.append(piece)
+                        else:
+                            self.has_close_notify = True
+                except ssl.SSLWantReadError:
+                    pass
         except ssl.SSLZeroReturnError:
             self.has_close_notify = True
         except ssl.SSLError as error:
@@ -127,13 +130,16 @@ class TlsLayer(asyncio.Transport, asyncio.Protocol):
 
     def write(self, data: _Buffer) -> None:
         if data and not (self._has_sent_end or self._plain.is_closing()):
+            records = []
             try:
-                self._encrypt(data)
+                for part in (data,) if len(data) <= _RECORD else _parts(data):
+                    self._encrypt(part)
+                    records.append(self._outgoing.read())
             except ssl.SSLError as error:
                 self._error = error
                 self.abort()
             else:
-                self._plain.write(self._outgoing.read())
+                self._plain.write(b"".join(records))
 
     def writelines(self, list_of_data: Iterable[_Buffer]) -> None:
         self.write(b"".join(list_of_data))
@@ -183,3 +189,9 @@ class TlsLayer(asyncio.Transport, asyncio.Protocol):
     def _flush(self) -> None:
         if (data := self._outgoing.read()) and not self._plain.is_closing():
             self._plain.write(data)
+
+
+def _parts(data: _Buffer) -> list[memoryview]:
+    """A MemoryBIO never gives back the room for the most that it has held."""
+    whole = memoryview(data)
+    return [whole[start : start + _RECORD] for start in range(0, len(whole), _RECORD)]

@@ -8,6 +8,7 @@ import socket
 import ssl
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 import trustme
@@ -214,3 +215,20 @@ async def test_close_notify_after_the_last_request_loses_none_of_its_answer(
 
     received = await asyncio.to_thread(download)
     assert len(received) > size and received.endswith(body)
+
+
+async def test_idle_connection_keeps_no_buffer_as_large_as_what_it_carried(
+    launch, origin, certificate
+):
+    origin.answers(body := os.urandom(250_000))
+    node = await launch(server=certificate.settings | {"workers": 2})
+
+    async def resident_after(connections):
+        for _ in range(connections):
+            wire = await node.connect(ssl=certificate.trusting)
+            assert (await wire.ask(method="POST", body=body)).body == body
+        pages = (Path(f"/proc/{worker}/statm").read_text().split()[1] for worker in node.workers)
+        return sum(map(int, pages)) * resource.getpagesize()
+
+    before = await resident_after(20)
+    assert await resident_after(100) - before < 100 * 250 * limits.KIB
