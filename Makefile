@@ -10,13 +10,16 @@ SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 SUITE := $(VENV)/conformance/node_modules/http-cache-tests
 NODE_APPS := $(VENV)/node-apps/node_modules/next
 
-.PHONY: demo test apps lint conformance sanitize fuzz fuzz-lane bench soak
+.PHONY: demo test test-long apps lint conformance sanitize fuzz fuzz-lane bench soak
 
 demo: $(VENV)/.installed
 	$(BIN)/swrproxy demo $(ARGS)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 4 --dist worksteal $(ARGS)
+
+test-long: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -m long $(ARGS)
 
 apps: $(VENV)/.installed-apps $(NODE_APPS)
 	$(BIN)/pytest -q -n 2 --dist loadfile --timeout 300 tests/apps $(ARGS)

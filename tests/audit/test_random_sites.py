@@ -20,9 +20,10 @@ async def audited(origin, credential=None, **plan):
 
 
 @pytest.mark.timeout(600)
-async def test_no_wrong_page_and_most_harmless_things_are_found(nodes, origin, clock):
+@pytest.mark.parametrize("count", [20, pytest.param(200, marks=pytest.mark.long)])
+async def test_no_wrong_page_and_most_harmless_things_are_found(nodes, origin, clock, count):
     harmless = found = hits = with_mistakes = 0
-    for seed in range(200):
+    for seed in range(count):
         site = Site(seed)
         origin.script(site.answer)
         origin.requests.clear()
@@ -47,4 +48,4 @@ async def test_no_wrong_page_and_most_harmless_things_are_found(nodes, origin, c
         found += sum(f" {name} costs" in titles for name in site.harmless)
         with_mistakes += report["serves_wrong_pages"]
     print(f"{found} of {harmless} found harmless; {hits} hits; {with_mistakes} needed settings")
-    assert found >= 0.9 * harmless and hits > 1000 and with_mistakes > 10
+    assert found >= 0.9 * harmless and hits > 5 * count and with_mistakes > count / 20
