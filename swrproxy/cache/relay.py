@@ -166,7 +166,7 @@ class Relay:
         if says_nothing or noted is Reason.GRAPHQL_ERRORS:
             return noted
         notes, tiers = self._notes, self._tiers
-        if (last := notes.get(request)) and last.status == 406 and one_spelling(request):
+        if one_spelling(request) and (last := notes.get(request)) and last.status == 406:
             return noted  # a fill, which asks in the route's spelling, would be refused again
         verdict = storing.assess(request, answer)
         if isinstance(verdict, Entry) and (answer.length or 0) > self._largest(request, answer):
