@@ -26,7 +26,9 @@ def h2load(rig: Rig, server: Server, seconds: int) -> Run:
     sent = {":authority": "site.test"} | {n: v for n, v in BROWSER.items() if n != "Connection"}
     command = ["h2load", "-c64", "-m10", f"-D{seconds}", "-i", urls]
     cpu = server.cpu_seconds()
-    output = subprocess.check_output(command + [f"-H{n}: {v}" for n, v in sent.items()], text=True)
+    command += [f"-H{name}: {value}" for name, value in sent.items()]
+    # On a slow machine h2load can miss its own end, and then goes on for ever.
+    output = subprocess.check_output(command, text=True, timeout=seconds + 20)
     done = int(re.search(r"(\d+) succeeded, 0 failed, 0 errored", output)[1])
     assert "protocol: h2" in output and "0 3xx, 0 4xx, 0 5xx" in output, output
     assert int(re.search(r"\((\d+)\) data", output)[1]) >= 1024 * done, output

@@ -62,15 +62,12 @@ class Server:
         wait_for_port(self.port, self.process)
 
     def stop(self):
-        with suppress(OSError):  # PHP's server has workers, which would outlive it
-            pid = self.process.pid
-            children = (
-                ""
-                if self.process.poll() is not None
-                else Path(f"/proc/{pid}/task/{pid}/children").read_text()
-            )
-            for child in children.split():
-                os.kill(int(child), signal.SIGKILL)
+        if self.process.poll() is None:
+            with suppress(OSError):  # workers would outlive it, and nginx would replace them
+                self.process.send_signal(signal.SIGSTOP)
+                pid = self.process.pid
+                for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
+                    os.kill(int(child), signal.SIGKILL)
         self.process.kill()
         self.process.wait()
 
