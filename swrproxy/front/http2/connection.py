@@ -9,7 +9,6 @@ What must stay true:
 
 import asyncio
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 
 from swrproxy import limits
 from swrproxy.front.client import Client, Owner, is_delivering
@@ -97,7 +96,7 @@ class Http2Connection(Client):
     def on_request(self, number: int, fields: Sequence[tuple[bytes, bytes]], ends: bool) -> None:
         self._since = self._owner.now
         try:
-            room = self.engine.room(number)
+            most = self.engine.room_at_once(number, _QUEUED_AT_ONCE)
             method, target, headers = messages.read_request(fields, ends)
         except ConnectionResetError:
             return None  # its reset came with it
@@ -106,9 +105,10 @@ class Http2Connection(Client):
         if signs_in_connection(headers):
             return self.engine.reset(number, Code.HTTP_1_1_REQUIRED)
         routed = self._handler.route(method, target, headers, self.peer)
-        if self._hit and ends and type(routed) is Request:
-            most = min(room, LARGEST_TURN, _QUEUED_AT_ONCE - self.engine.queued)
-            if most > 0 and (reply := self._hit(routed, most)):
+        may_hit = ends and most > 0
+        if may_hit and self._hit and type(routed) is Request:
+            reply = self._hit(routed, most if most < LARGEST_TURN else LARGEST_TURN)
+            if reply:
                 return self._send_at_once(number, reply)
         is_full = Http2Connection._all_streams >= limits.CONNECTIONS
         if is_full or len(self._streams) >= limits.HTTP2_STREAMS:
@@ -120,10 +120,7 @@ class Http2Connection(Client):
     def _send_at_once(self, number: int, reply: Reply) -> None:
         assert isinstance(reply.body, InMemory)
         pieces = reply.body.pieces if reply.body.length else ()
-        with suppress(ConnectionResetError):
-            self.engine.send_head(number, messages.fields_of(reply), ends=not pieces)
-            if pieces:
-                self.engine.send_data(number, b"".join(pieces), ends=True)
+        self.engine.send_whole(number, messages.fields_of(reply), b"".join(pieces))
 
     def on_data(self, number: int, data: bytes, ends: bool) -> None:
         if (stream := self._streams.get(number)) and stream.upload and not stream.is_lost:

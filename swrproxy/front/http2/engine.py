@@ -112,6 +112,15 @@ class Engine:
         except NGH2Error:
             raise ConnectionResetError from None
 
+    def room_at_once(self, stream: int, most_queued: int) -> int:
+        """As `room`, for a stream that has sent nothing, and within a bound on all that waits."""
+        h2 = self._h2
+        try:
+            shared = min(h2.remote_window_size, most_queued) - h2.queued_body_size()
+            return min(h2.stream_remote_window_size(stream), shared)
+        except NGH2Error:
+            raise ConnectionResetError from None
+
     def has_own_room(self, stream: int) -> bool:
         """If so, it can only be waiting for the connection."""
         try:
@@ -127,6 +136,15 @@ class Engine:
                 self._h2.send_response(stream, fields, end_stream=ends)
         except NGH2Error:
             raise ConnectionResetError from None
+
+    def send_whole(self, stream: int, fields: Fields, body: bytes) -> None:
+        """A final answer, unless the stream has been reset."""
+        try:
+            self._h2.send_response(stream, fields, end_stream=not body)
+            if body:
+                self._h2.send_data(stream, body, end_stream=True)
+        except NGH2Error:
+            return
 
     def send_data(self, stream: int, data: Piece, *, ends: bool) -> None:
         try:

@@ -61,7 +61,10 @@ def read_request(fields: Sequence[tuple[bytes, bytes]], ends: bool) -> tuple[byt
 def fields_of(reply: Reply) -> Fields:
     stored = reply.stored
     first = _remembered(stored) if 0 < len(stored) < _LONGEST_REMEMBERED else _unpacked(stored)
-    return [(b":status", b"%d" % reply.status), *first, *[(n.lower(), v) for n, v in reply.fields]]
+    fields = [(b":status", b"%d" % reply.status), *first]
+    for name, value in reply.fields:
+        fields.append((name.lower(), value))
+    return fields
 
 
 def _unpacked(head: bytes) -> Fields:
