@@ -102,7 +102,7 @@ class Cache:
             how = b"fwd=method" if reason in (Reason.METHOD, Reason.NOT_A_QUERY) else b"fwd=bypass"
             return await self._relay.forward(request, caller, reason, how)
 
-        waiter: Waiter | None = None
+        waiter, has_rates = None, request.route.has_rates
         while True:
             note, offline = self._notes.get(request), self._switches.is_offline
             is_noted = says_pass(note, self._clock()) and not offline
@@ -114,13 +114,6 @@ class Cache:
             step, reason = decide(
                 request, entry, note, now, offline=offline, origin_down=origin_down
             )
-            if step is Step.FETCH:
-                waiter = waiter or self._waiter(request, caller)
-            # A request does not count if it only joins a fetch that is under way.
-            if request.route.has_rates and _asks_anew(step, waiter, entry):
-                how = self._forwarded_because(request, entry, now)
-                if limited := await self._relay.limit(request, caller, entry, how):
-                    return limited
             match step:
                 case Step.SERVE:
                     assert entry is not None
@@ -130,12 +123,20 @@ class Cache:
                     return replies.error(504, reason, now)
                 case Step.PASS:
                     how = self._forwarded_because(request, entry, now)
+                    if has_rates and (
+                        limited := await self._relay.limit(request, caller, entry, how)
+                    ):
+                        return limited
                     return await self._relay.forward(
                         request, caller, reason, how, is_noted=is_noted, note=note
                     )
                 case Step.FETCH:
-                    assert waiter is not None
+                    waiter = waiter or self._waiter(request, caller)
                     how = self._forwarded_because(request, entry, now)
+                    # A request does not count if it only joins a fetch that is under way.
+                    counts = has_rates and waiter.would_lead(entry)
+                    if counts and (limited := await self._relay.limit(request, caller, entry, how)):
+                        return limited
                     if reply := await waiter.wait(entry, how):
                         return reply
 
@@ -157,12 +158,6 @@ class Cache:
         if entry is None:
             return b"fwd=vary-miss" if self._tiers.holds_a_variant(request) else b"fwd=uri-miss"
         return b"fwd=request" if now < entry.fresh_until else b"fwd=stale"
-
-
-def _asks_anew(step: Step, waiter: Waiter | None, copy: Entry | None) -> bool:
-    if step is Step.FETCH and waiter:
-        return waiter.would_lead(copy)
-    return step is Step.PASS
 
 
 def _finished(request: Request, reply: Reply) -> Reply:
