@@ -152,7 +152,7 @@ class Relay:
 
     def _largest(self, request: Request, answer: storing.Answer) -> int:
         largest, disk = self._tiers.largest_body(request), self._tiers.disk
-        is_sliced = answer.status == 200 and not checks.need_whole_body(request, answer)
+        is_sliced = checks.may_be_sliced(request, answer)
         return max(largest, disk.largest) if disk and is_sliced else largest
 
     def _review(

@@ -72,3 +72,7 @@ def _is_graphql(request: Request, answer: storing.Answer) -> bool:
     if request.route.settings.post != "graphql" or storing.comes_in_parts(answer.headers):
         return False
     return request.body is not None or b"json" in answer.headers.get(b"content-type", b"").lower()
+
+
+def may_be_sliced(request: Request, answer: storing.Answer) -> bool:
+    return answer.status == 200 and not need_whole_body(request, answer)

@@ -61,11 +61,11 @@ class LargeFetch(Fetch):
     def _is_large(self, answer: storing.Answer) -> bool:
         return (answer.length or 0) > self._tiers.largest_body(self._request)
 
-    def _may_be_sliced(self, answer: storing.Answer) -> bool:
-        return answer.status == 200 and not checks.need_whole_body(self._request, answer)
-
     def _has_room(self, answer: storing.Answer) -> bool:
-        fits = self._may_be_sliced(answer) and (answer.length or 0) <= self._large.largest
+        fits = (
+            checks.may_be_sliced(self._request, answer)
+            and (answer.length or 0) <= self._large.largest
+        )
         return fits or not self._is_large(answer)
 
     async def _receive(self, entry: Entry, response: OriginResponse) -> None:
@@ -137,7 +137,7 @@ class LargeFetch(Fetch):
     ) -> None:
         """A body of unknown length has proved large."""
         if (
-            not self._may_be_sliced(response.answer)
+            not checks.may_be_sliced(self._request, response.answer)
             or body.length is not None
             or reason is Reason.TOO_SLOW
         ):
