@@ -8,9 +8,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Protocol
 
+from swrproxy import limits
 from swrproxy.front.upload import Upload
 from swrproxy.policy.bodies import Piece
 from swrproxy.policy.requests.request import Peer
+
+LINGER_TIME = 2.0
+SMALL_HEAD = 4 * limits.KIB  # an unfinished one is kept, however many others there are
 
 
 class Client(asyncio.Protocol, ABC):

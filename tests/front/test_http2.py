@@ -282,7 +282,7 @@ async def test_slow_reader_of_many_streams_loses_none(start, origin, connect, mo
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other kernels do not say what they hold")
 async def test_drain_delivers_what_the_kernel_still_holds(start, origin, monkeypatch):
-    monkeypatch.setattr("swrproxy.front.http2.connection._LINGER_TIME", 0.1)
+    monkeypatch.setattr("swrproxy.front.http2.connection.LINGER_TIME", 0.1)
     origin.answers(bytes(1_000_000) + b"end")
     proxy, received, room = await start(server=ON), b"", (2**24).to_bytes(4)
     with socket.socket() as client:

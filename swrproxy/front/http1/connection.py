@@ -25,7 +25,7 @@ from typing import Protocol, cast
 from msgspec import Struct
 
 from swrproxy import limits
-from swrproxy.front.client import Client, Owner
+from swrproxy.front.client import LINGER_TIME, SMALL_HEAD, Client, Owner
 from swrproxy.front.http1.framing import Decoder
 from swrproxy.front.http1.head import END, Head, check_unfinished, parse_head
 from swrproxy.front.http1.ties import Ties
@@ -39,10 +39,8 @@ from swrproxy.policy.requests.request import Peer, Request
 Pieces = Sequence[Piece]
 
 _HTTP2_PREFACE = b"PRI * HTTP/2.0\r\n\r\n"  # as much of it as looks like a head
-_LINGER_TIME = 2.0
 _READ_AHEAD = 64 * limits.KIB
 _UNSENT = 64 * limits.KIB
-_SMALL_HEAD = 4 * limits.KIB
 
 
 class Gate(Protocol):
@@ -269,7 +267,7 @@ class Connection(Client):
         self._set_clear(not (held or is_busy) and self._state is State.WAITING)
         if self._arrival:
             self._arrival.set()
-        elif held > _SMALL_HEAD and total > limits.UNFINISHED_HEAD_BYTES:
+        elif held > SMALL_HEAD and total > limits.UNFINISHED_HEAD_BYTES:
             raise RefusedError(503, "Too many requests are arriving slowly.", Reason.OVERLOADED)
         upload = self._current and self._current.upload
         if (is_busy and held > _READ_AHEAD) or (upload and upload.is_full):
@@ -394,7 +392,7 @@ class Connection(Client):
         self._transport.resume_reading()
         if self._transport.can_write_eof():
             self._transport.write_eof()
-        self._lingering = asyncio.get_running_loop().call_later(_LINGER_TIME, self.hang_up)
+        self._lingering = asyncio.get_running_loop().call_later(LINGER_TIME, self.hang_up)
 
     def hang_up(self) -> None:
         """Close once all is sent. It may be called again."""

@@ -11,7 +11,7 @@ import asyncio
 from collections.abc import Callable, Sequence
 
 from swrproxy import limits
-from swrproxy.front.client import Client, Owner, is_delivering
+from swrproxy.front.client import LINGER_TIME, SMALL_HEAD, Client, Owner, is_delivering
 from swrproxy.front.handler import Handler
 from swrproxy.front.http2 import messages
 from swrproxy.front.http2.engine import Code, Engine
@@ -24,9 +24,7 @@ from swrproxy.policy.requests.credentials import signs_in_connection
 from swrproxy.policy.requests.request import Peer, Request
 
 _QUEUED_AT_ONCE = 256 * limits.KIB
-_SMALL_HEAD = 4 * limits.KIB
 _STREAM_COST = 16 * limits.KIB
-_LINGER_TIME = 2.0
 
 Hit = Callable[[Request, int], Reply | None]
 
@@ -70,7 +68,7 @@ class Http2Connection(Client):
         if more < 0:
             self._owner.count_unread(more)
         if (
-            self._unread > (_SMALL_HEAD if is_crowded else 2 * limits.REQUEST_HEAD)
+            self._unread > (SMALL_HEAD if is_crowded else 2 * limits.REQUEST_HEAD)
             or self._controls > limits.HTTP2_CONTROL_FRAMES
         ):
             self.engine.terminate(Code.ENHANCE_YOUR_CALM)
@@ -119,8 +117,7 @@ class Http2Connection(Client):
 
     def _send_at_once(self, number: int, reply: Reply) -> None:
         assert isinstance(reply.body, InMemory)
-        pieces = reply.body.pieces if reply.body.length else ()
-        self.engine.send_whole(number, messages.fields_of(reply), b"".join(pieces))
+        self.engine.send_whole(number, messages.fields_of(reply), b"".join(reply.body.pieces))
 
     def on_data(self, number: int, data: bytes, ends: bool) -> None:
         if (stream := self._streams.get(number)) and stream.upload and not stream.is_lost:
@@ -233,7 +230,7 @@ class Http2Connection(Client):
             self._transport.write(self.engine.output())
             self._transport.resume_reading()
             self._transport.write_eof()
-            asyncio.get_running_loop().call_later(_LINGER_TIME, self._hang_up)
+            asyncio.get_running_loop().call_later(LINGER_TIME, self._hang_up)
         self._end()
 
     def _hang_up(self) -> None:
@@ -241,7 +238,7 @@ class Http2Connection(Client):
         if self._transport.is_closing():
             return
         if is_delivering(self._transport):  # `check_time` ends this
-            asyncio.get_running_loop().call_later(_LINGER_TIME, self._hang_up)
+            asyncio.get_running_loop().call_later(LINGER_TIME, self._hang_up)
         else:
             self._transport.close()
 
