@@ -24,6 +24,14 @@ def html(origin, body, **headers):
     origin.script(lambda e: e.reply(LINKS + body(e), content_type="text/html", **headers))
 
 
+def form_at(origin, path):
+    def page(exchange):
+        form = f'<input type="hidden" name="csrf" value="{random.getrandbits(80)}">'
+        return f'<a href="{path}"></a>' + form * (exchange.target == path)
+
+    html(origin, page)
+
+
 async def route(origin, credential=None):
     return tomllib.loads((await audited(origin, credential))["toml"])["route"][0]
 
@@ -193,11 +201,7 @@ async def test_page_with_a_trial_that_got_no_answer_is_not_shared(origin):
 
 
 async def test_form_at_a_path_that_is_not_utf8_is_not_shared(origin):
-    def page(exchange):
-        form = f'<input type="hidden" name="csrf" value="{random.getrandbits(80)}">'
-        return '<a href="/caf%E9"></a>' + form * ("caf" in exchange.target)
-
-    html(origin, page)
+    form_at(origin, "/caf%E9")
     report = await audited(origin)
     assert (report["pages"], report["stored"]) == (4, 3)
 
@@ -307,10 +311,6 @@ async def test_cookie_that_keeps_pages_from_being_stored_is_named(origin):
 
 
 async def test_configuration_that_stores_nothing_says_why(origin):
-    def page(exchange):
-        form = f'<input type="hidden" name="csrf" value="{random.getrandbits(80)}">'
-        return '<a href="/pay$"></a>' + form * ("pay" in exchange.target)
-
-    html(origin, page)
+    form_at(origin, "/pay$")
     report = await audited(origin)
     assert "cache = false" in report["toml"] and "no setting can hold" in json.dumps(report)
