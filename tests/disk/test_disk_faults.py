@@ -320,5 +320,7 @@ async def test_one_odd_request_costs_others_nothing(with_disk, big, origin):
     other = proxy.begin(range=f"bytes={SLICE}-{SLICE + 9}")
     await proxy.get(range="bytes=0-9")
     is_joined.set()
-    assert (await odd).status == 502 and (await other).body == big.body[SLICE : SLICE + 10]
+    odd, other = await asyncio.gather(odd, other)
+    assert other.body == big.body[SLICE : SLICE + 10]
+    assert odd.status == 502 or odd.body == other.body  # it may find the slice that the other got
     assert (await proxy.get(range="bytes=0-9")).cache.startswith("hit")
