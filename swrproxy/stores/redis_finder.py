@@ -1,6 +1,7 @@
 """Finds the Redis server to use: a listed primary, a cluster, or the one that sentinels name."""
 
 import asyncio
+import logging
 import ssl
 from collections import Counter
 from contextlib import suppress
@@ -17,6 +18,9 @@ from swrproxy.stores.contract import StoreError
 
 ERRORS = (RedisError, RedisClusterException, OSError)
 _ASK_TIME = 0.4 * limits.STORE_TIME  # so that one frozen server leaves time for the others
+
+# The guard reports an outage once. This client would also log each of its own failed attempts.
+logging.getLogger("redis.asyncio.cluster").setLevel(logging.CRITICAL)
 
 
 class Finder:
@@ -45,9 +49,8 @@ class Finder:
                 if role == "master":
                     chosen, self._found = client, server
                     return chosen
-                faults.append(
-                    f"{server}: {_ROLE_FAULTS.get(str(role)) or str(role) or 'no answer'}"
-                )
+                fault = _ROLE_FAULTS.get(str(role)) or str(role) or "no answer"
+                faults.append(fault if str(server) in fault else f"{server}: {fault}")
             raise StoreError("; ".join(faults))
         finally:
             for client in clients:

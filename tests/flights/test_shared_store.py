@@ -1,6 +1,7 @@
 """Several nodes on one store, and a store that loses things or goes away."""
 
 import asyncio
+import itertools
 import os
 import random
 import re
@@ -161,7 +162,9 @@ async def test_requests_go_on_through_a_store_outage_and_it_mends_itself(
 
     getattr(server, mend)()
     await proxy.logs("store-up")
-    assert proxy.events.count("ERROR store-down") == 1
+    causes = re.findall('ERROR store-down .* cause="(.*?)"', proxy.events)
+    assert len(causes) in (1, 2)  # a connection may be cut before the next is refused
+    assert not any(one in other for one, other in itertools.permutations(causes, 2))
     assert (await proxy.get("/before")).cache.startswith("hit")
     await proxy.fill("/after")
     assert (await (await start(store={"url": server.url})).get("/after")).cache.startswith("hit")
