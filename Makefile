@@ -10,6 +10,9 @@ SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 SUITE := $(VENV)/conformance/node_modules/http-cache-tests
 NODE_APPS := $(VENV)/node-apps/node_modules/next
 
+# The tests start hundreds of processes, and each would compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-long apps lint conformance sanitize fuzz fuzz-lane bench soak
 
 demo: $(VENV)/.installed

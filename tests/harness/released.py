@@ -1,9 +1,9 @@
 """Released code, from this repository's history."""
 
+import fcntl
 import subprocess
 import sys
 import tempfile
-from contextlib import suppress
 from pathlib import Path
 
 COMMITS = {"0.1.0": "dd2a838", "0.2.0": "d156859"}
@@ -15,15 +15,20 @@ def install(version=LAST):
     """Installs it once, with the libraries that it asks for. Returns its environment."""
     commit = COMMITS[version]
     target = ROOT / "build" / f"released-{commit}-{sys.implementation.cache_tag}"
-    if not target.exists():
-        target.parent.mkdir(exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-            archive = subprocess.check_output(("git", "-C", ROOT, "archive", commit))
-            subprocess.run(("tar", "-x", "-C", folder), input=archive, check=True)
-            pip = (sys.executable, "-m", "pip", "install", "--quiet", "--no-compile", "--target")
-            subprocess.run(
-                (*pip, f"{folder}/site", f"{folder}[redis]"), check=True, capture_output=True
-            )
-            with suppress(OSError):  # another process has finished first
-                Path(folder, "site").rename(target)
+    target.parent.mkdir(exist_ok=True)
+    with Path(f"{target}.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # tests run in several processes
+        if not target.exists():
+            _build(commit, target)
     return {"PYTHONPATH": str(target), "PYTHONSAFEPATH": "1"}
+
+
+def _build(commit, target):
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        archive = subprocess.check_output(("git", "-C", ROOT, "archive", commit))
+        subprocess.run(("tar", "-x", "-C", folder), input=archive, check=True)
+        pip = (sys.executable, "-m", "pip", "install", "--quiet", "--no-compile", "--target")
+        subprocess.run(
+            (*pip, f"{folder}/site", f"{folder}[redis]"), check=True, capture_output=True
+        )
+        Path(folder, "site").rename(target)
