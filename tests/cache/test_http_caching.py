@@ -434,7 +434,7 @@ async def test_chunked_page_that_was_once_too_large_is_delivered_and_tried_again
 
 
 async def test_endless_body_flows_while_it_is_read_and_is_dropped_after(start, origin):
-    proxy = await start(origin_timeout="1s", max_concurrency=1)
+    proxy = await start(origin_timeout="2s", max_concurrency=1)
 
     @origin.script
     async def _(exchange):
@@ -446,7 +446,7 @@ async def test_endless_body_flows_while_it_is_read_and_is_dropped_after(start, o
     wire = await proxy.connect()
     wire.send(request_bytes())
     pieces = wire.pieces(await wire.head())
-    for _ in range(40):
+    for _ in range(60):
         assert await anext(pieces)
     assert (await proxy.explain("/"))["reason"] == "too-slow"
     wire.close()

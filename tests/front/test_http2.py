@@ -264,10 +264,11 @@ async def test_upload_still_on_its_way_after_its_answer_ends_no_other_stream(
 
 
 async def test_slow_reader_of_many_streams_loses_none(start, origin, connect, monkeypatch):
-    origin.answers(bytes(60_000))
+    """The last stream waits for four seconds, while the others are read."""
+    origin.answers(bytes(16_000))
     proxy = await start(server=ON)
     await proxy.fill("/")
-    monkeypatch.setattr(limits, "STALL_TIME", 0.5)
+    monkeypatch.setattr(limits, "STALL_TIME", 2)
     wire, ended = await proxy.connect(), 0
     wire.send(PREFACE + frame(4, 0, 0) + b"".join(headers(2 * n + 1, GET) for n in range(40)))
     while ended < 40:
@@ -276,7 +277,7 @@ async def test_slow_reader_of_many_streams_loses_none(start, origin, connect, mo
         assert header[3] != 3, "a stream was reset"
         if header[3] == 0:
             ended += header[4] & 1
-            await asyncio.sleep(size / 600_000)
+            await asyncio.sleep(size / 140_000)
             wire.send(frame(8, 0, 0, size.to_bytes(4)))
 
 
