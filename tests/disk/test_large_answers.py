@@ -206,11 +206,7 @@ async def test_redirect_is_followed_to_listed_hosts_without_secrets(
     )
     assert (await proxy.fill("/a", authorization="secret", range="bytes=0-9")).body == big.body[:10]
     assert (await proxy.fill("/a", authorization="secret")).body == big.body
-
-    async def is_a_hit():  # the last slice is finished just after it has been read
-        return (await proxy.get("/a", authorization="secret")).cache.startswith("hit")
-
-    await until(is_a_hit)
+    assert (await proxy.get("/a", authorization="secret")).cache.startswith("hit")
     assert not [request for request in origin.requests if b"secret" in request.message.head]
     assert (await proxy.get("/a", cookie="sid=1")).status == 307
     assert (await proxy.get("/b")).headers["Location"] == places["/b"]

@@ -100,7 +100,10 @@ class Node:
         return await self.bridge.port_for(self.port) if self.bridge else self.port
 
     def begin(self, target="/", **options):
-        return asyncio.create_task(self.get(target, **options))
+        task = asyncio.create_task(self.get(target, **options))
+        # If nobody awaits it, asyncio must not report its failure during some later test.
+        task.add_done_callback(lambda _: task.cancelled() or task.exception())
+        return task
 
     def burst(self, count, target="/", **options):
         return asyncio.gather(*(self.get(target, **options) for _ in range(count)))
@@ -178,11 +181,11 @@ class Proxy(Node):
         await until(lambda: self.waiters >= count)
 
     async def settle(self):
-        """Wait until no fetch is under way or due."""
+        """Wait until no fetch is under way or due. A slice is read before it is finished."""
         await self.app.backlog.tick()
-        await until(
-            lambda: not any(map(len, (self.app.flights, self.app.backlog, self.app.compressor)))
-        )
+        app = self.app
+        work = (app.flights, app.backlog, app.compressor, app.large._fetches if app.large else ())
+        await until(lambda: not any(map(len, work)))
 
     async def fill(self, target="/", **options):
         answer = await self.get(target, **options)
