@@ -4,6 +4,7 @@ import ipaddress
 import re
 import unicodedata
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from urllib.parse import SplitResult, quote, urlsplit
 
 DEFAULT_PORTS = {"http": 80, "https": 443}
@@ -61,8 +62,12 @@ class Url:
 
     @property
     def authority(self) -> str:
-        default = self.port == DEFAULT_PORTS[self.scheme]
-        return _bracketed(self.host) if default else str(Address(self.host, self.port))
+        return _authority(self.scheme, self.host, self.port)
+
+
+@lru_cache(256)  # every request to an origin needs it
+def _authority(scheme: str, host: str, port: int) -> str:
+    return _bracketed(host) if port == DEFAULT_PORTS[scheme] else str(Address(host, port))
 
 
 @dataclass(frozen=True, slots=True)

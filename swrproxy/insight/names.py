@@ -56,24 +56,22 @@ def site_preset() -> Route:
 
 
 @cache
-def _signs() -> list[tuple[str, list[dict[str, str]], Patterns]]:
+def _signs() -> list[tuple[str, list[Headers], Patterns]]:
     """Each preset, the groups of headers of which any shows it, and its cookies."""
-    return [
-        (
-            name,
-            [*({n: part} for n, part in signs["headers"].items()), signs.get("together", {})],
-            Patterns(signs["cookies"]),
-        )
-        for name, signs in tomllib.loads(presets.text("signs")).items()
-    ]
+    found = []
+    for preset, signs in tomllib.loads(presets.text("signs")).items():
+        groups = [*({n: part} for n, part in signs["headers"].items()), signs.get("together")]
+        as_sent = [{n.encode(): part.encode() for n, part in g.items()} for g in groups if g]
+        found.append((preset, as_sent, Patterns(signs["cookies"])))
+    return found
 
 
 def preset_for(headers: Headers, cookies: list[bytes]) -> str | None:
     for preset, groups, patterns in _signs():
-        for group in filter(None, groups):
-            if all(part.encode() in headers.get(n.encode(), b"") for n, part in group.items()):
+        for group in groups:
+            if group.keys() <= headers.keys() and all(group[n] in headers[n] for n in group):
                 return preset
-        if any(cookie in patterns for cookie in cookies):
+        if cookies and any(cookie in patterns for cookie in cookies):
             return preset
     return None
 
