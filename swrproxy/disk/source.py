@@ -42,6 +42,7 @@ class Source:
         self.slices: Slices = entry.slices
         self._request, self._entry, self._origins = request, entry, origins
         self._may_ask, self._on_change = may_ask, on_change
+        self._without_it = frozenset[int]()  # the servers that have answered with another version
 
     async def fetch_slice(self, volume: Volume, number: int) -> None:
         """Unless it is there or on its way. Raises CutError, DiskError or NoRangesError."""
@@ -60,14 +61,20 @@ class Source:
             writer.close()
 
     async def _part(self, span: Span) -> OriginResponse:
-        response = await self._ask(slicing.asking_for(span, self._entry))
-        whole = slicing.whole_of(response.answer, span)
-        if whole and slicing.is_same_version(whole, self._entry):
-            return response
-        response.close()
-        if whole or (response.answer.status != 206 and not self._is_same(response)):
-            raise await self._changed()
-        raise NoRangesError
+        """Servers may each have their own validator for a file. It has changed if none has ours."""
+        while True:
+            avoided = self._without_it
+            response = await self._ask(slicing.asking_for(span, self._entry), avoided)
+            whole = slicing.whole_of(response.answer, span)
+            if whole and slicing.is_same_version(whole, self._entry):
+                return response
+            response.close()
+            if not whole and (response.answer.status == 206 or self._is_same(response)):
+                raise NoRangesError
+            self._without_it |= {response.server}
+            is_last = len(self._without_it) == len(self._request.route.settings.origin)
+            if is_last or response.server in avoided:
+                raise await self._changed()
 
     async def stream(self, start: int, end: int | None, sent: list[Stretch]) -> Body:
         """Those bytes, with no disk in between. Raises CutError.
@@ -113,10 +120,11 @@ class Source:
         response.put_back(piece)
         return response
 
-    async def _ask(self, headers: Headers) -> OriginResponse:
+    async def _ask(self, headers: Headers, avoids: frozenset[int] = frozenset()) -> OriginResponse:
         if not self._may_ask():
             raise OriginError(Reason.NOT_STORED)
         question = Question.fill(self._request, headers)
+        question.avoids = avoids
         if b"content-encoding" in self._entry.headers():
             question.unpacks = False
         elif b"accept-encoding" not in self._entry.vary:  # an origin may compress and not say so

@@ -37,6 +37,7 @@ class Question(Struct):
     unpacks: bool = False  # if the origin sends gzip although it was not asked to
     follows: bool = False  # redirects, to the hosts that its route lists
     is_onward: bool = False  # it follows one, and its target is as that gave it
+    avoids: frozenset[int] = frozenset()  # servers, by number, that are asked only if all else fail
 
     @classmethod
     def fill(cls, request: Request, validators: Headers, inform: Inform | None = None) -> Self:

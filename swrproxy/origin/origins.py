@@ -142,7 +142,9 @@ class Origins:
         try:
             response = await self._ask_in_turn(origin, request, question)
             if question.follows:
+                first = response.server
                 response = await followed(self._exchanges, request, question, response)
+                response.server = first
         except BaseException:
             release()
             raise
@@ -175,6 +177,8 @@ class Origins:
     ) -> OriginResponse:
         route, urls = request.route, request.route.settings.origin
         order = origin.order(route.settings.balance, self._clock()) if len(urls) > 1 else [0]
+        if question.avoids:
+            order.sort(key=question.avoids.__contains__)
         if tie := question.tie:
             order.sort(key=lambda number: urls[number] != tie.server)
         while True:
@@ -196,6 +200,7 @@ class Origins:
                 if not (order and (unsent or question.is_repeatable)):
                     raise
             else:
+                response.server = number
                 response.hold(health.one_fewer)
                 self._counts.routes[route.name].origin_seconds.observe(time.monotonic() - began)
                 works = self._record(route, health, question.target, response.answer.status)

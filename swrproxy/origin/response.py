@@ -41,6 +41,7 @@ class OriginResponse(Body):
         self._unpacker: zlib._Decompress | None = None
         self._has_begun = self._is_unpacked = False
         self._peeked = b""
+        self.server = 0  # which of its route's servers was asked
         # On a route that follows redirects: what was asked for, and Location as it came.
         self.url, self.location = "", b""
 

@@ -1,6 +1,7 @@
 """Whatever the origin, the disk or a process does, no client gets a wrong byte."""
 
 import asyncio
+import os
 import random
 import resource
 import shutil
@@ -324,3 +325,30 @@ async def test_one_odd_request_costs_others_nothing(with_disk, big, origin):
     assert other.body == big.body[SLICE : SLICE + 10]
     assert odd.status == 502 or odd.body == other.body  # it may find the slice that the other got
     assert (await proxy.get(range="bytes=0-9")).cache.startswith("hit")
+
+
+async def test_servers_that_name_one_file_differently_cut_no_download(with_disk, tmp_path):
+    """nginx makes its ETag of a file's time, and copies on two machines seldom have the same."""
+    body, running = random.Random(1).randbytes(20 * SLICE), []
+
+    def write(content, age):
+        for number in range(2):
+            (file := tmp_path / f"site{number}/file").parent.mkdir(exist_ok=True)
+            file.write_bytes(content)
+            os.utime(file, (age + number, age + number))
+
+    write(body, 1_000_000)
+    try:
+        for root in (tmp_path / "site0", tmp_path / "site1"):
+            running.append(servers.nginx(root, f"server {{ listen 127.0.0.1:PORT; root {root}; }}"))
+        proxy = await with_disk(origin=[each.url for each in running], balance="least-busy")
+        for target in ("/file", "/file?again"):
+            await proxy.fill(target, range="bytes=0-9")
+        assert (await proxy.fill("/file")).body == body
+
+        write(body[::-1], 2_000_000)
+        answer = await proxy.get("/file?again", range=f"bytes={SLICE}-")
+        assert answer.body == body[::-1][SLICE:]
+    finally:
+        for each in running:
+            each.stop()
