@@ -22,7 +22,7 @@ test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 4 --dist worksteal $(ARGS)
 
 test-long: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -m long $(ARGS)
+	$(BIN)/pytest -q -n 3 --dist worksteal -m long $(ARGS)
 
 apps: $(VENV)/.installed-apps $(NODE_APPS)
 	$(BIN)/pytest -q -n 2 --dist loadfile --timeout 300 tests/apps $(ARGS)
@@ -51,7 +51,7 @@ CHECKING = cd $(CHECKED) && PYTHONPATH=. PYTHONMALLOC=malloc ASAN_OPTIONS=detect
 sanitize: $(VENV)/.installed-dev
 	$(call checked_copy,gcc $(SANITIZERS))
 	$(CHECKING) LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
-	  $(abspath $(BIN))/pytest -q -n 2 -k "not without_a_compiler" tests/front/test_*lane.py $(ARGS)
+	  $(abspath $(BIN))/pytest -q -n 2 -m "" -k "not without_a_compiler" tests/front/test_*lane.py $(ARGS)
 
 fuzz-lane: $(VENV)/.installed-dev
 	$(BIN)/pip install --quiet atheris

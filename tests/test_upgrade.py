@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from tests.harness import on_shared_stores, on_stores, released
+from tests.harness import RELEASES, on_shared_stores, on_stores, released
 from tests.harness.wire import until
 
 pytestmark = pytest.mark.timeout(400)  # the first of them installs the release
@@ -60,7 +60,7 @@ print(json.dumps([
 """
 
 
-@pytest.fixture(params=released.COMMITS)
+@pytest.fixture(params=RELEASES)
 def version(request):
     return request.param
 

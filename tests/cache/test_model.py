@@ -19,6 +19,7 @@ import pytest
 
 from swrproxy.entries.records import LEASES
 from swrproxy.stores.contract import StoreError
+from tests.harness import seeds
 from tests.harness.wire import CutError, until
 
 TTL, WHILE_REVALIDATE, IF_ERROR = 10, 20, 40
@@ -220,7 +221,7 @@ class Model:
         await self.come_to_rest()
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("MODEL_SEEDS", 4))))
+@pytest.mark.parametrize("seed", seeds(4, os.environ.get("MODEL_SEEDS")))
 async def test_invariants_hold(start, origin, clock, own_server, seed):
     server = own_server("memcached")
     times = {"ttl": TTL, "stale_while_revalidate": WHILE_REVALIDATE, "stale_if_error": IF_ERROR}

@@ -11,7 +11,7 @@ from swrproxy import limits
 from swrproxy.config.build import warnings
 from swrproxy.config.text import ConfigError
 from tests.disk.conftest import SLICE
-from tests.harness import on_both_protocols, on_stores, released, servers
+from tests.harness import RELEASES, on_both_protocols, on_stores, released, servers
 from tests.harness.nodes import config_of, config_text
 from tests.harness.wire import CutError, until
 
@@ -119,7 +119,7 @@ async def test_nodes_with_one_store_each_have_their_own_slices(with_disk, start,
 
 @on_stores("redis")
 @pytest.mark.timeout(400)
-@pytest.mark.parametrize("version", released.COMMITS)
+@pytest.mark.parametrize("version", RELEASES)
 @pytest.mark.http1
 async def test_older_release_takes_it_for_a_miss(launch, big, tmp_path, version):
     new = await launch(store={"disk": tmp_path / "disk"}, max_object_size="100KB")

@@ -10,11 +10,12 @@ import pytest
 from swrproxy.front.handler import Handler
 from swrproxy.front.lanes.ready import lane_in_use
 from tests.front.test_limits import REFUSED
+from tests.harness import seeds
 from tests.harness.nodes import config_of
 from tests.harness.wire import request_bytes
 
 LANES = list(dict.fromkeys((lane_in_use(), "python", "none")))
-SEEDS = range(400 if os.environ.get("HYPOTHESIS_PROFILE") == "fuzz" else 6)
+SEEDS = seeds(6, 400 if os.environ.get("HYPOTHESIS_PROFILE") == "fuzz" else None)
 TARGETS = [
     "/",
     "/a",

@@ -89,6 +89,7 @@ async def test_visitor_has_the_next_turn_after_a_crawlers_five_hundred(
     assert [each.status for each in await asyncio.gather(*crawling)].count(503) == (queue < 500)
 
 
+@pytest.mark.long
 async def test_table_of_clients_is_bounded_under_a_million_addresses(clock):
     rates = ClientRates(clock)
     for number in range(1_000_000):

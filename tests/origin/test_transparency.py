@@ -343,6 +343,7 @@ async def test_compressed_request_body_is_not_unpacked(proxy, origin):
 
 @pytest.mark.parametrize("direction", ["download", "chunked download", "upload"])
 @pytest.mark.http1
+@pytest.mark.long
 async def test_a_gibibyte_adds_less_than_50_mib(launch, origin, direction):
     proxy, piece, count = await launch(), bytes(1 << 20), 1024
     origin.reads_bodies = False

@@ -197,6 +197,7 @@ async def test_explain_says_that_a_body_without_close_notify_may_be_cut(in_front
     assert "close_notify" in (await proxy.explain(target))["last_outcome"]["fault"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("way", ["tls1.3"])
 async def test_serve_gives_a_thousand_files_from_an_nginx_that_closes(nodes, nginx, pem):
     chance = random.Random(2)
