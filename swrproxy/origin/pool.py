@@ -5,7 +5,7 @@ that user. Such a connection is tied to the client's own, and never enters the c
 """
 
 import time
-from collections import deque
+from collections import defaultdict, deque
 from ssl import SSLContext
 
 from swrproxy import limits
@@ -45,7 +45,7 @@ class Tie:
 
 class Pool:
     def __init__(self) -> None:
-        self._idle: dict[Place, deque[OriginConnection]] = {}  # longest idle first
+        self._idle = defaultdict[Place, deque[OriginConnection]](deque)  # longest idle first
         self._ties: dict[Tie, None] = {}  # likewise
 
     def take(self, place: Place, tie: Tie | None) -> OriginConnection | None:
@@ -63,7 +63,7 @@ class Pool:
         if not connection.end_exchange():
             return
         if tie is None:
-            self._idle.setdefault(place, deque()).append(connection)
+            self._idle[place].append(connection)
             return
         tie.keep(connection, place[0])
         self._ties[tie] = None

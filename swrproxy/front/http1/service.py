@@ -33,7 +33,8 @@ class Http1Service:
         if type(routed) is Request:
             if tie := connection.tie_for(routed):
                 routed.passes = routed.passes or Reason.SIGNED_IN_CONNECTION
-            if self.lane and not upload and self.lane.answer(connection, head, routed):
+            may_hit = not (upload or routed.passes)
+            if may_hit and self.lane and self.lane.answer(connection, head, routed):
                 return True
         self._handler.start(Http1Exchange(connection, head, upload, tie), routed)
         return False
