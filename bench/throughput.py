@@ -34,6 +34,13 @@ class Case:
         sample = paths(self.kind, min(self.urls, 1000))
         return await visit(self.server, sample, self.headers, 304 if self.conditional else 200)
 
+    def load(self, number: int, seconds: int) -> Run:
+        """`number` is the round's."""
+        size = 0 if self.conditional else self.size or KINDS[self.kind][0]
+        urls, first = (10**7, number * 10**7) if self.is_cold else (self.urls, 0)
+        load = (urls, self.headers | self.extra, size, first, self.numbered, self.query)
+        return wrk(self.server, self.kind, seconds, *load)
+
 
 async def measure(rig: Rig, cases: dict[str, Case], options: Namespace) -> dict[str, Run]:
     for case in cases.values():
@@ -42,10 +49,7 @@ async def measure(rig: Rig, cases: dict[str, Case], options: Namespace) -> dict[
     for number in range(1, options.rounds + 1):
         for name, case in chance.sample(list(cases.items()), len(cases)):
             before = await rig.origin_count()
-            size = 0 if case.conditional else case.size or KINDS[case.kind][0]
-            urls, first = (10**7, number * 10**7) if case.is_cold else (case.urls, 0)
-            load = (urls, case.headers | case.extra, size, first, case.numbered, case.query)
-            case.runs.append(run := wrk(case.server, case.kind, options.seconds, *load))
+            case.runs.append(run := case.load(number, options.seconds))
             await asyncio.sleep(0.1)
             asked = await rig.origin_count() - before
             if case.kind == "pass" or case.is_cold:
@@ -203,8 +207,17 @@ async def passes(rig: Rig, options: Namespace) -> None:
             cases[f"{name}, {work}"] = Case(server, "small" if is_cold else "pass", is_cold=is_cold)
     cases["nginx, no cache"] = Case(rig.nginx(), "pass")
     await measure(rig, cases, options)
-    compare(
-        cases,
-        *((f"swrproxy, {w}", f"last release, {w}", 1.0) for w in works),
-        ("swrproxy, no-store", "nginx, no cache", None),
-    )
+    compare(cases, ("swrproxy, no-store", "nginx, no cache", None))
+
+    # The releases differ by less than the machine drifts, so now they share a core at one time.
+    pairs = [(f"swrproxy, {work}", f"last release, {work}") for work in works]
+    for pair in pairs:
+        rounds = [
+            await asyncio.gather(
+                *(asyncio.to_thread(cases[name].load, number, options.seconds) for name in pair)
+            )
+            for number in range(options.rounds + 1, 2 * options.rounds + 1)
+        ]
+        for name, runs in zip(pair, zip(*rounds, strict=True), strict=True):
+            cases[name].runs = list(runs)
+    compare(cases, *((*pair, 1.0) for pair in pairs))
