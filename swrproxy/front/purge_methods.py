@@ -6,6 +6,7 @@ from typing import Any
 from swrproxy.admin import messages
 from swrproxy.admin.purger import Purger
 from swrproxy.front.exchange import Exchange
+from swrproxy.front.upload import SMALL_BODY
 from swrproxy.policy.messages import replies
 from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.purging import senders
@@ -27,6 +28,8 @@ class PublicPurges:
     async def answer(self, asked: Exchange, router: Router) -> Reply:
         """Raises RefusedError."""
         senders.check_sender(asked.headers, asked.peer, router.trusted_proxies, self.allowed)
+        if asked.upload:
+            senders.check_body(await asked.upload.whole(SMALL_BODY))
         by, values, soft = senders.read(
             asked.method, asked.target, asked.headers, asked.peer, router
         )

@@ -141,12 +141,39 @@ async def test_who_may_purge(start, origin, allowed, trusted, headers, status):
     assert await states(proxy) == (["/other"] if status == 200 else [], [])
 
 
-async def test_purge_with_an_unknown_header_names_it_and_the_way_out(start, origin):
-    proxy = await filled(start, origin, harmless_headers=["X-Pool"])
-    assert "X-Group" in (await proxy.get("/other", "PURGE", x_group="a")).text
+@pytest.mark.parametrize(
+    "headers",
+    [
+        pytest.param({"Proxy-Connection": "Keep-Alive"}, marks=pytest.mark.http1, id="MediaWiki"),
+        {"X-Pool": "a", "Priority": "u=1", "DNT": "1"},
+        {"X-Datadog-Tags": "a=b", "X-Envoy-Original-Path": "/other", "X-Cache-Key": "k"},
+        {"X-Purge-Key": "secret", "X-Purge-Request-Id": "7", "X-Host": "site.test"},
+    ],
+)
+async def test_header_that_is_not_known_never_costs_a_purge(start, origin, headers):
+    proxy = await filled(start, origin)
+    assert (await proxy.get("/other", "PURGE", headers=headers)).status == 200
+    assert await states(proxy) == (["/other"], [])
+
+
+@pytest.mark.http1
+@pytest.mark.parametrize(
+    "rest", [b"Transfer-Encoding: chunked\r\n\r\n0\r\n\r\n", b"Content-Length: 2\r\n\r\n{}"]
+)
+async def test_body_that_says_nothing_never_costs_a_purge(start, origin, rest):
+    proxy = await filled(start, origin)
+    wire = await proxy.connect()
+    wire.send(b"PURGE /other HTTP/1.1\r\nHost: site.test\r\n" + rest)
+    assert (await wire.response()).status == 200
+    assert await states(proxy) == (["/other"], [])
+
+
+async def test_purge_that_selects_in_another_way_is_told_the_way_out(start, origin):
+    proxy = await filled(start, origin, harmless_headers=["X-Cache-Group"])
+    assert "X-Ban-Url" in (await proxy.get("/other", "PURGE", x_ban_url="/dir")).text
     assert (await proxy.get("/other", "PURGE", body=b'{"tags": ["a"]}')).status == 400
     assert await states(proxy) == ([], [])
-    assert (await proxy.get("/other", "PURGE", x_pool="a")).status == 200
+    assert (await proxy.get("/other", "PURGE", x_cache_group="a")).status == 200
 
 
 async def test_without_purge_from_it_goes_to_the_origin(proxy, origin):

@@ -3,15 +3,14 @@
 Some are regular expressions. Those that applications write are lists of escaped literals, and are
 read as such: no expression of a client's is ever run.
 
-A 200 must mean that what the sender meant is gone. So a purge is refused if it has any method,
-header or body that is not known here, since that may be what it is about.
+A refused purge leaves an outdated page in the cache, so a header that is not known here is ignored.
+But a 200 must not hide a miss: a purge is refused if it plainly selects by something else.
 """
 
 import re
 
 from swrproxy.policy.purging.index import By
 from swrproxy.policy.reasons import Reason, RefusedError
-from swrproxy.policy.requests import credentials
 from swrproxy.policy.requests.keys import key_target
 from swrproxy.policy.requests.proxies import Networks, believe, is_trusted
 from swrproxy.policy.requests.request import Peer
@@ -43,17 +42,13 @@ _TAG_PATTERNS = tuple(
 )
 _NAME_TAGS = frozenset((*_TAG_LISTS, *_DRUPAL_LISTS, *_TAG_PATTERNS))
 _STYLES = (b"x-purge-method", b"x-vc-purge-method")
-_NARROWINGS = (b"x-host", b"x-url", b"x-content-type")  # of a ban by tags, which we make wider
-_UNDERSTOOD = frozenset(
-    (*_NAME_TAGS, *_STYLES, b"fastly-soft-purge", b"clear-cache", b"x-vc-purge-host")
-)
-# What HTTP libraries, proxies and tracers add, and the secrets with which senders sign in.
-_SAYS_NOTHING = re.compile(
-    rb"host|connection|keep-alive|te|via|date|user-agent|referer|origin|cookie|expect|pragma|"
-    rb"cache-control|accept(?:-.*)?|content-(?:length|type)|forwarded|x-forwarded-.*|x-real-ip|"
-    rb".*(?:request|correlation|trace)-?id|trace(?:parent|state)|baggage|b3|sentry-trace|newrelic|"
-    rb".*(?:token|secret|auth|authorization|signature|debug)|(?:fastly|x-api|x-vc-purge)-key"
+_UNDERSTOOD = frozenset((*_NAME_TAGS, *_STYLES))
+# Such as X-Purge-Tags and X-Ban-Url. One `key` or `id` is a secret or a trace, and selects nothing.
+_NAMES_A_SELECTOR = re.compile(
+    rb"(?:.*-)?(?:purge|ban|invalidat\w+|cache|surrogate)-(?:.*-)?"
+    rb"(?:tags?|keys|ids|groups?|ur[il]s?|paths?|prefix|pattern|regexp?|expression|all)"
 ).fullmatch
+_EMPTY_BODIES = (b"", b"{}", b"[]", b"null")
 _SIGNS_OF_A_PROXY = (b"forwarded", b"x-forwarded-for", b"x-real-ip", b"via")
 _MOST_TAGS = 4096
 
@@ -82,7 +77,7 @@ def read(
     """What to purge by, the values, and whether softly. Raises RefusedError."""
     is_soft = method == b"SOFTPURGE" or headers.get(b"fastly-soft-purge") == b"1"
     sources = sorted(headers.keys() & _NAME_TAGS)
-    _check_understood(method, headers, bool(sources), router)
+    _check_understood(method, headers, router)
     if b"clear-cache" in headers or any(headers[name] == b".*" for name in sources):
         return By.ALL, [b""], is_soft
     named = [tag for name in sources for tag in _tags(method, name, headers[name])]
@@ -111,16 +106,19 @@ def read(
     return By.PREFIX, [site.authority + _ESCAPE.sub(rb"\1", prefix[1])], is_soft
 
 
-def _check_understood(method: bytes, headers: Headers, has_tags: bool, router: Router) -> None:
+def check_body(body: bytes | None) -> None:
+    """`body` is None if it was too large to read. Raises RefusedError."""
+    if body is None or body.strip() not in _EMPTY_BODIES:
+        raise _refusal(400, "A purge's body is not understood. Name its tags in Surrogate-Key.")
+
+
+def _check_understood(method: bytes, headers: Headers, router: Router) -> None:
     if method not in _OF_A_URL + _OF_TAGS:
         raise _refusal(400, f"The method {method.decode()} is not understood. Send PURGE or BAN.")
-    if b"transfer-encoding" in headers or headers.get(b"content-length", b"").strip(b"0"):
-        raise _refusal(400, "A purge's body is not understood. Name its tags in Surrogate-Key.")
     if headers.get(b"clear-cache", b"true").lower() not in (b"true", b"1"):
         raise _refusal(400, "Clear-Cache is understood only with the value true.")
-    for name in sorted(headers.keys() - _UNDERSTOOD - {*(_NARROWINGS if has_tags else ())}):
-        is_harmless = any(route.calls_harmless(name) for route in router.routes)
-        if not (is_harmless or _SAYS_NOTHING(name) or credentials.is_routine(name)):
+    for name in sorted(filter(_NAMES_A_SELECTOR, headers.keys() - _UNDERSTOOD)):
+        if not any(route.calls_harmless(name) for route in router.routes):
             raise _refusal(
                 400,
                 f"The header {name.decode().title()} is not understood in a purge. If it does not "
