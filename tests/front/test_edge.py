@@ -57,31 +57,24 @@ async def test_certificate_is_chosen_by_name_and_renewed_without_a_signal(
 
 @pytest.mark.parametrize("has_tls", [False, True])
 @pytest.mark.parametrize("version", ["send-proxy", "send-proxy-v2"])
-async def test_behind_haproxy_with_its_health_checks(start, origin, tmp_path, version, has_tls):
-    pem, port = servers.certificate(tmp_path), servers.free_port()
+async def test_behind_haproxy_with_its_health_checks(
+    start, origin, haproxy, tmp_path, version, has_tls
+):
+    pem = servers.certificate(tmp_path)
     proxy = await start(server=BEHIND | ({"tls_cert": pem, "tls_key": pem} if has_tls else {}))
-    (config := tmp_path / "haproxy.cfg").write_text(
-        f"listen front\n bind 127.0.0.1:{port}\n timeout client 9s\n timeout server 9s\n"
-        " timeout connect 9s\n option httpchk\n"
-        " http-check send meth GET uri /up ver HTTP/1.1 hdr host a\n"
+    port = haproxy(
+        "option httpchk\n http-check send meth GET uri /up ver HTTP/1.1 hdr host a\n"
         f" server one 127.0.0.1:{proxy.port} {version} check inter 100ms fall 2"
-        f"{' check-ssl verify none' * has_tls}\n"
+        f"{' check-ssl verify none' * has_tls}"
     )
-    balancer = servers.Server((servers.need("haproxy"), "-db", "-q", "-f", config), port, "")
-    try:
-        await until(lambda: proxy.access_log.count('/up" 200') > 3)
-        options = {
-            "ssl": servers.trusting(pem) if has_tls else None,
-            "local_addr": ("127.0.0.9", 0),
-        }
-        wire = await proxy.connect(port, **options)
-        for _ in range(4):
-            assert (await wire.ask("/page", x_forwarded_for="192.0.2.1")).status == 200
-        assert origin.last.headers["X-Forwarded-For"] == "127.0.0.9"
-        await until(lambda: proxy.access_log.count('127.0.0.9 "GET site.test/page') == 4)
-        assert await proxy.metric("lane_hits_total") or lane_in_use() == "python"
-    finally:
-        balancer.stop()
+    await until(lambda: proxy.access_log.count('/up" 200') > 3)
+    options = {"ssl": servers.trusting(pem) if has_tls else None, "local_addr": ("127.0.0.9", 0)}
+    wire = await proxy.connect(port, **options)
+    for _ in range(4):
+        assert (await wire.ask("/page", x_forwarded_for="192.0.2.1")).status == 200
+    assert origin.last.headers["X-Forwarded-For"] == "127.0.0.9"
+    await until(lambda: proxy.access_log.count('127.0.0.9 "GET site.test/page') == 4)
+    assert await proxy.metric("lane_hits_total") or lane_in_use() == "python"
 
 
 async def test_header_is_believed_only_from_a_trusted_proxy(start, origin):

@@ -151,7 +151,7 @@ async def test_stalled_download_and_upload_hold_up_no_other_stream(
         assert [piece async for piece in client.pieces(late)]
 
 
-async def test_reset_stream_counts_until_its_work_has_ended(start, origin, connect, monkeypatch):
+async def test_reset_write_counts_until_its_work_has_ended(start, origin, connect, monkeypatch):
     monkeypatch.setattr(limits, "HTTP2_STREAMS", 3)
     client = await connect(await start(server=ON))
     origin.hold()
@@ -304,3 +304,50 @@ async def test_refused_head_has_no_body(start, connect):
     client = await connect(await start(server=ON))
     answer = await client.ask("/" + "a" * limits.REQUEST_LINE, "HEAD")
     assert (answer.status, answer.body) == (414, b"")
+
+
+async def test_client_with_a_small_window_is_no_flood(start, origin):
+    origin.answers(body := bytes(5_000_000))
+    proxy = await start(server=ON)
+    command = servers.need("nghttp"), "-w", "10", "-W", "10", f"http://127.0.0.1:{proxy.port}/"
+    assert len(await asyncio.to_thread(subprocess.check_output, command)) == len(body)
+
+
+@pytest.mark.parametrize("ends_connection", [False, True])
+async def test_large_answer_to_a_cancelled_write_is_dropped(
+    start, origin, connect, ends_connection
+):
+    sent, proxy = [], await start(server=ON)
+
+    @origin.script
+    async def answer(exchange):
+        exchange.head(transfer_encoding="chunked")
+        for _ in range(100):
+            sent.append(await exchange.chunk(bytes(1_000_000)))
+
+    client = await connect(proxy)
+    client.h2.update_settings({4: 2**30})  # each stream's window
+    origin.hold()
+    number = client.begin(fields_for("/", "POST"))
+    await origin.has(1)
+    client.h2.reset_stream(number) if not ends_connection else client.close()
+    client.flush()
+    await proxy.has_connections(int(not ends_connection))
+    origin.release()
+    await until(lambda: not origin.in_flight)
+    assert len(sent) < 20
+
+
+@pytest.mark.parametrize("cancelled", ["GET", "POST"])
+async def test_client_that_cancels_every_stream_may_ask_anew_at_once(
+    start, origin, connect, cancelled
+):
+    client = await connect(await start(server=ON))
+    origin.hold()
+    numbers = [client.begin(fields_for(f"/old/{n}", cancelled)) for n in range(100)]
+    await origin.has(100)
+    for number in numbers:
+        client.h2.reset_stream(number)
+    numbers = [client.begin(fields_for(f"/new/{n}")) for n in range(100)]
+    origin.release()
+    assert {(await client.response(number)).status for number in numbers} == {200}

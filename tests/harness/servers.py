@@ -148,6 +148,16 @@ def nginx(folder, servers):
     return Server((need("nginx"), "-e", "stderr", "-c", config), port, f"http://127.0.0.1:{port}")
 
 
+def haproxy(folder, backend, bind=""):
+    """`backend` is the lines of its one proxy. `bind` is the options of that one's listener."""
+    port = free_port()
+    (config := folder / f"haproxy{port}.cfg").write_text(
+        f"global\n nbthread 1\n maxconn 400\nlisten front\n bind 127.0.0.1:{port} {bind}\n"
+        f" timeout client 60s\n timeout server 60s\n timeout connect 9s\n {backend}\n"
+    )
+    return Server((need("haproxy"), "-db", "-q", "-f", config), port, f"http://127.0.0.1:{port}")
+
+
 class Cluster:
     def __init__(self, folder):
         self.nodes, buses = [], [free_port() for _ in range(3)]

@@ -4,7 +4,8 @@ What must stay true:
 
 - Nothing is queued that the client has no room for, so a stalled stream holds up no other.
 - While the client does not read, nothing is read from it, so answers cannot pile up.
-- A stream counts against the limits until its work has ended, even if the client has reset it.
+- A stream counts against the worker's limit until its work has ended, even if the client has reset
+  it. The library bounds those that are open on one connection.
 """
 
 import asyncio
@@ -18,6 +19,7 @@ from swrproxy.front.http2.engine import Code, Engine
 from swrproxy.front.http2.stream import LARGEST_TURN, Stream
 from swrproxy.front.upload import Upload
 from swrproxy.policy.bodies import NONE, InMemory, Piece
+from swrproxy.policy.messages.forwarding import SAFE_METHODS
 from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import RefusedError
 from swrproxy.policy.requests.credentials import signs_in_connection
@@ -109,11 +111,16 @@ class Http2Connection(Client):
             if reply:
                 return self._send_at_once(number, reply)
         is_full = Http2Connection._all_streams >= limits.CONNECTIONS
-        if is_full or len(self._streams) >= limits.HTTP2_STREAMS:
+        if is_full or (method not in SAFE_METHODS and self._has_too_many_cancelled_writes()):
             return self.engine.reset(number, Code.REFUSED_STREAM)
         stream = self._streams[number] = Stream(self, number, method, target, headers, not ends)
         Http2Connection._all_streams += 1
         return self._handler.start(stream, routed)
+
+    def _has_too_many_cancelled_writes(self) -> bool:
+        """Those are seen through, whereas the work of a safe request ends with its stream."""
+        writes = (s for s in self._streams.values() if s.is_lost and s.method not in SAFE_METHODS)
+        return sum(1 for _ in writes) >= limits.HTTP2_STREAMS
 
     def _send_at_once(self, number: int, reply: Reply) -> None:
         assert isinstance(reply.body, InMemory)
@@ -143,7 +150,6 @@ class Http2Connection(Client):
             has_news = True
             while has_news:
                 if data := self.engine.output():
-                    self._controls -= len(data) // 4096  # a client may answer these with updates
                     self._transport.write(data)
                 has_news = self.engine.tell(self)
         finally:

@@ -16,6 +16,11 @@ from swrproxy import limits
 from swrproxy.policy.bodies import Piece
 from swrproxy.policy.syntax.fields import Fields
 
+_LARGEST_WINDOW = 2**31 - 1
+# A client may answer each piece that it is sent with a window update for the stream, one for the
+# connection, and a ping or a reset; and with more updates if it reads the piece in small parts.
+_ANSWERS_TO_A_PIECE, _BYTES_TO_AN_ANSWER = 4, 256
+
 
 class Code(IntEnum):
     """RFC 9113 §7."""
@@ -37,7 +42,7 @@ class Receiver(Protocol):
     def on_closed(self, stream: int) -> None: ...
 
     def on_control(self) -> None:
-        """A frame has come that asks for nothing, or carries nothing."""
+        """A frame has come that asks for nothing, carries nothing, and answers nothing of ours."""
 
 
 class Engine:
@@ -45,6 +50,7 @@ class Engine:
 
     def __init__(self) -> None:
         self.is_over = False
+        self._answers_due = 0
         options = ngh2.Configuration(
             auto_window_update=False,
             max_send_header_block_length=2 * limits.ORIGIN_HEAD,
@@ -61,8 +67,9 @@ class Engine:
                 Setting.MAX_HEADER_LIST_SIZE: limits.REQUEST_HEAD,
             }
         )
-        # Room for every stream's own, so that one whose upload is not read holds up no other.
-        self._h2.set_local_window_size(limits.HTTP2_STREAMS * limits.HTTP2_WINDOW)
+        # The library reopens this window only once half of it is consumed, so uploads that wait
+        # unread must never hold half. Each stream's own window is what bounds memory.
+        self._h2.set_local_window_size(_LARGEST_WINDOW)
 
     def feed(self, data: bytes) -> bool:
         """Whether some of it was an upload, be it one whose stream has been reset."""
@@ -88,6 +95,8 @@ class Engine:
                 receiver.on_data(event.stream_id, b"", True)
             elif type(event) is ngh2.ConnectionClosed:
                 self.is_over = True
+            elif self._answers_due:
+                self._answers_due -= 1
             else:
                 receiver.on_control()
         return bool(events)
@@ -129,6 +138,7 @@ class Engine:
             return False
 
     def send_head(self, stream: int, fields: Fields, *, ends: bool) -> None:
+        self._answers_due += _ANSWERS_TO_A_PIECE
         try:
             if fields[0][1].startswith(b"1"):
                 self._h2.send_informational_response(stream, fields)
@@ -139,6 +149,7 @@ class Engine:
 
     def send_whole(self, stream: int, fields: Fields, body: bytes) -> None:
         """A final answer, unless the stream has been reset."""
+        self._answers_due += _ANSWERS_TO_A_PIECE + len(body) // _BYTES_TO_AN_ANSWER
         try:
             self._h2.send_response(stream, fields, end_stream=not body)
             if body:
@@ -147,6 +158,7 @@ class Engine:
             return
 
     def send_data(self, stream: int, data: Piece, *, ends: bool) -> None:
+        self._answers_due += _ANSWERS_TO_A_PIECE + len(data) // _BYTES_TO_AN_ANSWER
         try:
             self._h2.send_data(stream, data, end_stream=ends)
         except NGH2Error:

@@ -152,6 +152,8 @@ class Stream(Exchange):
 
     async def _room(self, least: int) -> int:
         line = self._line
+        if self._is_lost:  # the engine of a connection that has ended would queue it all
+            raise ConnectionResetError
         if line.is_writable and (room := max(0, line.engine.room(self.number))) >= least:
             return room
         with suppress(TimeoutError):
