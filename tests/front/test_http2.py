@@ -351,3 +351,32 @@ async def test_client_that_cancels_every_stream_may_ask_anew_at_once(
     numbers = [client.begin(fields_for(f"/new/{n}")) for n in range(100)]
     origin.release()
     assert {(await client.response(number)).status for number in numbers} == {200}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other kernels may hold more")
+async def test_page_waits_behind_little_of_a_cancelled_download_on_a_slow_link(start, origin):
+    origin.script(lambda e: e.reply(bytes(20_000_000) if e.target == "/large" else "page"))
+    proxy, room = await start(server=ON), (2**30).to_bytes(4)
+    await proxy.fill("/page")
+    with socket.socket() as link:
+        link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16384)
+        link.settimeout(30)
+        link.connect(("127.0.0.1", proxy.port))
+        link.send(PREFACE + frame(4, 0, 0, b"\0\4" + room) + frame(8, 0, 0, room))
+        link.send(headers(1, changed(path="/large")))
+
+        async def next_frame():
+            """Its stream and its size. The proxy has its turns between two frames."""
+            header = await asyncio.to_thread(received.read, 9)
+            payload = await asyncio.to_thread(received.read, int.from_bytes(header[:3]))
+            await proxy.admin("/healthz")
+            return int.from_bytes(header[5:]), len(payload)
+
+        with link.makefile("rb") as received:
+            for _ in range(50):
+                await next_frame()
+            link.send(frame(3, 0, 1, (8).to_bytes(4)) + headers(3, changed(path="/page")))
+            unwanted = 0
+            while (found := await next_frame())[0] != 3:
+                unwanted += found[1]
+    assert unwanted < 200_000

@@ -3,13 +3,17 @@
 What must stay true:
 
 - Nothing is queued that the client has no room for, so a stalled stream holds up no other.
-- While the client does not read, nothing is read from it, so answers cannot pile up.
+- Little waits unsent, here or in the kernel: whatever does cannot be cancelled or overtaken.
+- A client that is far behind is not read from, so answers cannot pile up. One that is only slow is,
+  so that its resets and new requests are heard during a download.
 - A stream counts against the worker's limit until its work has ended, even if the client has reset
   it. The library bounds those that are open on one connection.
 """
 
 import asyncio
+import socket
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from swrproxy import limits
 from swrproxy.front.client import LINGER_TIME, SMALL_HEAD, Client, Owner, is_delivering
@@ -26,6 +30,7 @@ from swrproxy.policy.requests.credentials import signs_in_connection
 from swrproxy.policy.requests.request import Peer, Request
 
 _QUEUED_AT_ONCE = 256 * limits.KIB
+_UNSENT = 16 * limits.KIB  # in the transport, and again in the kernel, before streams wait
 _STREAM_COST = 16 * limits.KIB
 
 Hit = Callable[[Request, int], Reply | None]
@@ -51,6 +56,10 @@ class Http2Connection(Client):
         self._unread = self._controls = self._unsent = self.turns = 0
         self._is_closing = self._is_busy = False
         self._goaways = 0
+        transport.set_write_buffer_limits(_UNSENT)
+        with suppress(OSError, AttributeError):  # not every system has the option
+            raw = transport.get_extra_info("socket")
+            raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT)
 
     # What the transport tells it
 
@@ -75,11 +84,13 @@ class Http2Connection(Client):
         ):
             self.engine.terminate(Code.ENHANCE_YOUR_CALM)
         self.flush()
-        self._wake()
+        if self.is_writable:
+            self._wake()
+        elif not self._is_closing and self._transport.get_write_buffer_size() > _QUEUED_AT_ONCE:
+            self._transport.pause_reading()
 
     def pause_writing(self) -> None:
         self.is_writable = False
-        self._transport.pause_reading()
 
     def resume_writing(self) -> None:
         self.is_writable, self._since = True, self._owner.now
