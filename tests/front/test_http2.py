@@ -380,3 +380,87 @@ async def test_page_waits_behind_little_of_a_cancelled_download_on_a_slow_link(s
             while (found := await next_frame())[0] != 3:
                 unwanted += found[1]
     assert unwanted < 200_000
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+@pytest.mark.parametrize("length", [{}, {"content_length": 0}])
+async def test_get_that_ends_with_an_empty_frame_is_like_any_other(
+    start, origin, connect, monkeypatch, is_late, length
+):
+    monkeypatch.setattr(limits, "HTTP2_END_TIME", 60)
+    proxy, outcomes = await start(server=ON), []
+    client = await connect(proxy)
+    for _ in range(2):
+        number = client.begin(fields_for(**length), ends=False)
+        await proxy.admin("/healthz") if is_late else None
+        await client.send(number, b"", ends=True)
+        outcomes.append((await client.response(number)).cache)
+        await proxy.settle()
+    assert "stored" in outcomes[0] and outcomes[1].startswith("hit")
+    assert "Transfer-Encoding" not in origin.last.headers
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+async def test_get_whose_body_has_no_length_passes_with_it(
+    start, origin, connect, monkeypatch, is_late
+):
+    monkeypatch.setattr(limits, "HTTP2_END_TIME", 0 if is_late else 60)
+    proxy = await start(server=ON)
+    await proxy.fill()
+    client = await connect(proxy)
+    number = client.begin(GET, ends=False)
+    await origin.has(1 + is_late)
+    await client.send(number, b"body", ends=True)
+    assert (await client.response(number)).text == "answer 2" and origin.last.body == b"body"
+
+
+@pytest.mark.parametrize("ends_connection", [False, True])
+async def test_get_that_is_given_up_before_its_end_frees_its_place(
+    start, origin, connect, monkeypatch, ends_connection
+):
+    monkeypatch.setattr(limits, "HTTP2_END_TIME", 60)
+    proxy = await start(server=ON)
+    monkeypatch.setattr(limits, "CONNECTIONS", 1)  # and so one stream
+    client, other = await connect(proxy), await connect(proxy)
+    number = client.begin(GET, ends=False)
+    with pytest.raises(ResetError, match="7"):
+        await client.ask()
+    client.h2.reset_stream(number) if not ends_connection else client.close()
+    client.flush()
+    await proxy.has_connections(2 - ends_connection)
+    assert (await other.ask()).text == "answer 1"
+
+
+async def test_head_that_is_never_finished_has_the_time_of_any_head(start, connect, monkeypatch):
+    monkeypatch.setattr(limits, "HEAD_TIME", 0.1)
+    proxy, start_up = await start(server=ON), PREFACE + frame(4, 0, 0)
+    idle = await connect(proxy)
+    await idle.ask()
+    unfinished = (
+        PREFACE[:-1],
+        start_up + headers(1, GET)[:4],
+        start_up + headers(1, GET)[:-1],
+        start_up + headers(1, GET, 1),
+        start_up + headers(1, GET) + headers(3, GET, 1) + frame(9, 0, 3),
+    )
+    wires = [await proxy.connect() for _ in unfinished]
+    for wire, data in zip(wires, unfinished, strict=True):
+        wire.send(data)
+    async with asyncio.timeout(20):
+        await asyncio.gather(*(wire.reader.read() for wire in wires))
+    assert (await idle.ask()).status == 200
+
+
+@pytest.mark.parametrize(
+    ("cookies", "status"),
+    [(["a=" + "b" * 66_000], 431), (["a=" + "b" * 3000] * 30, 431), (["a=b"] * 600, 200)],
+    ids=["one large", "large together", "many small"],
+)
+async def test_large_head_fails_only_its_own_stream(start, origin, connect, cookies, status):
+    client = await connect(await start(server=ON))
+    origin.hold()
+    earlier = client.begin(fields_for("/earlier"))
+    large = client.begin(fields_for(headers=[("cookie", cookie) for cookie in cookies]))
+    origin.release()
+    assert (await client.response(large)).status == status
+    assert (await client.response(earlier)).status == (await client.ask()).status == 200

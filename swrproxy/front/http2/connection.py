@@ -20,6 +20,7 @@ from swrproxy.front.client import LINGER_TIME, SMALL_HEAD, Client, Owner, is_del
 from swrproxy.front.handler import Handler
 from swrproxy.front.http2 import messages
 from swrproxy.front.http2.engine import Code, Engine
+from swrproxy.front.http2.framing import Framing
 from swrproxy.front.http2.stream import LARGEST_TURN, Stream
 from swrproxy.front.upload import Upload
 from swrproxy.policy.bodies import NONE, InMemory, Piece
@@ -51,6 +52,9 @@ class Http2Connection(Client):
         self._owner, self._handler, self._hit, self._transport = owner, handler, hit, transport
         self.engine, self.peer, self.is_writable = Engine(), peer, True
         self._streams: dict[int, Stream] = {}
+        self._undecided: dict[int, float] = {}  # since when: streams that may yet have no body
+        self._framing = Framing()
+        self._head_since: float | None = None
         self._changed: asyncio.Event | None = None
         self._since = owner.now
         self._unread = self._controls = self._unsent = self.turns = 0
@@ -72,6 +76,10 @@ class Http2Connection(Client):
             has_news = self.engine.tell(self) or has_upload
         finally:
             self._is_busy = False
+        if not self._framing.feed(data):
+            self._head_since = None
+        elif has_news or self._head_since is None:
+            self._head_since = self._owner.now
         # What leads to nothing is an unfinished head, or frames that mean nothing.
         more = -self._unread if has_news else len(data)
         self._unread += more
@@ -79,7 +87,7 @@ class Http2Connection(Client):
         if more < 0:
             self._owner.count_unread(more)
         if (
-            self._unread > (SMALL_HEAD if is_crowded else 2 * limits.REQUEST_HEAD)
+            self._unread > (SMALL_HEAD if is_crowded else limits.HTTP2_HEAD)
             or self._controls > limits.HTTP2_CONTROL_FRAMES
         ):
             self.engine.terminate(Code.ENHANCE_YOUR_CALM)
@@ -88,6 +96,7 @@ class Http2Connection(Client):
             self._wake()
         elif not self._is_closing and self._transport.get_write_buffer_size() > _QUEUED_AT_ONCE:
             self._transport.pause_reading()
+            self._head_since = None  # the rest of it is not the client's delay
 
     def pause_writing(self) -> None:
         self.is_writable = False
@@ -115,7 +124,8 @@ class Http2Connection(Client):
             return self.refuse_stream(number, dict(fields).get(b":method", b""), refusal)
         if signs_in_connection(headers):
             return self.engine.reset(number, Code.HTTP_1_1_REQUIRED)
-        routed = self._handler.route(method, target, headers, self.peer)
+        is_undecided = not ends and messages.is_unlikely_to_have_a_body(method, headers)
+        routed = None if is_undecided else self._handler.route(method, target, headers, self.peer)
         may_hit = ends and most > 0
         if may_hit and self._hit and type(routed) is Request:
             reply = self._hit(routed, most if most < LARGEST_TURN else LARGEST_TURN)
@@ -126,7 +136,20 @@ class Http2Connection(Client):
             return self.engine.reset(number, Code.REFUSED_STREAM)
         stream = self._streams[number] = Stream(self, number, method, target, headers, not ends)
         Http2Connection._all_streams += 1
+        if is_undecided:
+            self._undecided[number] = self._owner.now
+            return None
         return self._handler.start(stream, routed)
+
+    def _decide(self, stream: Stream, *, has_body: bool = True) -> None:
+        """Hand over a request that was kept back to see whether an empty frame would end it."""
+        if self._undecided.pop(stream.number, None) is None:
+            return
+        if not has_body:
+            stream.upload = None
+            stream.headers.pop(b"transfer-encoding", None)
+        routed = self._handler.route(stream.method, stream.target, stream.headers, self.peer)
+        self._handler.start(stream, routed)
 
     def _has_too_many_cancelled_writes(self) -> bool:
         """Those are seen through, whereas the work of a safe request ends with its stream."""
@@ -141,12 +164,14 @@ class Http2Connection(Client):
         if (stream := self._streams.get(number)) and stream.upload and not stream.is_lost:
             self._since = self._owner.now
             stream.take(data, ends)
+            self._decide(stream, has_body=bool(data))
         elif data:
             self.engine.consume(number, len(data))
 
     def on_closed(self, number: int) -> None:
         if stream := self._streams.get(number):
             stream.lose()
+            self._decide(stream)
 
     def on_control(self) -> None:
         self._controls += 1
@@ -219,6 +244,11 @@ class Http2Connection(Client):
 
     def check_time(self) -> None:
         now, self._controls = self._owner.now, 0
+        for number, since in list(self._undecided.items()):
+            if now - since >= limits.HTTP2_END_TIME:
+                self._decide(self._streams[number])
+        if self._head_since is not None and now - self._head_since > limits.HEAD_TIME:
+            self.close()
         if not self.is_writable or self._is_closing:
             if (unsent := self._transport.get_write_buffer_size()) != self._unsent:
                 self._unsent, self._since = unsent, now
@@ -272,4 +302,5 @@ class Http2Connection(Client):
         self._unread, self._since = 0, self._owner.now
         for stream in self._streams.values():
             stream.lose()
+            self._decide(stream)
         self._wake()

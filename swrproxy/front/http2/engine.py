@@ -54,8 +54,8 @@ class Engine:
         options = ngh2.Configuration(
             auto_window_update=False,
             max_send_header_block_length=2 * limits.ORIGIN_HEAD,
-            max_inbound_header_list_size=limits.REQUEST_HEAD,
-            max_inbound_header_count=limits.HTTP2_FIELDS,
+            max_inbound_header_list_size=limits.HTTP2_HEAD,
+            max_inbound_header_count=limits.HTTP2_HEAD // 32,  # what each field counts for
             max_outbound_ack=limits.HTTP2_ACKNOWLEDGEMENTS,
             stream_reset_rate_limit=limits.HTTP2_RESETS,
         )

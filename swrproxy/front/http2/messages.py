@@ -31,7 +31,8 @@ def read_request(fields: Sequence[tuple[bytes, bytes]], ends: bool) -> tuple[byt
     headers = dict(fields)
     if len(headers) < len(fields):
         headers = combine(fields)  # cookies come one in a field (§8.2.3)
-    if b"".join(headers.values()).translate(None, _VALUE_BYTES):
+    values = b"".join(headers.values())
+    if values.translate(None, _VALUE_BYTES):
         raise RefusedError(400, "A header holds a control character.")
     method, target = headers.pop(b":method", b""), headers.pop(b":path", b"")
     authority, _ = headers.pop(b":authority", None), headers.pop(b":scheme", None)
@@ -43,7 +44,10 @@ def read_request(fields: Sequence[tuple[bytes, bytes]], ends: bool) -> tuple[byt
         raise RefusedError(400, "The request's method or path is malformed.")
     if len(headers) > limits.HEADER_COUNT:
         raise RefusedError(431, f"The request has more than {limits.HEADER_COUNT} headers.")
-    if b"".join(headers).translate(None, _NAME_BYTES) or b"" in headers:
+    names = b"".join(headers)
+    if len(names) + len(values) > limits.REQUEST_HEAD:
+        raise RefusedError(431, f"The request's head is larger than {limits.REQUEST_HEAD} bytes.")
+    if names.translate(None, _NAME_BYTES) or b"" in headers:
         raise RefusedError(400, "A header's name is malformed.")
     if not headers.keys().isdisjoint(_OF_ONE_CONNECTION):
         raise RefusedError(400, "HTTP/2 has no headers that are about the connection.")
@@ -56,6 +60,12 @@ def read_request(fields: Sequence[tuple[bytes, bytes]], ends: bool) -> tuple[byt
     elif not (length.isdigit() and len(length) < 19) or (ends and int(length)):
         raise RefusedError(400, "Content-Length is not the length of the body.")
     return method, target, headers
+
+
+def is_unlikely_to_have_a_body(method: bytes, headers: Headers) -> bool:
+    """Some clients end every request with a DATA frame, which is empty if it has none."""
+    is_announced = headers.get(b"content-length", b"0") != b"0" or b"expect" in headers
+    return not is_announced and method not in (b"POST", b"PUT", b"PATCH")
 
 
 def fields_of(reply: Reply) -> Fields:
