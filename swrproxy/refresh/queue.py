@@ -32,6 +32,7 @@ class Job(msgspec.Struct):
     route: str
     cause: Cause
     seen: tuple[float, float] | None  # the version of the entry that needs replacing
+    chain: str = ""  # the client's address, then any trusted proxies'
 
 
 class Queue:
@@ -40,7 +41,7 @@ class Queue:
         self.workers: list[Any] = []
         self.depth: dict[str, int] = {}
         self._tiers, self._switches, self._log = tiers, switches, log
-        self._is_unstaffed = False
+        self._is_staffed = self._has_warned = False
 
     async def poll(self) -> None:
         try:
@@ -48,8 +49,10 @@ class Queue:
         except StoreError:
             self.depth, reports = {}, []
         self.workers = [json.loads(report) for report in reports]
-        if self.workers and self._is_unstaffed:
-            self._is_unstaffed = False
+        # An older worker would claim to be localhost, and so fetch what is for localhost alone.
+        self._is_staffed = bool(self.workers) and all("sends_chain" in w for w in self.workers)
+        if self._is_staffed and self._has_warned:
+            self._has_warned = False
             self._log.event("queue-staffed", workers=len(self.workers))
 
     async def offer(self, flight: Flight) -> bool:
@@ -64,17 +67,19 @@ class Queue:
             if name in request.headers
         }
         job = Job(1, request.url, headers, settings.name, flight.cause, flight.seen)
+        job.chain = request.chain.decode()
         return await self.streams.add(settings.priority, _name(flight), msgspec.json.encode(job))
 
     async def still_has(self, flight: Flight) -> bool:
         return self._is_served() and await self.streams.is_queued(_name(flight))
 
     def _is_served(self) -> bool:
-        if not self.workers and not self._is_unstaffed:
-            self._is_unstaffed = True
+        if not self._is_staffed and not self._has_warned:
+            self._has_warned = True
             effect = "the proxy refreshes by itself until a `swrproxy worker` is running"
+            effect += ", and none from before 0.4" if self.workers else ""
             self._log.event("queue-has-no-worker", "warning", effect=effect)
-        return bool(self.workers) and not self._switches.holds_refreshes
+        return self._is_staffed and not self._switches.holds_refreshes
 
     def _fits_a_job(self, request: Request) -> bool:
         """Whether a job would lead a worker to the same key, and hold no secret."""

@@ -76,8 +76,9 @@ class QueueWorker:
         for name, labels, count in self._counts.samples():
             if name == "refreshes_total":
                 done[labels[1]] += int(count)
+        jobs = list(self._current.values())
         report = json.dumps(
-            {"name": self.name, "jobs": list(self._current.values()), "refreshes": done}
+            {"name": self.name, "jobs": jobs, "refreshes": done, "sends_chain": True}
         )
         with suppress(StoreError):
             alive = 0 if self._is_stopping else _ALIVE_TIME
@@ -124,4 +125,5 @@ class QueueWorker:
         request = self._router.request_for(addresses.url(job.url), headers)
         if request.passes or request.route.name != job.route:
             raise ValueError(f"this worker's configuration has no caching route {job.route!r}")
+        request.chain = job.chain.encode() or request.chain
         return request

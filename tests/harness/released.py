@@ -6,8 +6,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-COMMITS = {"0.1.0": "dd2a838", "0.2.0": "d156859"}
-LAST = "0.2.0"
+COMMITS = {"0.1.0": "dd2a838", "0.2.0": "d156859", "0.3.0": "5b41eb8"}
+LAST = "0.3.0"
 ROOT = Path(__file__).parents[2]
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from swrproxy import limits
-from tests.harness import on_stores
+from tests.harness import on_stores, released
 from tests.harness.nodes import launcher, run
 from tests.harness.servers import freeze
 from tests.harness.wire import Wire, request_bytes, until
@@ -307,6 +307,20 @@ class TestQueue:
         clock.advance(0.6)
         await answers_with(proxy, "new", "/r?a=1")
         assert origin.count == 2
+
+    @pytest.mark.timeout(400)  # it may install the release
+    @pytest.mark.parametrize("worker", ["new", "released"])
+    async def test_origin_hears_of_the_client_behind_a_job(
+        self, start, launch, origin, clock, worker
+    ):
+        proxy = await self.on_real_time(start, clock, server={"trusted_proxies": ["127.0.0.1/32"]})
+        old = released.install() if worker == "released" else {}
+        await launch("worker", refresh="queue", popen={"env": os.environ | old})
+        await self.has_workers(proxy, 1)
+        await proxy.get(prefer="respond-async", x_forwarded_for="203.0.113.9", x_from_proxy="1")
+        await origin.has(1)
+        assert origin.last.headers["X-Forwarded-For"].startswith("203.0.113.9")
+        assert ("X-From-Proxy" in origin.last.headers) == (worker == "released")
 
     async def test_killed_workers_job_is_taken_over(self, start, launch, origin, clock):
         proxy = await self.on_real_time(start, clock, on_miss="accept")

@@ -17,7 +17,9 @@ from swrproxy.policy.syntax.targets import OPEN_TO_READINGS, loosest_reading
 _AUTHORITY = re.compile(rb"([a-z0-9_.-]{1,254}|\[[0-9a-f:.]{2,45}\])(?::([0-9]{0,5}))?")
 _KEPT_FROM_CONNECTION = (b"host", b"content-length", b"transfer-encoding", b"upgrade")
 _REMEMBERED_SITES = 1024
-_SELF = b"127.0.0.1"
+# The address of a fetch that no client caused. Origins trust loopback, and some trust whatever is
+# reserved. This one counts as public, and no client has it: it was the 6to4 relays' (RFC 7526).
+NO_CLIENT = b"192.88.99.1"
 
 
 class Site:
@@ -117,9 +119,10 @@ class Router:
     def request_for(
         self, url: addresses.Url, headers: Headers | None = None, method: bytes = b"GET"
     ) -> Request:
-        """The request of a client on this machine that asks for `url`."""
+        """The request of a stranger who asks for `url`."""
         headers = {**(headers or {}), b"host": url.authority.encode()}
-        return self.resolve(method, url.target.encode(), headers, Peer(_SELF, url.scheme.encode()))
+        peer = Peer(NO_CLIENT, url.scheme.encode())
+        return self.resolve(method, url.target.encode(), headers, peer)
 
     def site(self, scheme: bytes, host: bytes) -> Site:
         """Raises RefusedError."""
