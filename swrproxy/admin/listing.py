@@ -2,6 +2,7 @@
 
 An index by URL would cost every fill time and memory, so each page reads all the keys, a few at a
 time. A page may be short and still have a `next`, where many of its copies had been purged.
+URLs are ordered as they are shown, with their secrets masked, so `next` holds none either.
 """
 
 import asyncio
@@ -18,7 +19,7 @@ from swrproxy.policy.entry import Entry
 from swrproxy.policy.reasons import RefusedError
 from swrproxy.policy.requests.request import FINGERPRINT_LENGTH
 from swrproxy.policy.requests.routing import Router
-from swrproxy.telemetry.log import redacted
+from swrproxy.telemetry.log import masked
 
 FILTERS = ("prefix", "contains", "route", "tag")
 _AT_ONCE = 1000  # keys between two turns of the event loop
@@ -55,7 +56,7 @@ async def page(query: Mapping[str, str], team: Team) -> dict[str, Any]:
         del urls[limit:]
         reached = urls[-1].encode() + _PAST_ITS_COPIES
     return {
-        "entries": [newest[url] | {"url": redacted(url)} for url in urls],
+        "entries": [newest[url] for url in urls],
         "next": None if reached == _END else base64.urlsafe_b64encode(reached).decode(),
     }
 
@@ -72,9 +73,8 @@ class Lister:
         """Its first URLs after that place, and the place up to which they are all there are."""
         keys = await self._first_keys(wanted, after)
         rows: dict[bytes, dict[str, Any]] = {}
-        reached = _END if len(keys) < _EXAMINED else keys[-1].split()[1] + _PAST_ITS_COPIES
-        for number, key in enumerate(keys):
-            url = key.split()[1]
+        reached = _END if len(keys) < _EXAMINED else keys[-1][0] + _PAST_ITS_COPIES
+        for number, (url, key) in enumerate(keys):
             if url not in rows and len(rows) == limit:
                 reached = next(reversed(rows)) + _PAST_ITS_COPIES
                 break
@@ -84,18 +84,20 @@ class Lister:
                 await asyncio.sleep(0)
         return {"rows": list(rows.values()), "reached": reached}
 
-    async def _first_keys(self, wanted: dict[str, str], after: bytes) -> list[bytes]:
-        keys, first, bound = self._tiers.memory_keys(), list[bytes](), _END
+    async def _first_keys(self, wanted: dict[str, str], after: bytes) -> list[tuple[bytes, bytes]]:
+        """Each with its URL before it."""
+        keys, first, bound = self._tiers.memory_keys(), list[tuple[bytes, bytes]](), _END
         # Keys often lie in runs. With the lowest runs first, few others get under the bound.
         starts = range(0, len(keys), _AT_ONCE)
         for start in sorted(starts, key=lambda start: keys[start][_URL:]):
-            some = keys[start : start + _AT_ONCE]
-            first += self._matching([key for key in some if after < key[_URL:] < bound], wanted)
+            urls = {key: _url(key) for key in keys[start : start + _AT_ONCE]}
+            some = [key for key, url in urls.items() if after < url <= bound]
+            first += [(urls[key], key) for key in self._matching(some, wanted)]
             if len(first) >= 2 * _EXAMINED:
-                first = _lowest(first)
-                bound = first[-1][_URL:]
+                first = sorted(first)[:_EXAMINED]
+                bound = first[-1][0]
             await asyncio.sleep(0)
-        return _lowest(first)
+        return sorted(first)[:_EXAMINED]
 
     def _matching(self, keys: list[bytes], wanted: dict[str, str]) -> Iterator[bytes]:
         prefix, part, tag = (
@@ -113,8 +115,8 @@ class Lister:
                 yield key
 
 
-def _lowest(keys: list[bytes]) -> list[bytes]:
-    return sorted(keys, key=lambda key: key[_URL:])[:_EXAMINED]
+def _url(key: bytes) -> bytes:
+    return masked(key.split(None, 2)[1])
 
 
 def _row(url: bytes, entry: Entry, now: float, count: int) -> dict[str, Any]:

@@ -22,7 +22,7 @@ from swrproxy.refresh.worker import QueueWorker
 from swrproxy.stores.contract import Server, StoreError
 from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry import history
-from swrproxy.telemetry.log import Log
+from swrproxy.telemetry.log import Log, redacted
 
 
 class App(Parts):
@@ -158,6 +158,10 @@ class App(Parts):
             if part:
                 await part.close()
         await self._routines.cancel()
+        if dropped := [
+            redacted(flight.request.url) for flight in self.flights if not flight.result
+        ]:
+            self.log.event("fetches-dropped", "warning", count=len(dropped), first=dropped[0])
         await self.flights.tasks.cancel()
         if self.large:
             await self.large.volume.close()

@@ -1,7 +1,7 @@
 """The access log (standard output) and the event log (standard error), as text or JSON.
 
 Text from a client or an origin is always escaped, and values that look like credentials in a
-query are left out. A thread does the writing, so a blocked pipe loses lines but stalls nothing.
+URL are left out. A thread does the writing, so a blocked pipe loses lines but stalls nothing.
 """
 
 import asyncio
@@ -23,6 +23,7 @@ from swrproxy import limits
 from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import bypass
+from swrproxy.policy.requests.credentials import A_JWT, JWT_START
 from swrproxy.policy.requests.keys import credential_names
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.syntax.targets import SECRET_PARAMETER
@@ -58,14 +59,19 @@ class Unrouted(NamedTuple):
     route: _NoRoute = _NoRoute()
 
 
+def masked(target: bytes) -> bytes:
+    target = SECRET_PARAMETER.sub(rb"\1-", target)
+    return A_JWT.sub(b"-", target) if JWT_START in target else target
+
+
 def redacted(url: str) -> str:
-    return SECRET_PARAMETER.sub(rb"\1-", url.encode()).decode()
+    return masked(url.encode()).decode()
 
 
 def as_logged(target: bytes) -> bytes:
-    if not _NEEDS_CARE.search(target):
+    if not _NEEDS_CARE.search(target) and JWT_START not in target:
         return target
-    return _SPECIAL.sub(_escape, SECRET_PARAMETER.sub(rb"\1-", target))
+    return _SPECIAL.sub(_escape, masked(target))
 
 
 class Output:

@@ -5,6 +5,11 @@ counts as a credential if its name sounds like one. A wrong guess costs hits, an
 """
 
 import re
+from base64 import urlsafe_b64decode
+from contextlib import suppress
+from itertools import islice
+
+import msgspec
 
 from swrproxy.policy.syntax.fields import Headers, usual_spelling
 
@@ -22,25 +27,29 @@ _STEMS = (
     "token|secret|auth(?!or(?:ity|s)?\\b)|sess(?:ion|id)|jwt|oidc|openid|saml|bearer|passw|"
     "passphrase|passcode|credential|user|account|tenant|customer|consumer|principal|identity|"
     "login|logon|signature|hmac|e-?mail|subscri(?:ber|ption)|organi[sz]ation|workspace|"
-    "impersonat|ticket|nonce|licen[sc]e|cookie|[cx]srf|assertion|shib"
+    "impersonat|ticket|nonce|licen[sc]e|cookie|[cx]srf|assertion|shib|cert(?!ain)|mtls|x509|"
+    "(?:ssl|tls)-client|telegram|init-?data|basket|voucher|coupon"
 )
 # These are too short for that, and must be a word or the end of one.
 _WORDS = (
     "[a-z]*keys?(?:id)?|pass|pwd|sess|sid|uid|sso|otp|pin|sig|sub|subject|roles?|groups?|scopes?|"
-    "claims?|org(?:id)?|member(?:id)?|actor|owner|eppn|cert|certificate|client-?(?:id|dn|s-dn)|"
-    "(?:app|application|device|team|company|project)-?id|on-behalf-of|sudo"
+    "claims?|org(?:id)?|member(?:id)?|actor|owner|eppn|upn|cn|dn|client-?(?:id|dn|s-dn)|"
+    "(?:app|application|device|team|company|project)-?id|on-behalf-of|sudo|cart(?:id)?|"
+    "(?:access|invite|invitation|share|security|verification|activation|promo|client)-?code"
 )
 _SOUNDS_SECRET = re.compile(rf"{_STEMS}|\b(?:{_WORDS})[0-9]*\b".encode()).search
 # What browsers, media players, CDNs, tracers, npm and Grafana add to every request.
 _IS_ROUTINE = re.compile(
     rb".*user-?agent|sec-(?:fetch|ch|websocket)-.*|x-playback-session-id|cmcd-.*|"
-    rb"cloudfront-.*|akamai-user-country|x-appengine-user-ip|x-vercel-proxy-signature(?:-ts)?|"
+    rb"cloudfront-(?!viewer-cert).*|akamai-user-country|x-appengine-user-ip|x-vercel-proxy-signature(?:-ts)?|"
     rb"x-(?:datadog|b3|instana|newrelic|dynatrace|posthog|envoy)-.*|x-newrelic-id|"
     rb"idempotency-key|x-cf-applicationid|npm-(?:auth-type|session|scope)|"
     rb"x-(?:dashboard|datasource|panel|rule)-uid|x-query-group-id"
 ).fullmatch
 JWT_START = b"eyJ"  # {" in Base64
 _IS_JWT = re.compile(rb"(?:\w+ +)?%b[\w-]*+(?:\.[\w=-]*+){2,4}" % JWT_START).fullmatch
+# Within a text, perhaps after an escape such as %20. The group is its claims.
+A_JWT = re.compile(rb"(?:(?<![\w-])|(?<=%\w\w))eyJ[\w-]{8,}+\.([\w-]*+)(?:\.[\w-]*+){1,3}")
 _CONNECTION_SCHEME = re.compile(rb"(?i)(?:^|,)\s*(?:ntlm|negotiate|kerberos|nego2)\b").search
 
 
@@ -53,6 +62,19 @@ def sounds_like_one(name: bytes) -> bool:
 def is_jwt(value: bytes) -> bool:
     """Also in quotes, or as one of a header's repeats."""
     return JWT_START in value and any(_IS_JWT(part.strip(b' \t"')) for part in value.split(b","))
+
+
+class _Claims(msgspec.Struct):
+    exp: float
+
+
+def jwt_expiry(text: bytes) -> float | None:
+    """The earliest `exp` of the JWTs in a text. It is not verified, so it may only shorten."""
+    ends = []
+    for token in islice(A_JWT.finditer(text), 8) if JWT_START in text else ():
+        with suppress(ValueError, msgspec.DecodeError, RecursionError):
+            ends.append(msgspec.json.decode(urlsafe_b64decode(token[1] + b"=="), type=_Claims).exp)
+    return min(ends, default=None)
 
 
 def is_routine(name: bytes) -> bool:

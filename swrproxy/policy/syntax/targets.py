@@ -6,8 +6,8 @@ from urllib.parse import unquote_plus, unquote_to_bytes
 OPEN_TO_READINGS = re.compile(rb"[%\\;]|/[./]")
 # A parameter whose name says that its value is a secret. The group is all but that value.
 SECRET_PARAMETER = re.compile(
-    rb"(?i)([?&;][^=&;?]{0,40}?(?:token|key|secret|pass|pwd|sig|auth|credential|session|jwt|code)"
-    rb"[^=&;?]{0,40}=)[^&]*"
+    rb"(?i)([?&;](?:[^=&;?]{0,40}?(?:token|key|secret|pass|pwd|sig|auth|credential|session|sessid|"
+    rb"jwt|code|ticket|hmac|assertion|saml|(?<![a-z])(?:t?otp|sid|pin)(?![a-z]))[^=&;?]{0,40})=)[^&]*"
 )
 
 
