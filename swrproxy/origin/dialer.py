@@ -1,6 +1,7 @@
 """Opens connections to origin servers, and remembers their names' addresses for a short time."""
 
 import asyncio
+import math
 import socket
 import time
 from ssl import SSLContext
@@ -17,6 +18,8 @@ from swrproxy.tls import TlsLayer
 
 _NEXT_ADDRESS_TIME = 0.25  # RFC 8305
 _BACKLOG_PAUSE = 0.02
+_RESOLVER_TIME = 1.0  # after which the last known addresses are used
+_STALE_ADDRESS_TIME = 86400.0
 _Addresses = list[aiohappyeyeballs.AddrInfoType]
 
 
@@ -24,6 +27,7 @@ class Dialer:
     def __init__(self) -> None:
         self._resolver = DefaultResolver()
         self._lookups: dict[tuple[str, int], tuple[float, asyncio.Task[_Addresses]]] = {}
+        self._known: dict[tuple[str, int], tuple[float, _Addresses]] = {}  # the last answers
 
     async def connect(self, server: Url, tls: SSLContext | None) -> OriginConnection:
         """Raises OriginError."""
@@ -54,11 +58,19 @@ class Dialer:
             lookup.done() and (lookup.exception() or now - began > limits.DNS_TIME)
         ):
             if len(self._lookups) >= limits.DNS_NAMES:  # redirects may name any number
-                del self._lookups[next(iter(self._lookups))]
+                del self._lookups[oldest := next(iter(self._lookups))]
+                self._known.pop(oldest, None)
             lookup = asyncio.create_task(self._look_up(*place))
             lookup.add_done_callback(lambda task: task.cancelled() or task.exception())
+            began = now
             self._lookups[place] = now, lookup
-        addresses = lookup.result() if lookup.done() else await asyncio.shield(lookup)
+        found_at, addresses = self._known.get(place, (-math.inf, []))
+        has_fallback = now - found_at < _STALE_ADDRESS_TIME  # RFC 8767
+        if not lookup.done():
+            patience = max(0.0, began + _RESOLVER_TIME - now) if has_fallback else None
+            await asyncio.wait((lookup,), timeout=patience)
+        if lookup.done() and not (has_fallback and _is_resolvers_fault(lookup.exception())):
+            addresses = lookup.result()
         addresses.append(addresses.pop(0))
         return addresses[-1:] + addresses[:-1]
 
@@ -72,12 +84,22 @@ class Dialer:
         found = await self._resolver.resolve(host, port, socket.AF_UNSPEC)
         if not found:
             raise OSError(f"{host} has no address")
-        return [(each["family"], socket.SOCK_STREAM, 0, "", (each["host"], port)) for each in found]
+        addresses: _Addresses = [
+            (each["family"], socket.SOCK_STREAM, 0, "", (each["host"], port)) for each in found
+        ]
+        if (host, port) in self._lookups:
+            self._known[host, port] = time.monotonic(), addresses
+        return addresses
 
     async def close(self) -> None:
         for _, lookup in self._lookups.values():
             lookup.cancel()
         await self._resolver.close()
+
+
+def _is_resolvers_fault(error: BaseException | None) -> bool:
+    """A name that is said not to exist may have left its addresses to somebody else."""
+    return isinstance(error, OSError) and error.errno != socket.EAI_NONAME
 
 
 async def _connect_unix(path: str) -> socket.socket:
