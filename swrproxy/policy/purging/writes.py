@@ -23,5 +23,9 @@ def changed_targets(request: Request, status: int, headers: Headers) -> list[byt
     """The targets on this host that an answer to an unsafe method invalidates (RFC 9111 §4.4)."""
     if is_safe(request) or status >= 400:
         return []
-    named = (target_on_this_host(request, headers[name]) for name in headers.keys() & LOCATIONS)
-    return [request.target, *filter(None, named)]
+    named = [target_on_this_host(request, headers[name]) for name in headers.keys() & LOCATIONS]
+    path, has_query, _ = request.target.partition(b"?")
+    if has_query:  # it may only name the action, as in /guestbook?/add, of a form on that page
+        page = target_on_this_host(request, request.headers.get(b"referer", path))
+        named += (path, page if page and page.partition(b"?")[0] == path else None)
+    return list(dict.fromkeys((request.target, *filter(None, named))))
