@@ -20,7 +20,7 @@ from swrproxy.policy.requests.keys import one_spelling
 from swrproxy.policy.requests.locations import REDIRECTS
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.serving import may_serve_on_error
-from swrproxy.policy.storage import storing
+from swrproxy.policy.storage import sessions, storing
 from swrproxy.refresh.backlog import Backlog
 from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry.log import Log, redacted
@@ -91,7 +91,7 @@ class Relay:
         self._observe(request, caller, reason, began, answer)
         if is_member:
             self._backlog.follow_member(request, answer)
-        if (is_noted or is_member) and storing.is_failure(answer.status):
+        if (is_noted or is_member) and storing.has_failed(answer):
             said = how + b"; fwd-status=%d" % answer.status
             if stale := self.fall_back(request, None, said):
                 response.close()
@@ -159,9 +159,9 @@ class Relay:
         self, request: Request, answer: storing.Answer, noted: Reason, note: Note | None
     ) -> Reason:
         """Keep the note for as long as it is true. Returns the reason as it is now."""
-        if storing.is_failure(answer.status):
+        if storing.has_failed(answer):
             return Reason.ORIGIN_STATUS
-        says_nothing = answer.status in (206, 304, 412, 416, *storing.BLAMES_THE_REQUEST)
+        says_nothing = answer.status in (202, 206, 304, 412, 416, *storing.BLAMES_THE_REQUEST)
         says_nothing |= answer.status in REDIRECTS and bool(request.route.settings.follow_redirects)
         if says_nothing or noted is Reason.GRAPHQL_ERRORS:
             return noted
@@ -181,7 +181,8 @@ class Relay:
                 self._tasks.spawn(tiers.unshare(request, outdated))
             return verdict
         is_unsized = noted is Reason.TOO_LARGE and answer.length is None
-        if is_unsized or noted in (Reason.TOO_SLOW, Reason.DISK_FAILED):
+        is_in_page = noted is Reason.NEW_SESSION and sessions.is_html(answer.headers)
+        if is_unsized or is_in_page or noted in (Reason.TOO_SLOW, Reason.DISK_FAILED):
             return noted  # the head cannot tell, so the note runs out and a fill tries again
         notes.erase(request)
         return Reason.WAS_UNCACHEABLE

@@ -79,6 +79,9 @@ class KeySettings:
     cookies: tuple[str, ...] = setting(
         kinds.KEYED_COOKIES, [], "Cookies in the key; * is a wildcard."
     )
+    origin: tuple[Url, ...] = setting(
+        kinds.KEYED_ORIGINS, [], "What the key names in place of the route's `origin`."
+    )
 
 
 @dataclass(frozen=True, slots=True)

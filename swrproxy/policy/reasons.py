@@ -129,6 +129,13 @@ class Reason(StrEnum):
         'that need it (logins, carts) in bypass. cookies = "strip" (with no file: --cookies strip) '
         "drops all cookies in both directions.",
     )
+    NEW_SESSION = (
+        "new-session",
+        "pass",
+        "The origin's answer has a session of its own in a header, in its links or in a form.",
+        "If a header only sounds like a session, name it in harmless_headers. Otherwise the "
+        "origin must stop giving every stranger a session.",
+    )
     VARY = (
         "vary",
         "pass",

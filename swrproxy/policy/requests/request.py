@@ -58,6 +58,9 @@ class Route:
         self.origin_headers = {
             name.encode(): value.encode() for name, value in settings.origin_headers.items()
         }
+        self.removed_headers = {
+            name.lower().encode() for name, value in settings.response_headers.items() if not value
+        }
         patterns = "|".join(map(fnmatch.translate, key.ignore_query))
         self.ignored_query = re.compile(patterns) if patterns else None
         # No path can leave a route that has the whole of both the site and the origin.
@@ -76,7 +79,7 @@ class Route:
         self.shapes_queries = bool(key.ignore_query or key.sort_query or self.bypass_query)
         # Every key starts with this, so a change to what is asked of whom leaves old copies behind.
         asked: tuple[object, ...] = (
-            [str(url) for url in settings.origin],
+            [str(url) for url in key.origin or settings.origin],
             [settings.path if settings.strip_prefix else None, settings.preserve_host],
             sorted(settings.origin_headers.items()),
             [sorted(key.ignore_query), key.sort_query, sorted(key.headers), sorted(key.cookies)],

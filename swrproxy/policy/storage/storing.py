@@ -10,10 +10,15 @@ from swrproxy.config.settings import RouteSettings
 from swrproxy.policy.entry import Entry, Rule, pack_head
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import locations, signatures
-from swrproxy.policy.requests.credentials import AUTHORIZATION, COOKIE
-from swrproxy.policy.requests.keys import barred_credentials, credential_reason, one_spelling
+from swrproxy.policy.requests.credentials import AUTHORIZATION, COOKIE, jwt_expiry
+from swrproxy.policy.requests.keys import (
+    barred_credentials,
+    credential_reason,
+    one_spelling,
+    with_other_spellings,
+)
 from swrproxy.policy.requests.request import Request, Route
-from swrproxy.policy.storage import encodings, sharing, tags
+from swrproxy.policy.storage import encodings, sessions, sharing, tags
 from swrproxy.policy.syntax.dates import parse_date
 from swrproxy.policy.syntax.directives import (
     Directives,
@@ -60,6 +65,15 @@ class Answer(Struct):
 
 def is_failure(status: int) -> bool:
     return status >= 500 or status == 429
+
+
+def has_failed(answer: Answer) -> bool:
+    """Also if it says to come back later, as some APIs do with a 403 when a quota is spent."""
+    status, headers = answer.status, answer.headers
+    if status < 400 or status in (404, 410) or status in BLAMES_THE_REQUEST:
+        return False
+    is_spent = status in (402, 403) and headers.get(b"x-ratelimit-remaining") == b"0"
+    return is_failure(status) or is_spent or b"retry-after" in headers
 
 
 def is_good(copy: Entry, now: float) -> bool:
@@ -114,6 +128,10 @@ def assess(request: Request, answer: Answer, known: tuple[bytes, ...] = ()) -> E
     may_force = may_force and route_has_time and not SECRET_PARAMETER.search(request.key_target)
     if refusal := (not may_force and forbidden) or _refusal(answer, vary, settings):
         return refusal
+    if sessions.is_in_head(request, headers):
+        return Reason.NEW_SESSION
+    if has_failed(answer) and not is_failure(answer.status):  # a copy would pass for a good one
+        return Reason.STATUS
     if answer.status == 406 and one_spelling(request):  # the client's own list may accept more
         return Reason.STATUS
     if locations.leads_to_itself(request, answer.status, headers):
@@ -179,7 +197,7 @@ def assess(request: Request, answer: Answer, known: tuple[bytes, ...] = ()) -> E
         is_for_members=False if is_forced else None,
     )
     shorten(request, entry)
-    return Reason.NO_LIFETIME if entry.ends and entry.ends <= answer.received else entry
+    return Reason.NO_LIFETIME if entry.ends is not None and entry.ends <= answer.received else entry
 
 
 def cause(reason: Reason, answer: Answer | None) -> str:
@@ -192,7 +210,7 @@ def cause(reason: Reason, answer: Answer | None) -> str:
 
 
 def shorten(request: Request, entry: Entry) -> None:
-    """Hold an entry to the route's `max_ttl`, and to the end of a presigned URL."""
+    """Hold an entry to the route's `max_ttl`, and to the end of what gave access to it."""
     route, settings = request.route, request.route.settings
     if settings.max_ttl and request.key_target.partition(b"?")[0] not in route.uncapped_paths:
         # What is cut off may still be served stale, since the origin allowed more than that.
@@ -202,11 +220,26 @@ def shorten(request: Request, entry: Entry) -> None:
         entry.stale_while_revalidate = min(window, settings.stale_while_revalidate)
         on_error = min(entry.stale_if_error + cut, settings.stale_if_error)
         entry.stale_if_error = max(entry.stale_if_error, on_error)
-    if (ends := signatures.expiry(request.key_target)) is not None:
+    if (ends := _end_of_access(request, entry)) is not None:
         entry.ends, entry.must_revalidate = ends, True
         entry.fresh_until = min(entry.fresh_until, ends)
         entry.stale_while_revalidate = min(entry.stale_while_revalidate, ends - entry.fresh_until)
         entry.stale_if_error = min(entry.stale_if_error, ends - entry.fresh_until)
+
+
+def _end_of_access(request: Request, entry: Entry) -> float | None:
+    """When its presigned URL, a JWT in its key, or the link that it redirects to runs out."""
+    route, links = request.route, [request.key_target]
+    if entry.status in locations.REDIRECTS:
+        links.append(entry.headers().get(b"location", b"").partition(b"#")[0])
+    names = with_other_spellings(
+        route.key_headers + request.also_keyed + entry.vary, request.headers
+    )
+    keyed = [request.headers.get(name, b"") for name in names]
+    if route.cookies.keyed:
+        keyed += route.cookies.sort(request.headers.get(b"cookie", b""))[0]
+    ends = (*map(signatures.expiry, links), jwt_expiry(b" ".join(links + keyed)))
+    return min((end for end in ends if end is not None), default=None)
 
 
 def _without_stripped_cookies(route: Route, answer: Answer) -> Answer:
