@@ -1,7 +1,9 @@
 """The docs and deploy/ say only what is so."""
 
 import json
+import os
 import re
+import shlex
 import subprocess
 import tomllib
 from dataclasses import fields
@@ -22,8 +24,10 @@ from swrproxy.config.settings import (
     NotWritesSettings,
     RouteSettings,
 )
+from swrproxy.policy.reasons import Reason
+from swrproxy.telemetry.metrics import METRICS
 from tests.harness import on_stores
-from tests.harness.nodes import config_of, toml
+from tests.harness.nodes import Process, config_of, run, toml
 from tests.harness.servers import need
 
 ROOT = Path(__file__).parents[1]
@@ -77,6 +81,45 @@ def test_every_flag_command_reason_and_metric_is_documented():
     for usage, _, _ in FLAGS:
         flag = usage.split()[0]
         assert f"`--{flag}`" in read("docs/configuration.md")
+    operations = read("docs/operations.md")
+    assert not [name for name in commands.commands if f"`swrproxy {name}" not in operations]
+    assert not [name for name in METRICS if f"`{name}`" not in operations]
+    assert not [reason for reason in Reason if f"`{reason}`" not in read("docs/caching.md")]
+
+
+def documented_commands():
+    blocks = (block for page in PAGES for block in re.findall(r"(?s)```sh\n(.*?)```", read(page)))
+    return sorted({line for block in blocks for line in re.findall(r"(?m)^swrproxy .*", block)})
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("line", documented_commands())
+async def test_documented_command_runs(line, start, nodes, origin, redis, tmp_path):
+    """Only its addresses and its folder are changed, to those of the test."""
+    sitemap = "<urlset><url><loc>http://site.test/a</loc></url></urlset>"
+    origin.script(lambda e: e.reply(sitemap if "sitemap" in e.target else "<p>A page</p>"))
+    proxy = await start(routes=[{"name": "reports"}])
+    (tmp_path / "swrproxy.toml").write_text(f'[[route]]\norigin = "{origin.url}"\n')
+    (tmp_path / "urls.txt").write_text("/a\n")
+    for pattern, own in {
+        r"http://127.0.0.1:[39]000": origin.url,
+        "redis://127.0.0.1:6379": redis.url,
+        "/var/cache/swrproxy": str(tmp_path / "disk"),
+        " > .*": "",
+    }.items():
+        line = re.sub(pattern, own, line)
+    _, command, *flags = shlex.split(line, comments=True)
+    environment = os.environ | {
+        "SWRPROXY_ADMIN": f"127.0.0.1:{proxy.admin_port}",
+        "SWRPROXY_LISTEN": "127.0.0.1:0",
+        "SWRPROXY_ADMIN_LISTEN": "off",
+    }
+    if command == "serve":
+        node = await nodes(Process).start(None, command, *flags, env=environment, cwd=tmp_path)
+        assert (await node.get()).text == "<p>A page</p>"
+    else:
+        done = await run(command, *flags, env=environment, cwd=tmp_path)
+        assert done.returncode == 0 and done.stdout, done.stderr
 
 
 def test_every_link_leads_somewhere():

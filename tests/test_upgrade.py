@@ -8,8 +8,11 @@ import subprocess
 import sys
 
 import pytest
+from click.testing import CliRunner
 
+from swrproxy.cli.main import commands
 from tests.harness import RELEASES, on_shared_stores, on_stores, released
+from tests.harness.nodes import run
 from tests.harness.wire import until
 
 pytestmark = pytest.mark.timeout(400)  # the first of them installs the release
@@ -32,31 +35,19 @@ REQUESTS = [
     ("/keyed?utm=1&a=2", {"x_api_key": "k", "cookie": "id=1; lang=en"}),
     ("/api/a", {"cookie": "id=1"}),
 ]
-SURFACE = """
+RELEASED_NAMES = """
 import json
 from swrproxy.cli.main import commands
-from swrproxy.config.schema import schema
 from swrproxy.policy.reasons import Reason
 from swrproxy.telemetry.metrics import METRICS
 
-def settings(table, place):
-    for name, value in table.items():
-        if isinstance(value, dict):
-            yield f"{place}/{name}"
-            yield from settings(value, f"{place}/{name}")
-        elif name in ("default", "enum"):
-            yield from (f"{place} {name} {each}" for each in (value if name == "enum" else [value]))
-        elif name == "anyOf":
-            yield from (line for each in value for line in settings(each, place))
-
-print(json.dumps([
-    *settings(schema(), "setting"),
-    *(f"metric {name} {metric.kind} {metric.labels}" for name, metric in METRICS.items()),
-    *(f"reason {reason} {reason.outcome}" for reason in Reason),
-    *(f"command {name} {flag} {option.envvar}" for name, command in commands.commands.items()
-      for option in command.params for flag in option.opts),
-    *(f"command {name}" for name in commands.commands),
-]))
+print(json.dumps({
+    "metrics": {name: metric.labels for name, metric in METRICS.items()},
+    "variables": [str(o.envvar) for c in commands.commands.values() for o in c.params],
+    "reasons": {reason: reason.outcome for reason in Reason},
+    "flags": {name: [flag for option in command.params for flag in option.opts if flag[0] == "-"]
+              for name, command in commands.commands.items()},
+}))
 """
 
 
@@ -140,13 +131,39 @@ async def test_old_and_new_nodes_share_leases_purges_and_the_mode(launch, launch
     assert not [node for node in nodes if re.search("ERROR|WARNING (?!mode)", node.events)]
 
 
-def test_released_settings_defaults_flags_and_metrics_are_all_still_there(old_environment):
-    old, new = (
-        set(json.loads(subprocess.check_output((sys.executable, "-c", SURFACE), env=environment)))
-        for environment in (old_environment, os.environ)
-    )
-    assert len(old) > 300 and len(new) > len(old)
-    assert old - new == set()
+def settings(table, place=""):
+    for name, value in table.items():
+        if isinstance(value, dict):
+            yield f"{place}/{name}"
+            yield from settings(value, f"{place}/{name}")
+        elif name in ("default", "enum"):
+            yield from (f"{place} {name} {each}" for each in (value if name == "enum" else [value]))
+        elif name == "anyOf":
+            yield from (line for each in value for line in settings(each, place))
+
+
+async def test_released_settings_and_defaults_are_all_still_there(old_environment):
+    old, new = await asyncio.gather(run("schema", env=old_environment), run("schema"))
+    old, new = (set(settings(json.loads(printed.stdout))) for printed in (old, new))
+    assert len(old) > 100 and old - new == set()
+
+
+def test_released_flags_reasons_and_metrics_are_all_still_there(old_environment):
+    """A release's inside never changes, so it is read there. Today's names are read as a user does.
+
+    Other tests hold the docs to what the proxy says.
+    """
+    script = (sys.executable, "-c", RELEASED_NAMES)
+    old = json.loads(subprocess.check_output(script, env=old_environment))
+    docs = "".join(page.read_text() for page in released.ROOT.glob("docs/*.md"))
+    rows = [set(re.findall(r"`([\w-]+)`", row)) for row in docs.splitlines() if row[:1] == "|"]
+    for names in [*old["reasons"].items(), *([m, *labels] for m, labels in old["metrics"].items())]:
+        assert any(row.issuperset(names) for row in rows), names
+    for command, flags in old["flags"].items():
+        shown = CliRunner().invoke(commands, [command, "--help"]).output
+        assert set(flags) <= set(re.findall(r"-[\w-]+", shown)), command
+    taken = {str(each.envvar) for command in commands.commands.values() for each in command.params}
+    assert taken.issuperset(old["variables"])
 
 
 def keys(value, place=""):

@@ -8,9 +8,7 @@ from swrproxy import limits
 from tests.harness import on_both_protocols, on_stores
 from tests.harness.wire import CutError, request_bytes, until
 
-pytestmark = on_both_protocols
-
-pytestmark = [on_stores("memory", "memcached"), pytest.mark.usefixtures("store")]
+pytestmark = [on_both_protocols, on_stores("memory", "memcached"), pytest.mark.usefixtures("store")]
 
 
 def texts(answers):
