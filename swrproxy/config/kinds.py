@@ -240,7 +240,9 @@ SENT_HEADERS = table(_sent_header_name, Kind(_value_or_false, {"type": ["string"
 KEYED_COOKIES = several(matching(_TOKEN, "a cookie's name"))
 _EXPRESSION = r"^\^|\$$|\\"
 COOKIE_NAMES = _pattern("a cookie's name alone", rf"[\s=;,?]|{_EXPRESSION}")
-PARAMETER_NAMES = _pattern("a parameter's name alone", rf"[=&#?]|{_EXPRESSION}")
+PARAMETER_NAMES = _pattern(
+    'one parameter, like "preview" or "do=login"', rf"^=|[&#?]|{_EXPRESSION}"
+)
 PARAMETERS = several(matching(r"[^=&#?]+=[^&#]*", 'a name and a value, like "action=heartbeat"'))
 PATHS = _pattern('a path with no query, like "/admin/*"', rf"[?#]|{_EXPRESSION}", ("/", "*"))
 SUFFIXES = _pattern('the end of a path, like ".css"', rf"[?#,|\s]|{_EXPRESSION}")

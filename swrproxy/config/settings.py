@@ -87,7 +87,9 @@ class KeySettings:
 @dataclass(frozen=True, slots=True)
 class BypassSettings:
     cookies: tuple[str, ...] = setting(kinds.COOKIE_NAMES, [], "Names of cookies.")
-    query: tuple[str, ...] = setting(kinds.PARAMETER_NAMES, [], "Names of query parameters.")
+    query: tuple[str, ...] = setting(
+        kinds.PARAMETER_NAMES, [], 'Query parameters: a name, or "name=value".'
+    )
     paths: tuple[str, ...] = setting(kinds.PATHS, [], "Whole paths, as clients ask for them.")
 
 

@@ -102,7 +102,7 @@ def test_all_mistakes_are_reported_together_with_their_place():
         (ROUTE + 'cookies = "strip"\nkey.cookies = ["a"]', "cannot be in the key"),
         (ROUTE + 'bypass.paths = ["admin/*"]', "could never match"),
         (ROUTE + 'bypass.paths = ["/a?preview=1"]', "could never match"),
-        (ROUTE + 'bypass.query = ["preview=true"]', "could never match"),
+        (ROUTE + 'bypass.query = ["preview=true&p=1"]', "could never match"),
         (ROUTE + 'ignore_cookies = ["_ga, _gid"]', "could never match"),
         (ROUTE + 'bypass.cookies = ["^login_"]', "could never match"),
         (ROUTE + 'suffix = [".css|.js"]', "could never match"),

@@ -8,7 +8,7 @@ from swrproxy.policy.requests import cookies
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.syntax import targets
 
-_PARAMETER_NAME = re.compile(rb"(?:^|[&;])([^=&;]+)")
+_PARAMETER = re.compile(rb"(?:^|[&;])([^=&;]+)=?([^&;]*)")
 _INDEX = re.compile(rb"(?i)(?:\[|%5b).*")  # PHP and Rails read preview[x] as preview
 
 
@@ -34,11 +34,15 @@ def rule_for_url(request: Request) -> str | None:
     route = request.route
     path, _, query = request.target.partition(b"?")
     if query and route.bypass_query:
-        names = _PARAMETER_NAME.findall(query.replace(b"+", b" "))
-        if len(names) > limits.EXAMINED_NAMES:
+        pairs = _PARAMETER.findall(query.replace(b"+", b" "))
+        if len(pairs) > limits.EXAMINED_NAMES:
             return "the number of its parameters"
-        for name in names:
-            if name in route.bypass_query or _INDEX.sub(b"", name) in route.bypass_query:
+        for name, value in pairs:
+            if (
+                name in route.bypass_query
+                or _INDEX.sub(b"", name) in route.bypass_query
+                or name + b"=" + value in route.bypass_pairs
+            ):
                 return f"the parameter {name.decode('latin-1')}"
     if route.bypass_paths:
         if path in route.bypass_paths:

@@ -48,6 +48,9 @@ class Route:
         )
         self.checks_copies = self.is_anonymous or bool(self.vary)  # they may date from other rules
         self.bypass_query = Patterns(settings.bypass.query)
+        pairs = [pattern for pattern in settings.bypass.query if "=" in pattern]
+        self.bypass_pairs = Patterns(pairs)
+        self.bypassed_by_value = Patterns(pair.partition("=")[0] for pair in pairs)
         self.bypass_paths = Patterns(settings.bypass.paths)
         self.unwritten_paths = Patterns(settings.not_writes.paths)
         self.unwritten_parameters = Patterns(settings.not_writes.parameters)

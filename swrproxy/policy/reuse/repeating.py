@@ -79,6 +79,7 @@ def ignores_the_value(route: Route, name: bytes) -> bool:
     """Of the parameter with this name, as it is written. That it is there may still matter."""
     ((decoded, _),) = targets.parameters(name)
     is_read = decoded.lower() == "query" or signatures.reads(decoded)  # even if it is ignored
+    is_read = is_read or name.replace(b"+", b" ") in route.bypassed_by_value
     return bool(route.ignored_query and route.ignored_query.match(decoded)) and not is_read
 
 
