@@ -29,9 +29,9 @@ class Peers:
         """As `proxy_header.read`. If it names no client, its requests may be anybody's."""
         if (found := proxy_header.read(data)) is None:
             return None
-        client, rest = found
-        return Peer(client or balancer, self._scheme, bool(client and self._trusts(client))), rest
+        client, scheme = found.client, b"https" if found.used_tls else self._scheme
+        return Peer(client or balancer, scheme, bool(client and self._trusts(client))), found.rest
 
     def after_a_reload(self, peer: Peer) -> Peer:
         may_be_trusted = peer.trusted or not self.settings.proxy_protocol
-        return Peer(peer.address, self._scheme, may_be_trusted and self._trusts(peer.address))
+        return Peer(peer.address, peer.scheme, may_be_trusted and self._trusts(peer.address))

@@ -95,10 +95,37 @@ async def test_header_is_believed_only_from_a_trusted_proxy(start, origin):
     broken.close()
 
 
+def field(kind, value):
+    return bytes([kind]) + len(value).to_bytes(2) + value
+
+
+async def test_terminator_says_whether_its_client_used_tls(start, origin, haproxy, tmp_path):
+    pem, proxy = servers.certificate(tmp_path), await start(server=BEHIND)
+    origin.script(lambda exchange: exchange.reply(exchange.headers["X-Forwarded-Proto"]))
+    backend = f"server one 127.0.0.1:{proxy.port} send-proxy-v2-ssl"
+    secure, plain = haproxy(backend, f"ssl crt {pem}"), haproxy(backend)
+    for _ in range(3):  # a miss, a hit, and one that the compiled lane repeats
+        assert (await ask(secure, ssl=servers.trusting(pem))).text == "https"
+        assert (await ask(plain)).text == "http"
+        await proxy.settle()
+    assert origin.count == 2
+    assert await proxy.metric("lane_hits_total") == 2 or lane_in_use() == "python"
+
+
+@pytest.mark.parametrize("size", [5000, 65_000])
+async def test_header_may_be_as_long_as_its_format_allows(start, origin, size):
+    wire = await (await start(server=BEHIND)).connect()
+    body = bytes([192, 0, 2, 7, 10, 0, 0, 1]) + bytes(4)
+    body += field(0xE0, bytes(size)) + field(0x20, b"\x07" + bytes(4))
+    wire.send(V2 + b"\x21\x11" + len(body).to_bytes(2) + body)
+    assert (await wire.ask()).status == 200
+    assert origin.last.headers["Forwarded"] == 'for=192.0.2.7;host="site.test";proto=https'
+
+
 @given(st.ip_addresses(), st.booleans(), st.binary(max_size=30), st.binary(max_size=30), st.data())
 def test_any_header_is_read_however_it_arrives(address, is_binary, extras, rest, data):
     if is_binary:
-        body = address.packed * 2 + bytes(4) + extras
+        body = address.packed * 2 + bytes(4) + field(0xE0, extras)
         header = (
             V2
             + bytes((0x21, 0x11 if address.version == 4 else 0x21))
@@ -108,13 +135,13 @@ def test_any_header_is_read_however_it_arrives(address, is_binary, extras, rest,
     else:
         header = f"PROXY TCP{address.version} {address} {address} 1 2\r\n".encode()
     written = str(getattr(address, "ipv4_mapped", None) or address).encode()
-    assert proxy_header.read(header + rest) == (written, rest)
+    assert proxy_header.read(header + rest) == (written, rest, False)
     at = data.draw(st.integers(0, len(header) - 1))
     assert proxy_header.read(header[:at]) is None
 
     harmed = header[:at] + data.draw(st.binary(max_size=2)) + header[at + 1 :] + rest
     with suppress(ValueError):
-        client, after = proxy_header.read(harmed) or (None, b"")
+        client, after, _ = proxy_header.read(harmed) or (None, b"", False)
         assert harmed.endswith(after)
         assert client is None or str(ipaddress.ip_address(client.decode())).encode() == client
 

@@ -56,9 +56,10 @@ class Gate(Protocol):
     def __call__(self, data: bytes, /) -> None: ...
 
 
-def peer_kind(is_trusted: bool) -> bytes:
-    """All that a reply may depend on in its peer. A listener has one scheme."""
-    return b"t" if is_trusted else b"u"
+def peer_kind(peer: Peer) -> bytes:
+    """All that a reply may depend on in its peer, as one byte: its trust and its scheme."""
+    kinds = (b"u", b"t") if peer.scheme == b"http" else (b"U", b"T")
+    return kinds[peer.trusted]
 
 
 class Service(Protocol):
@@ -434,9 +435,7 @@ class Connection(Client):
     def set_peer(self, peer: Peer) -> None:
         self.peer = peer
         if self._gate:
-            self._gate.attach(
-                self._transport, peer.address, peer_kind(peer.trusted), self.descriptor
-            )
+            self._gate.attach(self._transport, peer.address, peer_kind(peer), self.descriptor)
 
     @property
     def state(self) -> State:

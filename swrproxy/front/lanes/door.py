@@ -77,7 +77,7 @@ class Door:
         self._opening = opening = Opening(closes=not data, has_answered=True)
         try:
             if data and not isinstance(who, bytes):
-                self._gate.attach(self, who.address, peer_kind(who.trusted), descriptor)
+                self._gate.attach(self, who.address, peer_kind(who), descriptor)
                 self._gate(data)
         except BaseException:
             os.close(descriptor)

@@ -133,7 +133,7 @@ class ReadyReplies:
         rules = self._learn(head, request, entry, peer.trusted)
         if is_tagged := repeating.is_tagged(request):
             self._learn_parameters(request)
-        if not (found := self._table.keys(head.data, peer_kind(peer.trusted), rules, is_tagged)):
+        if not (found := self._table.keys(head.data, peer_kind(peer), rules, is_tagged)):
             return
         rules_key, key = found
         blanked = _BLANKED.findall(rules_key.partition(b"?")[2]) if is_tagged else ()
