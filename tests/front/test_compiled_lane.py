@@ -145,6 +145,25 @@ async def test_replies_stay_whole_and_in_order_for_a_client_that_reads_late(
 
 
 @compiled
+async def test_it_logs_the_client_that_a_trusted_proxy_names(start):
+    proxy = await start(server={"trusted_proxies": ["127.0.0.0/8"]})
+    cases = [
+        ({"forwarded": "for=192.0.2.1"}, "192.0.2.1"),
+        ({"forwarded": "for=192.0.2.2"}, "192.0.2.2"),
+        ({"forwarded": "for=unknown"}, "127.0.0.9"),
+        ({"x_forwarded_for": "192.0.2.3"}, "192.0.2.3"),
+        ({}, "127.0.0.9"),
+    ]
+    for headers, _ in cases:
+        await prepare(proxy, **headers)
+        other_balancer = await proxy.connect(local_addr=("127.0.0.9", 0))
+        assert await is_repeated(proxy, other_balancer, **headers)
+    await until(lambda: proxy.access_log.count("\n") == 3 * len(cases))
+    repeated = proxy.access_log.splitlines()[2::3]
+    assert [line.split()[1] for line in repeated] == [client for _, client in cases]
+
+
+@compiled
 async def test_request_that_has_come_round_is_not_repeated(proxy, origin):
     wire = await prepare(proxy, via="1.1 edge")
     assert (await wire.ask(via=origin.last.headers["Via"])).status == 508

@@ -40,6 +40,7 @@ typedef struct {
     PyObject *buckets;                                    /* bytes: two for each purge selector */
     PyObject *log_parts; /* what stands around the time, the client and perhaps the target; or empty */
     PyObject *note;      /* Python's own */
+    PyObject *client;    /* whom the headers that select it name, for the log; or NULL */
     double born, fresh_until, since, until;
     unsigned long long generation;
     int closes;      /* the connection ends after it */
@@ -49,10 +50,10 @@ typedef struct {
 static PyObject *Ready_new(PyTypeObject *type, PyObject *arguments, PyObject *Py_UNUSED(named))
 {
     Ready given = {0}, *self;
-    if (!PyArg_ParseTuple(arguments, "(SSS)Sp(dd)(dd)SKO!O", &given.before_age, &given.before_ttl,
+    if (!PyArg_ParseTuple(arguments, "(SSS)Sp(dd)(dd)SKO!O|S", &given.before_age, &given.before_ttl,
                           &given.after_ttl, &given.body, &given.closes, &given.born, &given.fresh_until,
                           &given.since, &given.until, &given.buckets, &given.generation,
-                          &PyTuple_Type, &given.log_parts, &given.note)) return NULL;
+                          &PyTuple_Type, &given.log_parts, &given.note, &given.client)) return NULL;
     PyObject *part;
     if (PyTuple_GET_SIZE(given.log_parts) && !PyArg_ParseTuple(given.log_parts, "SSS|S", &part, &part, &part, &part))
         return NULL;
@@ -62,6 +63,7 @@ static PyObject *Ready_new(PyTypeObject *type, PyObject *arguments, PyObject *Py
     PyObject *held[] = {self->before_age, self->before_ttl, self->after_ttl, self->body,
                         self->buckets, self->log_parts, self->note};
     for (size_t n = 0; n < Py_ARRAY_LENGTH(held); n++) Py_INCREF(held[n]);
+    Py_XINCREF(self->client);
     return (PyObject *)self;
 }
 
@@ -70,6 +72,7 @@ static void Ready_dealloc(Ready *self)
     PyObject *held[] = {self->before_age, self->before_ttl, self->after_ttl, self->body,
                         self->buckets, self->log_parts, self->note};
     for (size_t n = 0; n < Py_ARRAY_LENGTH(held); n++) Py_DECREF(held[n]);
+    Py_XDECREF(self->client);
     Py_TYPE(self)->tp_free(self);
 }
 
@@ -376,7 +379,7 @@ static int answer(Gate *self, PyObject *data)
     if (!result && now >= ready->since && now < ready->until && outlives_purges(table, ready)) {
         client = logs && chain.at
             ? PyObject_CallFunction(table->client_of, "Oy#", self->address, chain.at, chain.size)
-            : Py_NewRef(self->address);
+            : Py_NewRef(ready->client ? ready->client : self->address);
         result = client ? PyBytes_Check(client) : -1;
     }
     if (result == 1) {

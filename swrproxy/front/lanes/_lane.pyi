@@ -26,6 +26,7 @@ class Ready(Generic[_Note]):
         generation: int,
         log_line_around_time_client_and_target: tuple[bytes, ...],
         note: _Note,
+        client_in_place_of_the_peer: bytes = ...,
         /,
     ) -> None: ...
     @property

@@ -163,6 +163,8 @@ class ReadyReplies:
         (body,) = reply.body.at_hand() or (b"",)
         assert isinstance(body, bytes)
         times = entry.born, entry.fresh_until
+        # The lane reads X-Forwarded-For itself. Forwarded selects the reply, and so its client.
+        client, is_forwarded, _ = request.chain.partition(b",")
         self._replies[key] = _lane.Ready(
             parts,
             body,
@@ -173,6 +175,7 @@ class ReadyReplies:
             self._table.generation,
             logged,
             note,
+            *((client,) if is_forwarded else ()),
         )
         self._rules[rules_key] = rules
         self._rules_users[rules_key] += 1
