@@ -25,24 +25,25 @@ class Renewal:
         if not pairs or state == self._seen:
             return None
         before, self._seen, loaded = self._seen, state, []
-        for certificate, key in pairs:
-            try:
+        try:
+            for certificate, key in pairs:
                 files = str(certificate), str(key)
                 loaded.append(
                     await asyncio.to_thread(certificates.load, *files, http2=settings.http2)
                 )
-            except OSError as error:
-                if error.errno in _SHORTAGES:  # the files may be sound: try them again
-                    self._seen = before
-                    return None
-                why, effect = certificates.cause(error), "the old certificates stay"
-                self._log.event(
-                    "certificate-unusable", "error", file=certificate, cause=why, effect=effect
-                )
+            context = await asyncio.to_thread(certificates.choosing, loaded)
+        except OSError as error:
+            if error.errno in _SHORTAGES:  # the files may be sound: try them again
+                self._seen = before
                 return None
+            why, effect = certificates.cause(error), "the old certificates stay"
+            self._log.event(
+                "certificate-unusable", "error", file=certificate, cause=why, effect=effect
+            )
+            return None
         if before is not None:
             self._log.event("certificates-renewed", count=len(loaded))
-        return certificates.choosing(loaded)
+        return context
 
 
 def _state(path: os.PathLike[str]) -> tuple[int, ...]:

@@ -2,10 +2,12 @@
 
 import errno
 import ipaddress
+import itertools
 import ssl
 from contextlib import suppress
 
 import pytest
+import trustme
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -53,6 +55,27 @@ async def test_certificate_is_chosen_by_name_and_renewed_without_a_signal(
     renewed = servers.trusting(servers.certificate(tmp_path, "a.b.test"))
     await proxy.logs("certificates-renewed", workers)
     assert await is_served("a.b.test", renewed) and not await is_served("a.b.test", old)
+
+
+@pytest.mark.parametrize("kinds", [("ECDSA", "RSA"), ("RSA", "ECDSA")])
+async def test_client_gets_the_first_certificate_for_its_name_whose_key_it_can_use(
+    start, tmp_path, kinds
+):
+    authority, pems, wanted = trustme.CA(), [], {}
+    for name, kind in itertools.product(("127.0.0.1", "a.test", "*.b.test"), kinds * 2):
+        issued = authority.create_child_ca().issue_cert(name, key_type=trustme.KeyType[kind])
+        pems.append(tmp_path / f"{len(pems)}.pem")
+        issued.private_key_and_cert_chain_pem.write_to_path(pems[-1])
+        wanted.setdefault((name.replace("*", "x"), kind), issued.cert_chain_pems[0].bytes())
+    proxy = await start(server={"tls_cert": pems, "tls_key": pems})
+    for (name, kind), certificate in wanted.items():
+        authority.configure_trust(client := ssl.create_default_context())
+        client.maximum_version = ssl.TLSVersion.TLSv1_2  # whose ciphers name the type of key
+        client.set_ciphers(f"ECDHE-{kind}-AES128-GCM-SHA256")
+        wire = await proxy.connect(ssl=client, server_hostname=name)
+        shown = wire.writer.get_extra_info("ssl_object").getpeercert(binary_form=True)
+        assert shown == ssl.PEM_cert_to_DER_cert(certificate.decode())
+        assert (await wire.ask()).status == 200
 
 
 @pytest.mark.parametrize("has_tls", [False, True])
