@@ -213,8 +213,9 @@ class Waiter:
         """The body once more, for a reader that its flight has left behind."""
         request = self._request
         response = await self._origins.send(request, Question.fill(request, {}))
-        answer, expected = response.answer, (entry.status, length, entry.etag)
-        if (answer.status, answer.length, answer.headers.get(b"etag", b"")) != expected:
+        answer = response.answer
+        is_renamed = not entry.has_made_up_etag and answer.headers.get(b"etag", b"") != entry.etag
+        if is_renamed or (answer.status, answer.length) != (entry.status, length):
             response.close()
             raise OriginError(Reason.ORIGIN_BROKEN, "the answer changed between two fetches")
         return response

@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from typing import TypeVar
 
 from swrproxy import limits
 from swrproxy.disk.reader import SliceReader
@@ -15,7 +16,10 @@ from swrproxy.policy.entry import Entry, Slices
 from swrproxy.policy.requests.keys import with_credentials_of
 from swrproxy.policy.requests.request import Request
 
-_REMEMBERED_PLACES = 1024
+K = TypeVar("K")
+V = TypeVar("V")
+
+_REMEMBERED = 1024
 
 
 class LargeAnswers:
@@ -28,12 +32,15 @@ class LargeAnswers:
         self._tiers, self._origins, self._switches = tiers, origins, switches
         self._fetches: dict[str, asyncio.Task[Exception | None]] = {}
         self._places: dict[str, int] = {}  # the slice last read, by generation
+        self._renamed: dict[bytes, bool] = {}  # keys whose ranges could not be joined
 
     def body(self, request: Request, entry: Entry) -> Body:
         if request.credentials:
             request = with_credentials_of(request, entry.filled_with, entry.vary)
 
-        async def forget() -> None:
+        async def forget(is_only_renamed: bool) -> None:
+            if is_only_renamed:
+                _remember(self._renamed, request.key, True)
             self._tiers.withdraw(request, entry)
             await self._tiers.unshare(request, entry)
 
@@ -42,6 +49,10 @@ class LargeAnswers:
         )
         patience = request.route.settings.origin_timeout
         return SliceReader(self.volume, source, self._fetch, self._move_to, patience)
+
+    def must_read_whole(self, request: Request) -> bool:
+        """Once, after a range had another validator: some origins give each range its own."""
+        return self._renamed.pop(request.key, False)
 
     async def can_serve(self, slices: Slices) -> bool:
         """What cannot be fetched in parts must be all here, or be on its way."""
@@ -84,8 +95,13 @@ class LargeAnswers:
         return self._fetches.get(name)
 
     def _move_to(self, generation: str, number: int) -> int | None:
-        last = self._places.pop(generation, None)
-        self._places[generation] = number
-        if len(self._places) > _REMEMBERED_PLACES:
-            del self._places[next(iter(self._places))]
-        return last
+        return _remember(self._places, generation, number)
+
+
+def _remember(table: dict[K, V], key: K, value: V, most: int = _REMEMBERED) -> V | None:
+    """Returns the value that it had. The oldest key makes way."""
+    last = table.pop(key, None)
+    table[key] = value
+    if len(table) > most:
+        del table[next(iter(table))]
+    return last

@@ -78,14 +78,31 @@ class SliceReader(Body):
     async def prepare(self) -> bool:
         numbers = self._wanted()
         is_there = not self._slices.validator  # or it would not have been found
+        gaps, is_running = list[int](), False
         with suppress(DiskError):
             if len(numbers) > 1 and not is_there:
-                names = [name_of(self._slices, number) for number in numbers]
-                is_there = await self._volume.call(self._volume.folder.count, names) == len(names)
+                gaps, is_running = await self._volume.call(self._gaps, numbers)
+                is_there = not gaps
         text = self._parts.popleft() if isinstance(self._parts[0], bytes) else None
         self._held = await self.read_or_locate()
         self._text = text
+        if not (is_running or self._direct) and (later := set(gaps) - {self._number}):
+            await self._confirm(min(later))
         return (is_there or (len(numbers) == 1 and not self._has_waited)) and self._direct is None
+
+    def _gaps(self, numbers: Iterable[int]) -> tuple[list[int], bool]:
+        """On a thread: those that are not whole, and whether one fetch is writing them all."""
+        folder, slices = self._volume.folder, self._slices
+        is_running = folder.is_claimed(name_of(slices, "run"))
+        return [n for n in numbers if not folder.count([name_of(slices, n)])], is_running
+
+    async def _confirm(self, number: int) -> None:
+        """Have the origin begin a missing slice now. A client that is cut may resume blindly."""
+        with suppress(NoRangesError):  # which says that the version is the same
+            with suppress(DiskError, OddRequestError):
+                if await self._wait_for(number, 0, 1) is not None:
+                    return
+            await self._source.confirm()
 
     async def read(self) -> Piece:
         found = await self.read_or_locate()

@@ -36,8 +36,9 @@ class Source:
         entry: Entry,
         origins: Origins,
         may_ask: Callable[[], bool],
-        on_change: Callable[[], Awaitable[None]],
+        on_change: Callable[[bool], Awaitable[None]],
     ) -> None:
+        """`on_change` is told whether a range came with another validator, but the same length."""
         assert entry.slices is not None
         self.slices: Slices = entry.slices
         self._request, self._entry, self._origins = request, entry, origins
@@ -60,6 +61,10 @@ class Source:
         finally:
             writer.close()
 
+    async def confirm(self) -> None:
+        """That the origin still has this version. Raises CutError or NoRangesError."""
+        (await self._part((0, 1))).close()
+
     async def _part(self, span: Span) -> OriginResponse:
         """Servers may each have their own validator for a file. It has changed if none has ours."""
         while True:
@@ -74,15 +79,15 @@ class Source:
             self._without_it |= {response.server}
             is_last = len(self._without_it) == len(self._request.route.settings.origin)
             if is_last or response.server in avoided:
-                raise await self._changed()
+                raise await self._changed((whole or response.answer).length == self.slices.length)
 
     async def stream(self, start: int, end: int | None, sent: list[Stretch]) -> Body:
         """Those bytes, with no disk in between. Raises CutError.
 
         With no validator, the proof of one version is that it has all that was `sent` before.
-        If nothing was, there is no proof, and the client is better off with a new generation.
+        If nothing was, or the client has bytes from an earlier request, there is no proof.
         """
-        if not (self.slices.validator or sent):
+        if not self.slices.validator and (not sent or b"if-range" in self._request.headers):
             raise await self._changed()
         if self.slices.validator and end is not None:
             try:
@@ -141,6 +146,6 @@ class Source:
     def _is_same(self, response: OriginResponse) -> bool:
         return slicing.is_same_version(response.answer, self._entry)
 
-    async def _changed(self) -> ChangedError:
-        await self._on_change()
+    async def _changed(self, is_only_renamed: bool = False) -> ChangedError:
+        await self._on_change(is_only_renamed)
         return ChangedError()

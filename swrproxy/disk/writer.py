@@ -30,7 +30,8 @@ class Writer:
         return not self._claims
 
     async def begin(self) -> None:
-        if not self._slices.validator:  # nobody else can fetch a part: tell readers to wait
+        if not self._slices.validator or (self._end or 0) - self.offset > limits.SLICE:
+            # It tells readers that all the rest is on its way.
             self._sign = await self._claim("run", 0)
         await self._claim_ahead()
 

@@ -40,7 +40,9 @@ class LargeFetch(Fetch):
     async def _ask(self, validators: Headers, inform: Inform | None) -> OriginResponse:
         """A client who wants a range has its slice asked for, and no more unless it is small."""
         wanted = slicing.first_wanted(self._request) if self._flight.cause is Cause.MISS else None
-        if wanted is None:
+        if self._large.must_read_whole(self._request):
+            self._takes_ranges = False
+        if wanted is None or not self._takes_ranges:
             return await super()._ask(validators, inform)
         response = await super()._ask(validators | {b"range": slicing.range_of(wanted)}, inform)
         part, whole = response.answer, slicing.whole_of(response.answer, wanted)
@@ -76,6 +78,7 @@ class LargeFetch(Fetch):
         validator = slicing.validator(answer) if has_ranges else b""
         entry.is_compressible = False
         entry.slices = self._kept(answer, validator) or _new(answer.length, validator)
+        slicing.name_version(entry, answer)
         start, end = await self._to_write(answer)
         with closing(Writer(self._volume, entry.slices, start, end)) as writer:
             try:
@@ -144,6 +147,7 @@ class LargeFetch(Fetch):
             return await super()._outgrow(result, body, response, reason)
         entry = result.entry
         entry.slices, entry.is_compressible = _new(None, b""), False
+        slicing.name_version(entry, response.answer)
         with closing(Writer(self._volume, entry.slices, 0, None)) as writer:
             try:
                 await writer.begin()

@@ -35,7 +35,8 @@ async def test_two_workers_fetch_it_once_and_it_outlives_a_restart(with_disk, bi
         await worker.settle()
         await worker.stop()
     proxy = await with_disk()
-    again, part = await proxy.get(), await proxy.get(range="bytes=70000-200000")
+    again = await proxy.get()
+    part = await proxy.get(range="bytes=70000-200000", if_range=again.headers["ETag"])
     assert (again.cache[:3], again.body, part.body) == ("hit", big.body, big.body[70000:200001])
     assert (await proxy.get(method="HEAD")).headers["Content-Length"] == str(len(big.body))
     assert (await proxy.explain("/"))["on_disk"] == len(big.body)
@@ -132,6 +133,7 @@ async def test_older_release_takes_it_for_a_miss(launch, big, tmp_path, version)
 @pytest.mark.http1
 async def test_in_front_of_nginx_with_real_slices_and_tls(launch, tmp_path):
     (tmp_path / "file").write_bytes(body := random.Random(1).randbytes(40_000_000))
+    os.utime(tmp_path / "file", (1_000_000, 1_000_000))
     nginx = servers.nginx(tmp_path, f"server {{ listen 127.0.0.1:PORT; root {tmp_path}; }}")
     pem = servers.certificate(tmp_path)
     try:
@@ -248,6 +250,7 @@ async def test_two_files_with_one_etag_are_not_mixed(with_disk, origins, big, or
 @pytest.mark.parametrize("has_length", [False, True])
 async def test_ranges_that_cannot_follow_a_fill_share_it(with_disk, big, origin, has_length):
     big.as_a_report(has_length)
+    big.headers["ETag"] = '"1"'
     answer = await (await with_disk()).fill(range="bytes=900000-900009,0-9")
     assert big.body[900000:900010] in answer.body and big.body[:10] in answer.body
     assert (answer.cache, origin.count) == ("fwd=uri-miss; stored", 1)

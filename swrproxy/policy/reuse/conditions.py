@@ -33,9 +33,21 @@ def wanted_spans(
     """The parts of the body to send: None for the whole, no spans if none can be satisfied."""
     if entry.status != 200 or b"range" not in asked:
         return None
-    if b"if-range" in asked and not _is_same(asked[b"if-range"].strip(), entry, form, now):
-        return None
-    return parse_range(asked[b"range"], length)
+    if b"if-range" in asked:
+        may_join = _is_same(asked[b"if-range"].strip(), entry, form, now)
+    else:
+        may_join = not _is_an_export(entry)
+    return parse_range(asked[b"range"], length) if may_join else None
+
+
+def _is_an_export(entry: Entry) -> bool:
+    """Whether each fetch may make other bytes, which a resumed download would join unawares."""
+    if not entry.slices or entry.slices.validator:
+        return False
+    stored = entry.headers()
+    if entry.has_made_up_etag:  # a file that had only just been written is none
+        return not (b"last-modified" in stored and b"bytes" in stored.get(b"accept-ranges", b""))
+    return not (entry.etag.startswith(b'"') or b"last-modified" in stored)
 
 
 def parse_range(value: bytes, length: int) -> list[Span] | None:
@@ -64,6 +76,8 @@ def _is_same(validator: bytes, entry: Entry, form: Entry | Encoded, now: float) 
     if validator.startswith((b'"', b"W/")):
         return validator == form.etag and not validator.startswith(b"W/")
     if entry.is_compressible:  # its forms share their date
+        return False
+    if entry.slices and entry.has_made_up_etag:  # so may its versions
         return False
     stored = entry.headers()
     modified, date = (parse_date(stored.get(name), now) for name in (b"last-modified", b"date"))

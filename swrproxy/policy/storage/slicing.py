@@ -6,10 +6,11 @@ from msgspec.structs import replace
 
 from swrproxy import limits
 from swrproxy.policy.bodies import Span
-from swrproxy.policy.entry import Entry
+from swrproxy.policy.entry import Entry, pack_head, unpack_head
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.storage import encodings
 from swrproxy.policy.storage.revalidation import SOURCE
-from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.storage.storing import Answer, give_etag
 from swrproxy.policy.syntax.dates import parse_date
 from swrproxy.policy.syntax.fields import Headers, combine, without
 
@@ -56,12 +57,29 @@ def validator(answer: Answer) -> bytes:
     headers = answer.headers
     if answer.length is None or b"bytes" not in headers.get(b"accept-ranges", b"").lower():
         return b""
-    if etag := headers.get(b"etag"):
-        return b"" if etag.startswith(b"W/") else etag
-    modified, date = (
-        parse_date(headers.get(n), answer.received) for n in (b"last-modified", b"date")
-    )
-    return headers[b"last-modified"] if modified and date and date > modified + 1 else b""
+    named = _name_of_version(answer)
+    return b"" if named.startswith(b"W/") else named
+
+
+def _name_of_version(answer: Answer) -> bytes:
+    """Its ETag or its date, unless the next version may have the same (RFC 9110 §8.8.2.2).
+
+    Servers make an ETag of a file's size and second, so one is no better than the date beside it.
+    """
+    headers, now = answer.headers, answer.received
+    if (modified := parse_date(headers.get(b"last-modified"), now)) is None:
+        return headers.get(b"etag", b"")
+    read = (parse_date(headers.get(b"date"), now) or now) - int(now - answer.requested)
+    return (headers.get(b"etag") or headers[b"last-modified"]) if read > modified + 1 else b""
+
+
+def name_version(entry: Entry, answer: Answer) -> None:
+    """Give a sliced copy an ETag of ours, if nothing of the origin's tells it from the next."""
+    if entry.slices and not _name_of_version(answer):
+        phrase, fields = unpack_head(entry.head)
+        entry.head = pack_head(entry.status, phrase, without(fields, (b"etag",)))
+        entry.not_modified = b""
+        give_etag(entry, encodings.made_up_tag(entry.slices.generation.encode()))
 
 
 def is_same_version(answer: Answer, entry: Entry) -> bool:
@@ -69,7 +87,7 @@ def is_same_version(answer: Answer, entry: Entry) -> bool:
     stored, length = entry.headers(), entry.slices.length if entry.slices else None
     if answer.status != 200 or (None not in (length, answer.length) and length != answer.length):
         return False
-    names = [b"etag", b"content-encoding", SOURCE]
+    names = [b"content-encoding", SOURCE, *(() if entry.has_made_up_etag else (b"etag",))]
     if b"etag" not in stored and entry.slices and entry.slices.validator:
         names.append(b"last-modified")  # otherwise it may only be the time of a report's making
     return all(answer.headers.get(name) == stored.get(name) for name in names)
