@@ -58,9 +58,14 @@ class LargeAnswers:
         """What cannot be fetched in parts must be all here, or be on its way."""
         if slices.validator:
             return True
+        return await self.is_arriving(slices) or await self.is_whole(slices)
+
+    async def is_arriving(self, slices: Slices) -> bool:
         with suppress(DiskError):
-            if await self.volume.call(self.volume.folder.is_claimed, name_of(slices, "run")):
-                return True
+            return await self.volume.call(self.volume.folder.is_claimed, name_of(slices, "run"))
+        return False
+
+    async def is_whole(self, slices: Slices) -> bool:
         return slices.length is not None and await self.held(slices) == slices.length
 
     async def held(self, slices: Slices) -> int:

@@ -63,7 +63,8 @@ class Election:
                 if state.note and (result := self._heed(flight, state.note, has_waited)):
                     return result
                 is_queued = False
-                if self._queue and flight.may_queue:
+                is_on_this_disk = flight.copy and flight.copy.slices
+                if self._queue and flight.may_queue and not is_on_this_disk:
                     ask = self._queue.still_has if has_offered else self._queue.offer
                     is_queued, has_offered = await ask(flight), True
                 if not is_queued:

@@ -26,10 +26,12 @@ from swrproxy.policy.entry import Entry, Note
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.keys import variant_key
 from swrproxy.policy.reuse.serving import is_open, may_serve_on_error
-from swrproxy.policy.storage import revalidation, storing
+from swrproxy.policy.storage import revalidation, slicing, storing
 from swrproxy.policy.syntax.directives import retry_after
 from swrproxy.policy.syntax.fields import Headers
 from swrproxy.tasks import Clock
+
+_LIVE_LEASE_TIME = 0.25  # other processes cannot follow a body in memory, so they fetch their own
 
 
 class Fetch:
@@ -150,8 +152,10 @@ class Fetch:
         elif not body.reserve():
             return await self._outgrow(result, body, response, Reason.BUFFERS_FULL)
         elif not checks.need_whole_body(request, answer) and (
-            storing.must_flow(answer.headers) or not self._has_fallback()
+            storing.must_flow(answer.headers) or slicing.is_live(answer) or not self._has_fallback()
         ):
+            if self._lease and flight.cause is Cause.MISS and slicing.is_live(answer):
+                self._lease.release_in(_LIVE_LEASE_TIME)
             await flight.announce(result)  # otherwise they wait, in case the rest is bad
         if reason := await self._collect(body, response):
             return await self._outgrow(result, body, response, reason)

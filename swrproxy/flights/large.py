@@ -26,6 +26,8 @@ from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.bodies import Span
 from swrproxy.policy.entry import Entry, Slices
 from swrproxy.policy.reasons import Reason
+from swrproxy.policy.requests.keys import variant_key
+from swrproxy.policy.reuse.serving import is_open
 from swrproxy.policy.storage import slicing, storing
 from swrproxy.policy.syntax.fields import Headers
 
@@ -36,6 +38,21 @@ class LargeFetch(Fetch):
         self._large, self._volume = large, large.volume
         self._part: Span | None = None  # what the response holds, if that is not the whole
         self._takes_ranges = True
+
+    async def _fetch(self, inform: Inform | None) -> None:
+        """An export that is still arriving is the newest there is, however old its head."""
+        request, copy = self._request, self._tiers.best(self._request, self._flight.copy)
+        if (
+            copy
+            and copy.slices
+            and not (copy.slices.validator or self._flight.is_forced)
+            and copy.reusable
+            and is_open(copy, request)
+            and await self._large.is_arriving(copy.slices)
+        ):
+            key = variant_key(request, copy.vary)
+            return await self._finish(Shared(copy, key, Reason.COLLAPSED, 0))
+        return await super()._fetch(inform)
 
     async def _ask(self, validators: Headers, inform: Inform | None) -> OriginResponse:
         """A client who wants a range has its slice asked for, and no more unless it is small."""
@@ -110,7 +127,7 @@ class LargeFetch(Fetch):
             return 0, length
         is_wanted = flight.cause is not Cause.MISS or self._request.method != b"HEAD"
         if flight.cause in (Cause.STALE, Cause.AHEAD) and flight.copy and flight.copy.slices:
-            is_wanted = await self._large.held(flight.copy.slices) == flight.copy.slices.length
+            is_wanted = await self._large.is_whole(flight.copy.slices)
         return 0, length if is_wanted else 0
 
     @property

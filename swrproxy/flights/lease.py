@@ -56,6 +56,14 @@ class Lease:
                 with suppress(StoreError):
                     await self._store.swap(self._key, self._mine, left, seconds)
 
+    def release_in(self, seconds: float) -> None:
+        """Let the others fetch too, if the work takes longer than this."""
+        if self._timer:
+            self._timer.cancel()
+            self._timer = asyncio.get_running_loop().call_later(
+                seconds, lambda: self._tasks.spawn(self.release())
+            )
+
     def _renew_later(self) -> None:
         self._timer = asyncio.get_running_loop().call_later(limits.LEASE_TIME / 4, self._renew)
 

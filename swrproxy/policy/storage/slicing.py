@@ -10,12 +10,13 @@ from swrproxy.policy.entry import Entry, pack_head, unpack_head
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.storage import encodings
 from swrproxy.policy.storage.revalidation import SOURCE
-from swrproxy.policy.storage.storing import Answer, give_etag
+from swrproxy.policy.storage.storing import Answer, give_etag, must_flow
 from swrproxy.policy.syntax.dates import parse_date
 from swrproxy.policy.syntax.fields import Headers, combine, without
 
 _FIRST_RANGE = re.compile(rb"(?i)bytes=\s*([0-9]{0,18})-")
 _CONTENT_RANGE = re.compile(rb"(?i)bytes ([0-9]{1,18})-([0-9]{1,18})/([0-9]{1,18})")
+_MEDIA = (b"video/", b"audio/", b"application/mp4")
 _OF_A_PART = frozenset((b"content-range", b"content-md5", b"content-digest"))
 
 
@@ -30,6 +31,12 @@ def first_wanted(request: Request) -> Span | None:
         return 0, 1
     start = int(first[1]) // limits.SLICE * limits.SLICE
     return start, start + limits.SLICE
+
+
+def is_live(answer: Answer) -> bool:
+    """Whether it is used while it is being made, as a segment of a broadcast is."""
+    kind = answer.headers.get(b"content-type", b"").lower()
+    return answer.length is None and (kind.startswith(_MEDIA) or must_flow(answer.headers))
 
 
 def range_of(span: Span) -> bytes:
