@@ -13,6 +13,7 @@ import errno
 import fcntl
 import os
 import re
+import shutil
 import struct
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -31,6 +32,7 @@ _HEADER = struct.Struct(">16sQI48s")  # the magic, the data's length and CRC-32,
 _NAME = re.compile(r"([0-9a-f]{32}-(?:[0-9]{1,12}|run))(?:\.part)?")
 _CHECKED_AT_ONCE = 256 * limits.KIB
 _EVICTED_AT_ONCE = 2000
+_SLICES_LEFT_FREE = 5  # on the file system, for the index and for slices that are only claimed
 
 
 class Whole(NamedTuple):
@@ -42,6 +44,10 @@ class Whole(NamedTuple):
 class Lack(Enum):
     UNWRITTEN = auto()  # somebody is writing the slice, and has not come so far
     MISSING = auto()
+
+
+class SparedError(Exception):
+    """There is no room but that of the generation which was to be spared."""
 
 
 class Claim:
@@ -62,7 +68,7 @@ class Claim:
 class Folder:
     def __init__(self, path: Path, capacity: int) -> None:
         self.capacity, self.evictions = capacity, 0
-        self._slices = str(path / "slices")
+        self._home, self._slices = path, str(path / "slices")
         self._index = Index(path / "slices.db", self._found)
         self._checked: dict[tuple[int, int, int], None] = {}  # oldest first
 
@@ -124,19 +130,26 @@ class Folder:
 
     # Writing
 
-    def claim(self, name: str, length: int) -> Claim | None:
-        """None if the slice is there, or somebody else is writing it."""
+    def claim(self, name: str, length: int, spared: str = "") -> Claim | None:
+        """None if the slice is there, or somebody else is writing it. Also raises SparedError."""
         path, room = self._path(name), _room_for(length)
+        kept = name.partition("-")[0], spared  # its own generation is the last to go
         with self._index.changing():
             if os.path.exists(path) or self.is_claimed(name):
                 return None
+            lacking = _SLICES_LEFT_FREE * limits.SLICE - shutil.disk_usage(self._home).free
+            is_free = self._evict(lacking, kept) or not spared
             self._remove(name)  # what a crash has left
-            is_free = self._evict(self._index.total()[0] + room - self.capacity)
+            is_free &= self._evict(self._index.total()[0] + room - self.capacity, kept)
+            if not (is_free or spared):
+                is_free = self._evict(self._index.total()[0] + room - self.capacity)
             if is_free:
                 os.makedirs(os.path.dirname(path), exist_ok=True)
                 self._index.add(name, room)
                 file = FileIO(path + ".part", "x+")
                 fcntl.flock(file, fcntl.LOCK_EX)
+        if not is_free and spared:
+            raise SparedError
         if not is_free:
             raise OSError(errno.ENOSPC, "all of disk_size is being written")
         return Claim(name, file, room)
@@ -168,28 +181,46 @@ class Folder:
     def tidy(self, used: Iterable[str], extra: int = 0) -> tuple[int, int]:
         """Record these uses, and free what is over the capacity, and `extra` bytes more."""
         with self._index.changing():
+            self._evict(extra)  # first, since a full disk has no room to record anything
             self._index.use(used)
-            self._evict(max(0, self._index.total()[0] - self.capacity) + extra)
+            self._evict(self._index.total()[0] - self.capacity)
             return self._index.total()
 
-    def _evict(self, size: int) -> bool:
+    def record(self, change: Callable[[Index], T]) -> T:
+        with self._index.changing():
+            return change(self._index)
+
+    def sweep(self, now: float) -> None:
+        """Remove the generations whose time is up, or as much of them as takes a moment."""
+        left = _SWEPT_AT_ONCE
+        with self._index.changing():
+            for generation in self._index.ending(now, left):
+                names = self._index.slices_of(generation, left)
+                self._remove(*(name for name in names if not self.is_claimed(name)))
+                if not (left := left - len(names)):
+                    return
+                self._index.forget(generation)
+
+    def _evict(self, size: int, spared: tuple[str, str] = ("", "")) -> bool:
         """Whether so much could be freed."""
-        goal = self._index.total()[0] - size
-        for count in (8, _EVICTED_AT_ONCE) if size > 0 else ():
-            for name in self._index.least_used(count):
-                if not self.is_claimed(name):
-                    self._remove(name)
-                    self.evictions += 1
-                    if self._index.total()[0] <= goal:
-                        return True
+        for count in (8, _EVICTED_AT_ONCE):
+            names = []
+            for name, room in self._index.least_used(count, spared) if size > 0 else ():
+                if size > 0 and not self.is_claimed(name):
+                    names.append(name)
+                    size -= room
+            self._remove(*names)
+            self.evictions += len(names)
         return size <= 0
 
-    def _remove(self, name: str) -> None:
-        """The files go first, so that a crash leaves none that the index does not count."""
-        for path in (self._path(name), self._path(name) + ".part") if _NAME.fullmatch(name) else ():
-            with suppress(FileNotFoundError):
-                os.unlink(path)
-        self._index.remove(name)
+    def _remove(self, *names: str) -> None:
+        """The files go first: a crash then leaves none uncounted, and the index has room."""
+        for name in filter(_NAME.fullmatch, names):
+            for path in (self._path(name), self._path(name) + ".part"):
+                with suppress(FileNotFoundError):
+                    os.unlink(path)
+        for name in names:
+            self._index.remove(name)
 
     def close(self) -> None:
         self._index.close()

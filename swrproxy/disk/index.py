@@ -4,6 +4,7 @@ It is only bookkeeping: the files say what can be served. So an index that is lo
 made anew from them, and nothing has to be read at start. Every method blocks.
 """
 
+import errno
 import fcntl
 import os
 import sqlite3
@@ -47,9 +48,10 @@ class Index:
                         yield
                 except sqlite3.Error as error:
                     self._disconnect()
-                    if getattr(error, "sqlite_errorcode", 0) in _DAMAGED:
+                    if (code := getattr(error, "sqlite_errorcode", 0)) in _DAMAGED:
                         self._path.unlink(missing_ok=True)
-                    raise OSError(f"its index: {error}") from None
+                    number = errno.ENOSPC if code == sqlite3.SQLITE_FULL else errno.EIO
+                    raise OSError(number, f"its index: {error}") from None
 
     def _open(self) -> sqlite3.Connection:
         with suppress(FileNotFoundError):
@@ -93,10 +95,10 @@ class Index:
         for name in names:
             self._run("UPDATE slice SET used = ? WHERE name = ?", time.time(), name)
 
-    def least_used(self, count: int) -> list[str]:
-        return [
-            name for (name,) in self._run("SELECT name FROM slice ORDER BY used LIMIT ?", count)
-        ]
+    def least_used(self, count: int, spared: tuple[str, str]) -> list[tuple[str, int]]:
+        """Their names and sizes, leaving out these generations."""
+        query = "SELECT name, size FROM slice WHERE substr(name, 1, 32) NOT IN (?, ?)"
+        return self._run(f"{query} ORDER BY used LIMIT ?", *spared, count).fetchall()
 
     def close(self) -> None:
         with self._threads:

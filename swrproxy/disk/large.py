@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import TypeVar
 
 from swrproxy import limits
+from swrproxy.disk.folder import DATA_START, Whole
 from swrproxy.disk.reader import SliceReader
 from swrproxy.disk.source import NoRangesError, Source
 from swrproxy.disk.volume import DiskError, Volume, name_of
@@ -80,6 +81,23 @@ class LargeAnswers:
             return await self.volume.call(count)
         except DiskError:
             return 0
+
+    async def read(self, slices: Slices, start: int, most: int) -> bytes | None:
+        """Bytes that are here, without the origin."""
+
+        def read() -> bytes | None:
+            number, offset = divmod(start, limits.SLICE)
+            found = self.volume.folder.find(name_of(slices, number), offset, most)
+            if isinstance(found, Whole):
+                with found.file as file:
+                    file.seek(DATA_START + offset)
+                    return file.read(most)
+            return found if isinstance(found, bytes) else None
+
+        try:
+            return await self.volume.call(read) or None
+        except DiskError:
+            return None
 
     def _fetch(self, source: Source, number: int) -> asyncio.Task[Exception | None] | None:
         """A fetch belongs to no reader. None if too many are under way."""

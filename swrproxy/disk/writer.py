@@ -19,6 +19,7 @@ class Writer:
     def __init__(self, volume: Volume, slices: Slices, start: int, end: int | None) -> None:
         """`start` is that of a slice. With no `end`, the last slice is the first that is short."""
         self.offset = start
+        self.spared = ""  # a generation that it raises SparedError rather than evict
         self._volume, self._slices, self._end = volume, slices, end
         self._next: int | None = start // limits.SLICE  # to claim; None when there is no more
         self._claims: deque[Claim] = deque()
@@ -37,7 +38,7 @@ class Writer:
 
     async def _claim(self, number: int | str, length: int) -> Claim | None:
         name = name_of(self._slices, number)
-        return await self._volume.call(self._volume.folder.claim, name, length)
+        return await self._volume.call(self._volume.folder.claim, name, length, self.spared)
 
     async def _claim_ahead(self) -> None:
         most = 2 + limits.SLICES_AHEAD if self._slices.validator else 1

@@ -2,9 +2,13 @@
 
 A client's miss is published with its head, so that all workers can follow its slices as they are
 written. Where there is a copy to lose, or nobody waits, it is published when it is whole.
+
+A good copy is not evicted for an answer that may yet be cut, until a client is being sent that.
 """
 
 import secrets
+import time
+from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
 from functools import partial
 from typing import Any
@@ -12,9 +16,9 @@ from typing import Any
 from msgspec.structs import replace
 
 from swrproxy import limits
-from swrproxy.disk.folder import DATA_START, Whole
+from swrproxy.disk.folder import SparedError
 from swrproxy.disk.large import LargeAnswers
-from swrproxy.disk.volume import DiskError, name_of
+from swrproxy.disk.volume import DiskError
 from swrproxy.disk.writer import Writer
 from swrproxy.flights import checks
 from swrproxy.flights.body import SharedBody
@@ -37,7 +41,7 @@ class LargeFetch(Fetch):
         super().__init__(flight, **parts)
         self._large, self._volume = large, large.volume
         self._part: Span | None = None  # what the response holds, if that is not the whole
-        self._takes_ranges = True
+        self._takes_ranges = self._spares_the_copy = True
 
     async def _fetch(self, inform: Inform | None) -> None:
         """An export that is still arriving is the newest there is, however old its head."""
@@ -49,9 +53,19 @@ class LargeFetch(Fetch):
             and copy.reusable
             and is_open(copy, request)
             and await self._large.is_arriving(copy.slices)
+            and not await self._large.is_whole(copy.slices)
         ):
             key = variant_key(request, copy.vary)
             return await self._finish(Shared(copy, key, Reason.COLLAPSED, 0))
+        with suppress(SparedError):
+            return await super()._fetch(inform)
+        # The disk cannot hold both. The copy makes way only if the origin gets to the end.
+        assert self._response is not None
+        left = self._large.largest
+        while left > 0 and (piece := await self._response.read()):
+            left -= len(piece)
+        self._cut()
+        self._spares_the_copy, self._part = False, None
         return await super()._fetch(inform)
 
     async def _ask(self, validators: Headers, inform: Inform | None) -> OriginResponse:
@@ -97,7 +111,7 @@ class LargeFetch(Fetch):
         entry.slices = self._kept(answer, validator) or _new(answer.length, validator)
         slicing.name_version(entry, answer)
         start, end = await self._to_write(answer)
-        with closing(Writer(self._volume, entry.slices, start, end)) as writer:
+        with closing(await self._writer(entry.slices, start, end)) as writer:
             try:
                 await writer.begin()
             except DiskError:
@@ -108,6 +122,23 @@ class LargeFetch(Fetch):
                 return await self._write_in_parts(result, writer, response)
             body = result.body = self._body = SharedBody(self._budget, answer.length)
             return await self._write_in_one_go(result, writer, body, response)
+
+    async def _writer(self, slices: Slices, start: int, end: int | None) -> Writer:
+        writer, copy = Writer(self._volume, slices, start, end), self._flight.copy
+        may_spare = self._spares_the_copy and self._flight.result is None and self._has_fallback()
+        if may_spare and copy and copy.slices and await self._large.is_whole(copy.slices):
+            writer.spared = copy.slices.generation
+        return writer
+
+    async def _read(
+        self, result: Shared, writer: Writer, response: OriginResponse, held_for: float
+    ) -> bytes:
+        """The next piece. Clients who wait are sent the answer once the fetch is `held_for` old."""
+        has_clients = self._flight.waiters and not self._flight.is_background
+        if has_clients and time.monotonic() >= self._began + held_for:
+            writer.spared = ""
+            await self._flight.announce(result)
+        return await response.read()
 
     def _kept(self, answer: storing.Answer, validator: bytes) -> Slices | None:
         """An origin may send the same version whole, where it could have said 304."""
@@ -138,8 +169,9 @@ class LargeFetch(Fetch):
         self, result: Shared, writer: Writer, response: OriginResponse
     ) -> None:
         async def write() -> None:
-            with closing(response), closing(writer), suppress(DiskError):
-                await writer.take(response.read)
+            with closing(writer), suppress(DiskError):
+                await writer.take(partial(self._read, result, writer, response, 0))
+            response.close()
 
         if self._publishes_early:
             storing_it = self._volume.tasks.spawn(self._store(result, b""))
@@ -148,7 +180,6 @@ class LargeFetch(Fetch):
             finally:
                 await storing_it
         else:
-            await self._flight.announce(result)
             await write()
             await self._store(result, b"")
 
@@ -165,7 +196,7 @@ class LargeFetch(Fetch):
         entry = result.entry
         entry.slices, entry.is_compressible = _new(None, b""), False
         slicing.name_version(entry, response.answer)
-        with closing(Writer(self._volume, entry.slices, 0, None)) as writer:
+        with closing(await self._writer(entry.slices, 0, None)) as writer:
             try:
                 await writer.begin()
             except DiskError:
@@ -178,14 +209,19 @@ class LargeFetch(Fetch):
         """The flight's own readers have the body from memory too, in case the disk fails."""
         request, entry, tiers = self._request, result.entry, self._tiers
         assert entry.slices is not None
-        body.read_behind = partial(self._read_behind, entry.slices)
-        await self._flight.announce(result)
+        body.read_behind = partial(self._large.read, entry.slices)
+        # If it is cut, nothing can fetch the rest. So those who could have the copy wait for it.
+        is_held = self._has_fallback() and not storing.must_flow(response.answer.headers)
+        held_for = request.route.settings.origin_timeout if is_held else 0
+        if self._publishes_early:
+            await self._flight.announce(result)
         if self._publishes_early and tiers.keeps(begun := replace(entry), request):
             tiers.remember(request, begun)
             self._flight.record_copy(begun)  # so that it is withdrawn if the rest is not kept
             await tiers.share(request, begun, same_body=False)
             await self._finish(result)
-        if reason := await self._write_all(writer, body, response):
+        read = partial(self._read, result, writer, response, held_for)
+        if reason := await self._write_all(writer, body, read):
             writer.close()
             return await super()._outgrow(result, body, response, reason)
         body.finish(is_whole=True)
@@ -193,7 +229,7 @@ class LargeFetch(Fetch):
         return await self._store(result, b"")
 
     async def _write_all(
-        self, writer: Writer, body: SharedBody, response: OriginResponse
+        self, writer: Writer, body: SharedBody, read: Callable[[], Awaitable[bytes]]
     ) -> Reason | None:
         try:
             while body.end <= self._large.largest:
@@ -202,7 +238,7 @@ class LargeFetch(Fetch):
                         return Reason.DISK_FAILED
                     await writer.write(await body.read(writer.offset) or b"")
                     body.let_go_before(writer.offset)
-                elif piece := b"" if body.is_whole else await response.read():
+                elif piece := b"" if body.is_whole else await read():
                     body.append(piece)
                 else:
                     if not writer.is_done:
@@ -211,21 +247,6 @@ class LargeFetch(Fetch):
         except DiskError:
             return Reason.DISK_FAILED
         return Reason.TOO_LARGE
-
-    async def _read_behind(self, slices: Slices, start: int, most: int) -> bytes | None:
-        def read() -> bytes | None:
-            number, offset = divmod(start, limits.SLICE)
-            found = self._volume.folder.find(name_of(slices, number), offset, most)
-            if isinstance(found, Whole):
-                with found.file as file:
-                    file.seek(DATA_START + offset)
-                    return file.read(most)
-            return found if isinstance(found, bytes) else None
-
-        try:
-            return await self._volume.call(read) or None
-        except DiskError:
-            return None
 
 
 def _new(length: int | None, validator: bytes) -> Slices:
