@@ -106,12 +106,17 @@ class Parts:
 
     def _large_answers(self) -> "LargeAnswers":
         from swrproxy.disk.large import LargeAnswers
+        from swrproxy.disk.sweeper import Sweeper
         from swrproxy.disk.volume import Volume
 
         store = self.config.store
         volume = Volume(store.own_folder, store.room_for_slices, self.log)
         large = LargeAnswers(
-            volume=volume, tiers=self.tiers, origins=self.origins, switches=self.switches
+            volume=volume,
+            sweeper=Sweeper(volume, self.tiers, self.ledger, self.clock),
+            tiers=self.tiers,
+            origins=self.origins,
+            switches=self.switches,
         )
         self.tiers.disk = large
         return large

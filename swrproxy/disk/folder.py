@@ -15,16 +15,18 @@ import os
 import re
 import shutil
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from enum import Enum, auto
 from io import FileIO
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 from zlib import crc32
 
 from swrproxy import limits
 from swrproxy.disk.index import Index
+
+T = TypeVar("T")
 
 MAGIC = b"swrproxy slice\n\x01"  # its last byte is the format's version
 DATA_START = 4096  # a whole page, so that the data's pages are the file's
@@ -32,6 +34,7 @@ _HEADER = struct.Struct(">16sQI48s")  # the magic, the data's length and CRC-32,
 _NAME = re.compile(r"([0-9a-f]{32}-(?:[0-9]{1,12}|run))(?:\.part)?")
 _CHECKED_AT_ONCE = 256 * limits.KIB
 _EVICTED_AT_ONCE = 2000
+_SWEPT_AT_ONCE = 256
 _SLICES_LEFT_FREE = 5  # on the file system, for the index and for slices that are only claimed
 
 

@@ -25,6 +25,15 @@ CREATE TRIGGER added AFTER INSERT ON slice
 CREATE TRIGGER removed AFTER DELETE ON slice
   BEGIN UPDATE total SET size = size - old.size, slices = slices - 1; END;
 """
+# Releases that lack this table pass over it. A generation with no row is only ever evicted.
+_GENERATIONS = """
+CREATE TABLE IF NOT EXISTS generation (
+  name TEXT PRIMARY KEY, key TEXT, position INTEGER, until REAL NOT NULL) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS generation_key ON generation (key);
+CREATE INDEX IF NOT EXISTS generation_position ON generation (position);
+CREATE INDEX IF NOT EXISTS generation_until ON generation (until);
+"""
+_REPLACED = -1  # as a position: before every purge
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
@@ -34,7 +43,7 @@ class Index:
         self._path, self._found = path, found
         self._threads = threading.Lock()
         self._database: sqlite3.Connection | None = None
-        self._inode = 0
+        self._inode, self._has_generations = 0, False
 
     @contextmanager
     def changing(self) -> Iterator[None]:
@@ -65,7 +74,7 @@ class Index:
                 database.executescript(_SCHEMA)
                 database.executemany("INSERT OR IGNORE INTO slice VALUES (?, ?, ?)", self._found())
                 database.execute("PRAGMA user_version = 1")
-        self._inode = os.stat(self._path).st_ino
+        self._inode, self._has_generations = os.stat(self._path).st_ino, False
         return database
 
     def _disconnect(self) -> None:
@@ -99,6 +108,49 @@ class Index:
         """Their names and sizes, leaving out these generations."""
         query = "SELECT name, size FROM slice WHERE substr(name, 1, 32) NOT IN (?, ?)"
         return self._run(f"{query} ORDER BY used LIMIT ?", *spared, count).fetchall()
+
+    def _run_on_generations(self, statement: str, *values: object) -> sqlite3.Cursor:
+        """Their table is made only now, so that a full disk can be cleared without it."""
+        if not self._has_generations:
+            for part in _GENERATIONS.split(";"):
+                self._run(part)
+            self._has_generations = True
+        return self._run(statement, *values)
+
+    def begin(self, generation: str, until: float) -> None:
+        statement = "INSERT OR IGNORE INTO generation (name, until) VALUES (?, ?)"
+        self._run_on_generations(statement, generation, until)
+
+    def keep(self, generation: str, key: str, position: int, until: float) -> None:
+        """It takes the place of the key's other generations."""
+        self._run_on_generations("UPDATE generation SET position = ? WHERE key = ?", _REPLACED, key)
+        statement = "INSERT OR REPLACE INTO generation VALUES (?, ?, ?, ?)"
+        self._run(statement, generation, key, position, until)
+
+    def prolong(self, generations: Iterable[str], until: float, since: int | None = None) -> None:
+        """With `since`, not those that `cut_short` would select."""
+        statement = (
+            "UPDATE generation SET until = ?1 WHERE name = ?2 AND until < ?1"
+            " AND (?3 IS NULL OR position >= ?3)"
+        )
+        for generation in generations:
+            self._run_on_generations(statement, until, generation, since)
+
+    def cut_short(self, position: int, until: float) -> None:
+        """Those that were replaced, or fetched before this position in the ledger."""
+        statement = "UPDATE generation SET until = ?1 WHERE position < ?2 AND +until > ?1"
+        self._run_on_generations(statement, until, position)
+
+    def ending(self, before: float, count: int) -> list[str]:
+        query = "SELECT name FROM generation WHERE until < ? ORDER BY until LIMIT ?"
+        return [name for (name,) in self._run_on_generations(query, before, count)]
+
+    def slices_of(self, generation: str, count: int) -> list[str]:
+        query = "SELECT name FROM slice WHERE name > ?1 || '-' AND name < ?1 || '.' LIMIT ?2"
+        return [name for (name,) in self._run(query, generation, count)]
+
+    def forget(self, generation: str) -> None:
+        self._run("DELETE FROM generation WHERE name = ?", generation)
 
     def close(self) -> None:
         with self._threads:

@@ -8,6 +8,7 @@ from swrproxy import limits
 from swrproxy.disk.folder import DATA_START, Whole
 from swrproxy.disk.reader import SliceReader
 from swrproxy.disk.source import NoRangesError, Source
+from swrproxy.disk.sweeper import Sweeper
 from swrproxy.disk.volume import DiskError, Volume, name_of
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
@@ -25,9 +26,16 @@ _REMEMBERED = 1024
 
 class LargeAnswers:
     def __init__(
-        self, *, volume: Volume, tiers: Tiers, origins: Origins, switches: Switches
+        self,
+        *,
+        volume: Volume,
+        sweeper: Sweeper,
+        tiers: Tiers,
+        origins: Origins,
+        switches: Switches,
     ) -> None:
-        self.volume = volume
+        self.volume, self.sweeper = volume, sweeper
+        volume.chores.append(sweeper.sweep)
         # Each slice has a header, and one more may be reserved than is written.
         self.largest = volume.folder.capacity * 99 // 100 - limits.SLICE
         self._tiers, self._origins, self._switches = tiers, origins, switches
@@ -36,6 +44,7 @@ class LargeAnswers:
         self._renamed: dict[bytes, bool] = {}  # keys whose ranges could not be joined
 
     def body(self, request: Request, entry: Entry) -> Body:
+        self.sweeper.watch(request, entry)
         if request.credentials:
             request = with_credentials_of(request, entry.filled_with, entry.vary)
 
@@ -121,10 +130,10 @@ class LargeAnswers:
         return _remember(self._places, generation, number)
 
 
-def _remember(table: dict[K, V], key: K, value: V, most: int = _REMEMBERED) -> V | None:
+def _remember(table: dict[K, V], key: K, value: V) -> V | None:
     """Returns the value that it had. The oldest key makes way."""
     last = table.pop(key, None)
     table[key] = value
-    if len(table) > most:
+    if len(table) > _REMEMBERED:
         del table[next(iter(table))]
     return last

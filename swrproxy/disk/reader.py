@@ -55,6 +55,8 @@ class SliceReader(Body):
         self._has_waited = False
         self._trusts_disk = True  # with no validator, not after bytes from another fetch
         self._sent: list[Stretch] = []  # kept only where no validator can vouch for them
+        self.is_open = True
+        volume.users[self] = self._slices.generation
 
     def can_select(self, spans: list[Span]) -> bool:
         return True
@@ -248,6 +250,7 @@ class SliceReader(Body):
         """A file closes when the last thread has let go of it."""
         self._close_direct()
         self._held = self._whole = None
+        self.is_open = False
 
 
 def _numbers(start: int, end: int) -> range:

@@ -2,11 +2,12 @@
 
 import asyncio
 import errno
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Protocol, TypeVar
+from weakref import WeakKeyDictionary
 
 from swrproxy import limits
 from swrproxy.disk.folder import Folder
@@ -25,6 +26,13 @@ class DiskError(Exception):
     """It has been counted and logged."""
 
 
+class User(Protocol):
+    """Reads or writes a generation, which is not swept away for as long as it is open."""
+
+    @property
+    def is_open(self) -> bool: ...
+
+
 def name_of(slices: Slices, number: int | str) -> str:
     return f"{slices.generation}-{number}"
 
@@ -32,8 +40,10 @@ def name_of(slices: Slices, number: int | str) -> str:
 class Volume:
     def __init__(self, path: Path, capacity: int, log: Log) -> None:
         self.folder, self.tasks = Folder(path, capacity), Tasks()
+        self.users: WeakKeyDictionary[User, str] = WeakKeyDictionary()
         self._path, self._log = path, log
         self._threads = ThreadPoolExecutor(limits.DISK_THREADS, "swrproxy-disk")
+        self.chores: list[Callable[[], Awaitable[None]]] = []  # done as often as tidying
         self._used: set[str] = set()
         self._writes: dict[str, asyncio.Event] = {}  # that readers wait for, by generation
         self._size = self._slices = self._errors = self._lacking = 0
@@ -41,6 +51,8 @@ class Volume:
 
     def start(self) -> None:
         self.tasks.spawn(self.tidy())
+        for chore in self.chores:
+            self.tasks.every(_TIDY_TIME, chore)
         self.tasks.every(_TIDY_TIME, self.tidy)
 
     async def call(self, work: Callable[..., T], *arguments: object) -> T:

@@ -24,6 +24,8 @@ class Writer:
         self._next: int | None = start // limits.SLICE  # to claim; None when there is no more
         self._claims: deque[Claim] = deque()
         self._sign: Claim | None = None
+        self.is_open = True
+        volume.users[self] = slices.generation
 
     @property
     def is_done(self) -> bool:
@@ -78,4 +80,4 @@ class Writer:
         if left := [*self._claims, *filter(None, (self._sign,))]:
             self._volume.leave(self._volume.folder.give_up, left)
         self._claims.clear()
-        self._sign = None
+        self._sign, self.is_open = None, False

@@ -66,6 +66,7 @@ class Ledger:
     def __init__(self, store: Store, namespace: str, tasks: Tasks, log: Log) -> None:
         self.index = PurgeIndex()
         self.is_known = False  # until then, nothing in the store can be trusted
+        self.cleared = 0  # the number of the last line that removed everything
         self._store, self._tasks, self._log = store, tasks, log
         self._full_pages: dict[str, bytes] = {}  # as stored; the one kept alive longest ago first
         self._key = f"{namespace}:{{purges}}"
@@ -252,6 +253,8 @@ class Ledger:
             self._report_gap("the store lost purges that this worker had not read")
         if line.purge:
             self.index.add(line.purge, position)
+            if line.purge.by is By.ALL and not line.purge.soft:
+                self.cleared = line.number
             self._recent.append(
                 (line.number - 1 if missed else self._last, line.number, line.purge)
             )

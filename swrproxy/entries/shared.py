@@ -77,7 +77,7 @@ class SharedEntries:
         If the key has too many variants, the oldest goes that is not `in_use`.
         """
         name, now, body = self.name(variant_key), self._clock(), entry.body
-        expires = max(entry.usable_until, max(entry.fresh_until, now) + _LEAST_STALE_TIME)
+        expires = expiry(entry, now)
         digest = await asyncio.to_thread(_digest, body) if len(body) > BODY_CHUNK else _digest(body)
         position = shared_position(entry.position)
         bare = replace(
@@ -142,6 +142,11 @@ class SharedEntries:
 
     async def close(self) -> None:
         await self._tasks.cancel()
+
+
+def expiry(entry: Entry, now: float) -> float:
+    """When the store lets go of a record that is written now."""
+    return max(entry.usable_until, max(entry.fresh_until, now) + _LEAST_STALE_TIME)
 
 
 def _chunk_keys(name: str, record: EntryRecord) -> list[str]:

@@ -46,6 +46,10 @@ class SharedBody:
         self._readers: set[Reader] = set()
         self._grew, self._was_read = asyncio.Event(), asyncio.Event()
 
+    @property
+    def is_open(self) -> bool:
+        return bool(self._readers)
+
     def append(self, piece: bytes) -> None:
         self._pieces[self.end] = piece
         self.end += len(piece)

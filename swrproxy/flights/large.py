@@ -125,6 +125,7 @@ class LargeFetch(Fetch):
 
     async def _writer(self, slices: Slices, start: int, end: int | None) -> Writer:
         writer, copy = Writer(self._volume, slices, start, end), self._flight.copy
+        await self._large.sweeper.begin(slices)
         may_spare = self._spares_the_copy and self._flight.result is None and self._has_fallback()
         if may_spare and copy and copy.slices and await self._large.is_whole(copy.slices):
             writer.spared = copy.slices.generation
@@ -210,6 +211,7 @@ class LargeFetch(Fetch):
         request, entry, tiers = self._request, result.entry, self._tiers
         assert entry.slices is not None
         body.read_behind = partial(self._large.read, entry.slices)
+        self._volume.users[body] = entry.slices.generation
         # If it is cut, nothing can fetch the rest. So those who could have the copy wait for it.
         is_held = self._has_fallback() and not storing.must_flow(response.answer.headers)
         held_for = request.route.settings.origin_timeout if is_held else 0
@@ -227,6 +229,11 @@ class LargeFetch(Fetch):
         body.finish(is_whole=True)
         entry.slices = replace(entry.slices, length=body.end)
         return await self._store(result, b"")
+
+    async def _store(self, result: Shared, body: bytes) -> None:
+        await super()._store(result, body)
+        if result.entry.slices and result.reason in (Reason.STORED, Reason.REVALIDATED):
+            await self._large.sweeper.keep(self._request, result.entry)
 
     async def _write_all(
         self, writer: Writer, body: SharedBody, read: Callable[[], Awaitable[bytes]]
