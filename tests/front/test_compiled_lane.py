@@ -194,7 +194,8 @@ async def test_its_hits_protect_an_entry_and_an_evicted_body_is_let_go(start, or
             await idle.ask(f"/{number}")
     assert await proxy.metric("memory_bytes") <= 256 * 1024
     gc.collect()
-    assert sys.getrefcount(body) == 2  # this name, and the argument
+    held_only_here = bytes(len(body))  # what a name and a call count for differs between Pythons
+    assert sys.getrefcount(body) == sys.getrefcount(held_only_here)
 
 
 @compiled
