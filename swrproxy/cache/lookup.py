@@ -26,6 +26,7 @@ from swrproxy.policy.reuse.serving import Step, decide, may_serve, says_pass
 from swrproxy.refresh.backlog import Backlog
 from swrproxy.tasks import Clock
 
+_CLOCK_SKEW = 60.0
 _VERSIONS = 3  # of a large answer that are tried, if it keeps changing
 
 
@@ -144,6 +145,8 @@ class Cache:
         self, request: Request, entry: Entry, now: float, excuse: Reason | None = None
     ) -> Reply:
         """`excuse` is why a copy is served although it is past `stale_while_revalidate`."""
+        if entry.received > now + _CLOCK_SKEW and entry.fresh_until > now:  # its age is unknown
+            entry.fresh_until = entry.refresh_at = now
         if now >= entry.refresh_at:
             self._backlog.consider(request, entry, now)
         if entry.is_compressible:

@@ -29,7 +29,8 @@ from swrproxy.policy.reuse.serving import (
     may_serve,
     patience,
 )
-from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.storage import sessions
+from swrproxy.policy.storage.storing import Answer, must_flow
 from swrproxy.policy.syntax.targets import SECRET_PARAMETER
 from swrproxy.tasks import Clock
 from swrproxy.telemetry.metrics import Counts
@@ -177,7 +178,7 @@ class Waiter:
         body: Body | None = None
         if arriving := result.body:
             body = Reader(arriving, partial(self._fetch_again, entry, arriving.length))
-        if body and not self._can_follow(entry, body):
+        if body and (self._must_see_it_whole(result) or not self._can_follow(entry, body)):
             body.close()
             body = None
             await flight.wait_until_finished()
@@ -196,6 +197,14 @@ class Waiter:
             how, reason = how + b"; collapsed", Reason.COLLAPSED
         body = body or self._tiers.body_of(request, entry)
         return replies.from_entry(request, entry, self._clock(), reason, how, body)
+
+    def _must_see_it_whole(self, result: Shared) -> bool:
+        """A page's links may turn out to hold the session of the client who asked for it."""
+        if self._leads or result.reason not in (Reason.STORED, Reason.NEW_SESSION):
+            return False
+        headers = result.entry.headers()
+        is_page = sessions.is_html(headers) and not must_flow(headers)
+        return is_page or result.reason is Reason.NEW_SESSION
 
     def _can_follow(self, entry: Entry, body: Body) -> bool:
         """Whether what the request wants of the body can be sent as that arrives."""

@@ -9,10 +9,11 @@ from swrproxy.policy.entry import Entry
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import graphql
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.storage import documents, encodings, storing
+from swrproxy.policy.storage import documents, encodings, sessions, storing
 
 _HASHED_ON_THE_LOOP = 128 * limits.KIB
 _LARGEST_ERROR = 1 * limits.MIB
+_LARGEST_FORM = 4 * limits.MIB
 
 
 def need_whole_body(request: Request, answer: storing.Answer) -> bool:
@@ -55,6 +56,35 @@ async def spares_the_copy(request: Request, response: OriginResponse) -> Reason 
         if body is not None and await has_graphql_errors(request, answer, body):
             return Reason.GRAPHQL_ERRORS
     return Reason.STATUS if answer.status in storing.BLAMES_THE_REQUEST else None
+
+
+async def has_form_token(request: Request, response: OriginResponse) -> bool:
+    """Whether a forced page may need a cookie that its copy would be stripped of."""
+    headers = response.answer.headers
+    is_forced = request.route.settings.origin_cache_control == "force"
+    if not (is_forced and b"set-cookie" in headers and sessions.is_html(headers)):
+        return False
+    if (page := await response.peek(_LARGEST_FORM)) is None:
+        return True
+    try:
+        page = await asyncio.to_thread(documents.unpacked, page, headers, _LARGEST_FORM)
+    except ValueError:
+        return True
+    return await asyncio.to_thread(sessions.has_form_token, page)
+
+
+async def has_session_links(request: Request, answer: storing.Answer, body: bytes) -> bool:
+    def look() -> bool:
+        try:
+            page = documents.unpacked(body, answer.headers, request.route.settings.max_object_size)
+        except ValueError:
+            return False
+        return sessions.is_in_links(request, page)
+
+    if not sessions.is_html(answer.headers):
+        return False
+    is_quick = len(body) <= _HASHED_ON_THE_LOOP and b"content-encoding" not in answer.headers
+    return look() if is_quick else await asyncio.to_thread(look)
 
 
 async def add_etag(request: Request, entry: Entry, body: bytes) -> None:

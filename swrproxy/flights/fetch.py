@@ -96,9 +96,13 @@ class Fetch:
             and (why := await checks.spares_the_copy(request, response))
         ):
             return await self._leave_the_copy(Private(why, answer.status, response))
+        if verdict is Reason.STATUS and answer.status == 202:  # "not yet"
+            return await self._leave_the_copy(Private(verdict, answer.status, response))
         if isinstance(verdict, Entry) and not self._has_room(answer):
             verdict = Reason.TOO_LARGE
-        if storing.is_failure(answer.status) and not self._may_store_failure(verdict):
+        if isinstance(verdict, Entry) and await checks.has_form_token(request, response):
+            verdict = Reason.NEW_SESSION
+        if storing.has_failed(answer) and not self._may_store_failure(verdict):
             return await self._pass_on_failure(verdict, response)
         if isinstance(verdict, Reason):
             return await self._leave_unstored(verdict, answer.status, response)
@@ -165,6 +169,9 @@ class Fetch:
         if await checks.has_graphql_errors(request, answer, contents):
             result.reason = Reason.GRAPHQL_ERRORS
             return await self._leave_the_copy(result)
+        if await checks.has_session_links(request, answer, contents):
+            result.reason = Reason.NEW_SESSION
+            return await self._leave_unstored(result.reason, entry.status, result=result)
         await checks.add_etag(request, entry, contents)
         return await self._store(result, contents)
 

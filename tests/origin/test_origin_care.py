@@ -2,6 +2,7 @@
 
 import asyncio
 import gzip
+import ipaddress
 import json
 import socket
 import threading
@@ -447,3 +448,72 @@ async def test_warming_asks_again_for_what_was_uncacheable(proxy, origin):
     await proxy.fill()
     origin.answers()
     assert (await proxy.command("warm", "http://site.test/")).stdout == "1 warm, 0 failed\n"
+
+
+@pytest.mark.parametrize("fault", ["fails", "hangs", "unknown name"])
+async def test_last_addresses_are_used_while_the_resolver_is_down(
+    start, origin, monkeypatch, fault
+):
+    async def resolve(self, host, port=0, family=0):
+        if not origin.count:
+            return [{"host": "127.0.0.1", "family": socket.AF_INET}]
+        if fault == "hangs":
+            await asyncio.Event().wait()
+        raise socket.gaierror(socket.EAI_AGAIN if fault == "fails" else socket.EAI_NONAME, fault)
+
+    monkeypatch.setattr(aiohttp.resolver.DefaultResolver, "resolve", resolve)
+    monkeypatch.setattr(limits, "DNS_TIME", 0)
+    origin.answers(connection="close")
+    proxy = await start(origin=f"http://origin.test:{origin.port}", cache=False)
+    later = 502 if fault == "unknown name" else 200
+    assert [(await proxy.get()).status for _ in range(3)] == [200, later, later]
+
+
+@pytest.mark.parametrize("said", [{"retry_after": "30"}, {"x_ratelimit_remaining": "0"}])
+async def test_spent_quota_that_is_a_403_leaves_the_copy(proxy, origin, clock, said):
+    await proxy.fill()
+    origin.answers(status=403, cache_control="max-age=60", **said)
+    for pause in (61, 700):
+        clock.advance(pause)
+        assert (await proxy.fill()).text == "answer 1"
+    assert (origin.count, (await proxy.get("/new")).status) == (3, 403)
+
+
+async def test_origins_202_says_nothing_of_the_page(proxy, origin, clock):
+    origin.script(lambda exchange: exchange.reply(status=200 if exchange.number == 3 else 202))
+    answers = [await proxy.fill() for _ in range(3)]
+    assert [answer.status for answer in answers] == [202, 202, 200]
+    assert answers[2].cache.endswith("stored")
+    for _ in range(2):
+        clock.advance(61)
+        assert (await proxy.fill()).text == "answer 3"
+
+
+@on_stores("sqlite")
+async def test_route_keeps_its_copies_when_its_servers_change(start, origin, origins):
+    await (await start(preset="site")).fill()
+    servers = [(await origins()).url, origin.url]
+    proxy = await start(preset="site", origin=servers, key={"origin": [origin.url]})
+    assert (await proxy.get()).cache.startswith("hit")
+
+
+async def test_copy_from_the_future_is_stale(proxy, origin, clock):
+    await proxy.fill()
+    await proxy.get()
+    clock.advance(-3600)
+    assert (await proxy.fill()).text == "answer 1"
+    assert (await proxy.get()).text == "answer 2"
+
+
+async def test_fetch_that_is_dropped_at_a_stop_is_logged(start, origin):
+    proxy = await start(on_miss="accept")
+    origin.hold()
+    await proxy.get("/report?token=s3cret")
+    await proxy.stop()
+    assert "fetches-dropped count=1 first=http://site.test/report?token=-" in proxy.events
+
+
+async def test_fetch_that_no_client_caused_claims_no_trusted_address(start, origin):
+    await start(routes=[{"warm": ["http://site.test/"]}])
+    await origin.has(1)
+    assert ipaddress.ip_address(origin.last.headers["X-Forwarded-For"]).is_global
