@@ -138,7 +138,7 @@ async def test_head_has_the_length_and_leaves_the_connection_usable(proxy, origi
         ({"range": "bytes=5-2"}, 200, DIGITS, None),
         ({"range": "lines=1-2"}, 200, DIGITS, None),
         ({"range": "bytes=0-,0-"}, 200, DIGITS, None),
-        ({"range": "bytes=" + ",".join(["99-99"] * 17)}, 200, DIGITS, None),
+        ({"range": "bytes=" + ",".join(["99-99"] * 201)}, 200, DIGITS, None),
         ({"range": "bytes=0-0", "if_range": '"v"'}, 206, b"0", "bytes 0-0/10"),
         ({"range": "bytes=0-0", "if_range": '"old"'}, 200, DIGITS, None),
         ({"range": "bytes=0-0", "if_range": 'W/"v"'}, 200, DIGITS, None),
