@@ -13,6 +13,9 @@ from swrproxy.insight.tally import Row
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.request import Route
 
+# Reasons for a pass that `audit` can find settings against.
+_AUDITED = (Reason.COOKIE, Reason.SET_COOKIE, Reason.NO_STORE, Reason.PRIVATE, Reason.SELF_REDIRECT)
+
 
 class RouteAdviser:
     def __init__(self, route: Route, rows: dict[Sign, list[Row]]) -> None:
@@ -23,15 +26,10 @@ class RouteAdviser:
         }
 
     def advice(self) -> Iterator[Advice]:
-        preset = self._preset()
-        yield from filter(None, (preset or self._host(),))
-        if not self._settings.cache:
-            return
-        compression = None if preset else self._compression()
-        others = self._cookies(), self._splitting(), self._variants(), self._set_cookie()
-        yield from filter(None, (*others, compression, self._staleness()))
-        yield from filter(None, (self._forbidden(), self._too_large()))
-        yield from self._posts()
+        yield from filter(None, (self._host(),))
+        if self._settings.cache:
+            yield from filter(None, (self._passes(), self._variants(), self._too_large()))
+            yield from filter(None, (self._compression(), self._staleness(), *self._posts()))
 
     def _often(self, sign: Sign) -> list[Row]:
         return [row for row in self._rows[sign] if row[1] >= ENOUGH]
@@ -42,12 +40,10 @@ class RouteAdviser:
         toml = writing.in_route(self._settings, **settings)
         return Advice(title, evidence, risk, toml, *sums(rows), self._route.name)
 
-    def _to_test(
-        self, title: str, evidence: str, remedy: str, rows: list[Row], *flags: str
-    ) -> Advice:
+    def _to_test(self, title: str, evidence: str, remedy: str, rows: list[Row]) -> Advice:
         origin = self._settings.origin[0]
         address = f"http://HOST:PORT{origin.target}" if origin.socket else str(origin)
-        command = shlex.join(("swrproxy", "audit", address, *flags))
+        command = shlex.join(("swrproxy", "audit", address))
         risk = "Traffic cannot show what changes a page. The command tries it, and prints settings."
         if origin.socket:
             risk += " It cannot ask a Unix socket, so let the origin listen on a port too."
@@ -57,23 +53,6 @@ class RouteAdviser:
         self, title: str, evidence: str, remedy: str, risk: str, rows: list[Row]
     ) -> Advice:
         return Advice(title, evidence, risk, "", *sums(rows), self._route.name, remedy)
-
-    def _preset(self) -> Advice | None:
-        signs, trackers = self._rows[Sign.APPLICATION][:1], self._rows[Sign.TRACKER]
-        if not signs and (self._settings.preset or sums(trackers)[0] < ENOUGH):
-            return None
-        name = signs[0][0][0] if signs else "site"
-        evidence = [f"The origin's headers or cookies are those of {name}."] if signs else []
-        evidence += [f"It {what} {ceil(n)} times." for (what,), n, _ in self._rows[Sign.WRONG_HOST]]
-        if trackers:
-            evidence.append(f"Hits were lost to {listed([row[0][0] for row in trackers])}.")
-        return self._to_test(
-            f"Use the {name} preset",
-            " ".join(evidence),
-            f"`swrproxy preset {name}` prints what it sets.",
-            max(signs, trackers, key=sums),
-            *("--preset", name),
-        )
 
     def _host(self) -> Advice | None:
         rows, pages = self._rows[Sign.WRONG_HOST], self._rows[Sign.OWN_ADDRESS]
@@ -92,62 +71,25 @@ class RouteAdviser:
             preserve_host=True,
         )
 
-    def _cookies(self) -> Advice | None:
-        sessions = {row[0] for row in self._rows[Sign.SESSION]}
-        if not (rows := [row for row in self._often(Sign.COOKIE) if row[0] not in sessions]):
+    def _passes(self) -> Advice | None:
+        rows = [row for row in self._rows[Sign.NOT_CACHED] if row[0][1] in _AUDITED]
+        if sums(rows)[0] < ENOUGH:
             return None
-        return self._to_test(
-            "Find out whether these cookies matter",
-            f"Up to {ceil(rows[0][1])} requests passed for {listed([row[0][0] for row in rows])}.",
-            "One that changes pages belongs in key.cookies; one that never does, "
-            "in ignore_cookies.",
-            rows,
-        )
-
-    def _splitting(self) -> Advice | None:
-        matters = {row[0] for row in self._rows[Sign.MATTERS]}
-        doubts = {name: count for name, count, _ in self._rows[Sign.MAY_MATTER]}
-        rows = [
-            row
-            for row in self._often(Sign.SPLITS)[:SHOWN]
-            if row[0] not in matters
-            and row[1] >= 2 * doubts.get(row[0], 0)
-            and row[0][0] != "session"
-        ]
-        if not rows:
-            return None
-        changed = listed([f"the {kind} {name}" for (kind, name), _, _ in rows])
-        return self._to_test(
-            "Find out whether these belong in the key",
-            f"The answer stayed the same when {changed} changed, up to {ceil(rows[0][1])} times.",
-            "Add to the command a URL that has the parameter.",
-            rows,
-        )
+        reason, cookies = Reason(rows[0][0][1]), [row[0][0] for row in self._often(Sign.COOKIE)]
+        urls = list(dict.fromkeys(row[0][0] for row in rows))
+        evidence = f"{sums(rows)[0]} requests passed, for {listed(urls)}. {reason.words}"
+        evidence += f" The cookies were {listed(cookies)}." if cookies else ""
+        return self._to_test("Find out what can be shared", evidence, reason.advice, rows)
 
     def _variants(self) -> Advice | None:
         if not (rows := self._often(Sign.VARIANTS)[:1]):
             return None
-        name = rows[0][0][0].title()
-        setting = {"Accept": 'accept = "kind"', "Accept-Language": "languages"}.get(name)
         return self._to_test(
-            f"Find out whether pages follow {name}",
-            f"Its answers vary by that header, and {ceil(rows[0][1])} new values came for URLs "
+            f"Find out whether pages follow {rows[0][0][0]}",
+            f"Its answers vary by that, and {ceil(rows[0][1])} new values came for URLs "
             f"that had {limits.VARIANTS // 2} variants or more already.",
-            f"The setting {setting} keeps fewer copies."
-            if setting
-            else "If they do not, give it one value in origin_headers.",
-            rows,
-        )
-
-    def _set_cookie(self) -> Advice | None:
-        if not (rows := self._often(Sign.SET_COOKIE)):
-            return None
-        return self._to_test(
-            "Find out whether strangers need this cookie",
-            f"{ceil(rows[0][1])} answers were not stored because they set "
-            f"{listed([row[0][0] for row in rows])}.",
-            "If only forms need it, it goes in strip_cookies and they in bypass.paths, with "
-            'origin_cache_control = "force" where pages say no-store.',
+            'accept = "kind" and languages keep fewer copies. A header that changes no page can '
+            "be given one value in origin_headers.",
             rows,
         )
 
@@ -172,19 +114,6 @@ class RouteAdviser:
             "The origin is asked a little more often.",
             rows,
             refresh_ahead=True,
-        )
-
-    def _forbidden(self) -> Advice | None:
-        if not (rows := self._often(Sign.FORBIDDEN)):
-            return None
-        reason = Reason(rows[0][0][1])
-        return self._in_words(
-            "Have the origin allow caching",
-            f"{sums(rows)[0]} requests with no credential passed, for "
-            f"{listed([row[0][0] for row in rows])}. {reason.words}",
-            reason.advice,
-            "The origin may mean it: a page with a form or a token must not be shared.",
-            rows,
         )
 
     def _too_large(self) -> Advice | None:

@@ -1,10 +1,11 @@
-"""A worker's summary of what it has asked its origins, and the evidence in it for advice."""
+"""A worker's summary of what it has asked its origins, and the evidence in it for advice.
+
+It records only what happened. What changes a page takes an experiment, which is `audit`'s job.
+"""
 
 import re
 import time
-from itertools import islice
 from typing import Any
-from zlib import crc32
 
 from swrproxy import limits
 from swrproxy.insight import names
@@ -12,23 +13,20 @@ from swrproxy.insight.signs import Sign, tallies
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.messages.forwarding import SAFE_METHODS
 from swrproxy.policy.reasons import Outcome, Reason
-from swrproxy.policy.requests import cookies
-from swrproxy.policy.requests.keys import variant_key
+from swrproxy.policy.requests.keys import credential_names, variant_key
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.storage import encodings
-from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.storage.storing import Answer, cookies_set_by
 
 FADE_TIME = 300.0
 _LARGE = 8 * limits.KIB
 _SAMPLE = 64 * limits.KIB
-_FORBIDS = (Reason.NO_STORE, Reason.PRIVATE)
 _MAY_BE_GRAPHQL = re.compile(rb"\bmutation\b|operationName|persistedQuery|documentId|doc_id").search
 _GRAPHQL_QUERY = re.compile(rb'"query"\s*:\s*"(?:\s|\\[nrt])*(?:query\b|fragment\b|\{)').search
 
 
 class Traffic:
     def __init__(self) -> None:
-        names.load()
         self.clear()
         self._second = self._seen = 0
         self._every = 1  # on a busy worker, only one request in this many is looked at
@@ -39,7 +37,6 @@ class Traffic:
         # These are compared but never reported. They hold hashes, and each is a table of slots.
         self._posts: dict[int, int] = {}
         self._copies: dict[int, tuple[int, float, int]] = {}
-        self._pages: dict[int, tuple[int, int, dict[tuple[str, str], int]]] = {}
 
     def report(self) -> dict[str, Any]:
         return {sign.value: tally.rows() for sign, tally in self._tallies.items()}
@@ -81,7 +78,6 @@ class Traffic:
             self._add(Sign.PROXY, request, 0, request.chain.decode())
         if answer is None:
             return
-        self._look_at_cookies(request, reason, seconds, answer)
         if not request.route.settings.preserve_host:
             if reason is Reason.SELF_REDIRECT:
                 self._add(Sign.WRONG_HOST, request, seconds, "redirected a URL to itself")
@@ -89,39 +85,12 @@ class Traffic:
                 self._add(Sign.WRONG_HOST, request, seconds, "refused its own form with 403")
         if request.method not in SAFE_METHODS:
             self._look_at_write(request, reason, seconds, answer, body)
-        elif answer.status == 200 and reason in _FORBIDS and not request.credentials:
-            self._add(Sign.FORBIDDEN, request, seconds, url, reason)
-
-    def _look_at_cookies(
-        self, request: Request, reason: Reason, seconds: float, answer: Answer
-    ) -> None:
-        sent = _first_cookies(request, 2 * names.MOST_NAMES)
-        lines = [value for name, value in answer.fields if name.lower() == b"set-cookie"]
-        made = [(line.partition(b"=")[0].strip(), line) for line in lines[: names.MOST_NAMES]]
-        route, known = request.route, names.site_preset().cookies
-        preset = names.preset_for(answer.headers, [name for name, _ in sent + made])
-        if preset and route.settings.preset in (None, "site"):
-            self._add(Sign.APPLICATION, request, seconds, preset)
-        for name, line in made:
-            _, is_named, value = line.partition(b";")[0].partition(b"=")
-            is_guarded = b"httponly" in line.lower() or request.method != b"GET" or not value
-            if is_guarded or names.may_be_a_session(name, value):
-                self._add(Sign.SESSION, request, 0, names.text(name) if is_named else "")
-            if reason is Reason.SET_COOKIE and is_named and not request.credentials:
-                self._add(Sign.SET_COOKIE, request, seconds / len(made), names.text(name))
-        found = []
-        for name, pair in sent:
-            if route.cookies.role(name) is not cookies.Role.CREDENTIAL:
-                continue
-            if known.role(name) is cookies.Role.IGNORED and b"=" in pair:
-                found.append((Sign.TRACKER, f"the cookie {names.text(name)}"))
-            elif b"=" not in pair or names.may_be_a_session(name, pair.partition(b"=")[2]):
-                return self._add(Sign.SESSION, request, 0, "")
-            else:
-                found.append((Sign.COOKIE, names.text(name)))
-        for sign, shown in found if reason is Reason.COOKIE else ():
-            self._add(sign, request, seconds / len(found), shown)
-        return None
+        elif reason is Reason.COOKIE:
+            for name in credential_names(request)[: names.MOST_NAMES]:
+                self._add(Sign.COOKIE, request, 0, name.removeprefix("cookie "))
+        elif reason is Reason.SET_COOKIE:
+            for name in cookies_set_by(answer):
+                self._add(Sign.COOKIE, request, 0, name)
 
     def _look_at_write(
         self, request: Request, reason: Reason, seconds: float, answer: Answer, body: object
@@ -162,8 +131,11 @@ class Traffic:
         sample = entry.body[:_SAMPLE]
         if any(own != request.authority and b"//" + own in sample for own in servers):
             self._add(Sign.OWN_ADDRESS, request, 0, names.url(request))
-        if entry.status == 200 and not request.body:
-            self._compare(request, entry, seconds, variants)
+        if variants >= limits.VARIANTS // 2:
+            varied = b", ".join(sorted({*entry.vary} - request.route.vary)).title()
+            self._add(
+                Sign.VARIANTS, request, seconds, varied[: names.LONGEST_URL].decode("latin-1")
+            )
         if request.route.vary.issuperset(entry.vary):
             key, mark = hash(variant_key(request, entry.vary)), hash(purges)
             held, until, then = self._copies.get(key % limits.COMPARED_SLOTS, (0, 0.0, 0))
@@ -171,43 +143,6 @@ class Traffic:
                 self._add(Sign.EVICTED, request, seconds)
             if held == key or entry.requested >= until:  # so a large working set is sampled
                 self._copies[key % limits.COMPARED_SLOTS] = key, entry.fresh_until, mark
-
-    def _compare(self, request: Request, entry: Entry, seconds: float, variants: int) -> None:
-        """Find what set this request apart from its path's last, and whether that mattered."""
-        path, _, query = request.key_target.partition(b"?")
-        parts, trackers = {}, names.site_preset().ignored_query
-        for name, value in names.parameters(query):
-            if trackers and trackers.match(name):
-                self._add(Sign.TRACKER, request, seconds, f"the parameter {name}")
-            else:
-                is_session = names.may_be_a_session(name.encode(), value)
-                parts["session" if is_session else "parameter", name] = hash(value)
-        for cookie, pair in _first_cookies(request, names.MOST_NAMES):
-            if request.route.cookies.role(cookie) is cookies.Role.KEYED:
-                is_session = names.may_be_a_session(cookie, pair.partition(b"=")[2])
-                parts["session" if is_session else "cookie", names.text(cookie)] = hash(pair)
-        for header in sorted({*entry.vary} - request.route.vary)[: names.MOST_NAMES]:
-            parts["header", names.text(header)] = hash(request.headers.get(header))
-
-        page = hash((request.route.name, request.authority, path))
-        body = hash((len(entry.body), crc32(entry.body[:_SAMPLE]), crc32(entry.body[-_SAMPLE:])))
-        slot = page % (limits.COMPARED_SLOTS // 16)
-        last_page, last_body, last_parts = self._pages.get(slot, (0, 0, {}))
-        self._pages[slot] = page, body, dict(list(parts.items())[: names.MOST_NAMES])
-        if last_page != page or len(parts) > names.MOST_NAMES:
-            return
-        changed = {part for part, _ in parts.items() ^ last_parts.items()}
-        if_different = Sign.MATTERS if len(changed) == 1 else Sign.MAY_MATTER
-        for kind, name in changed:
-            if kind != "header":
-                sign = Sign.SPLITS if body == last_body else if_different
-                self._add(sign, request, seconds, kind, name)
-            elif variants >= limits.VARIANTS // 2:
-                self._add(Sign.VARIANTS, request, seconds, name)
-
-
-def _first_cookies(request: Request, most: int) -> list[tuple[bytes, bytes]]:
-    return list(islice(cookies.split(request.headers.get(b"cookie", b"")), most))
 
 
 def _is_own_form(request: Request) -> bool:

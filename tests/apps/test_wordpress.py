@@ -137,7 +137,7 @@ async def test_advice_after_browsing_with_no_setting_brings_hits(wordpress, serv
         with suppress(Error):  # too many redirects
             await (await visitor.page.context.new_page()).goto(wordpress.site + target)
     printed = (await proxy.command("advise")).stdout
-    assert printed.startswith("1. Use the wordpress preset") and "to itself" in printed
+    assert "to itself" in printed
     command = re.search(r"(?m)^Run +swrproxy (.*)", printed)[1].split()
     await proxy.reload((await run(*command, "--toml", "--pages", 2, "--rate", 100)).stdout)
     await visitor.hit_ratio(PAGES)

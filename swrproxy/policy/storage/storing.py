@@ -204,9 +204,13 @@ def cause(reason: Reason, answer: Answer | None) -> str:
     """What `explain` adds to the reason for not storing this answer."""
     if reason is not Reason.SET_COOKIE or answer is None:
         return ""
+    return "it sets the cookie " + ", ".join(cookies_set_by(answer))
+
+
+def cookies_set_by(answer: Answer) -> list[str]:
+    """The first few names, to be shown. A cookie with no name may be all secret."""
     lines = (value for name, value in answer.fields if name.lower() == b"set-cookie")
-    names = [named[1].decode() for line in lines if (named := _COOKIE_NAME.match(line))]
-    return "it sets the cookie " + ", ".join(names[:8])
+    return [named[1].decode() for line in lines if (named := _COOKIE_NAME.match(line))][:8]
 
 
 def shorten(request: Request, entry: Entry) -> None:
