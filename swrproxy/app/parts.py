@@ -31,8 +31,6 @@ from swrproxy.flights.fetch import Fetch
 from swrproxy.flights.notes import Notes
 from swrproxy.flights.registry import Flights
 from swrproxy.flights.reporter import Reporter
-from swrproxy.flights.shared_rate import SharedRate
-from swrproxy.flights.slots import Slots
 from swrproxy.front.handler import Handler
 from swrproxy.front.lanes.python_lane import Lane
 from swrproxy.front.lanes.ready import ReadyReplies
@@ -41,6 +39,8 @@ from swrproxy.front.purge_methods import PublicPurges
 from swrproxy.insight.traffic import Traffic
 from swrproxy.origin.origins import Origins
 from swrproxy.origin.rates import ClientRates, OriginRate, Spend
+from swrproxy.origin.shared_rate import SharedRate
+from swrproxy.origin.slots import Slots
 from swrproxy.policy.requests.proxies import VIA
 from swrproxy.policy.requests.routing import Router
 from swrproxy.refresh.backlog import Backlog

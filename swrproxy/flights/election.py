@@ -10,10 +10,10 @@ import time
 from typing import Protocol
 
 from swrproxy import limits
+from swrproxy.entries.lease import Lease
 from swrproxy.entries.ledger import Ledger
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.flight import Cause, Flight
-from swrproxy.flights.lease import Lease
 from swrproxy.flights.notes import Notes, applies
 from swrproxy.flights.results import Failed, LookAgain, Private, Result, Shared
 from swrproxy.policy.entry import Entry, Note

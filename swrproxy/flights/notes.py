@@ -7,9 +7,9 @@ import random
 from contextlib import suppress
 
 from swrproxy import limits
+from swrproxy.entries.lease import Lease
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.flight import flight_key
-from swrproxy.flights.lease import Lease
 from swrproxy.policy.entry import Note
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.keys import variant_key

@@ -1,8 +1,8 @@
 """Whose turn it is for an origin's slot, however two workers' steps interleave."""
 
 from swrproxy import limits
-from swrproxy.flights.slots import Slots
 from swrproxy.origin.limiter import CLIENT, RANKS
+from swrproxy.origin.slots import Slots
 from swrproxy.stores.memory import MemoryStore
 from swrproxy.stores.opening import open_servers
 from swrproxy.tasks import Tasks

@@ -10,8 +10,8 @@ import secrets
 import time
 from contextlib import suppress
 
+from swrproxy.entries.lease import Lease
 from swrproxy.entries.records import store_name
-from swrproxy.flights.lease import Lease
 from swrproxy.origin.limiter import Release
 from swrproxy.stores.contract import Store, StoreError
 from swrproxy.tasks import Tasks
