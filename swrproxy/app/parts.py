@@ -18,7 +18,6 @@ from swrproxy.cache.query_bodies import Queries
 from swrproxy.cache.relay import Relay
 from swrproxy.cache.waiter import Waiter
 from swrproxy.config.settings import Config
-from swrproxy.config.units import Rate
 from swrproxy.entries.compressor import Compressor
 from swrproxy.entries.ledger import Ledger
 from swrproxy.entries.persisted import PersistedQueries
@@ -37,10 +36,9 @@ from swrproxy.front.lanes.ready import ReadyReplies
 from swrproxy.front.listener import Listener
 from swrproxy.front.purge_methods import PublicPurges
 from swrproxy.insight.traffic import Traffic
+from swrproxy.origin.gate import Gate
 from swrproxy.origin.origins import Origins
-from swrproxy.origin.rates import ClientRates, OriginRate, Spend
-from swrproxy.origin.shared_rate import SharedRate
-from swrproxy.origin.slots import Slots
+from swrproxy.origin.rates import ClientRates, Spend
 from swrproxy.policy.requests.proxies import VIA
 from swrproxy.policy.requests.routing import Router
 from swrproxy.refresh.backlog import Backlog
@@ -90,15 +88,9 @@ class Parts:
         self.queries = Queries(PersistedQueries(self.store if servers else None, namespace))
         via = _via(public) if public else VIA
         self.router = Router(config.routes, config.server.trusted_proxies, via)
-        self.origins = Origins(
-            via=via,
-            log=log,
-            counts=self.counts,
-            clock=clock,
-            slots=self._slots,
-            rates=self._rate,
-            clients=ClientRates(clock, node_rates),
-        )
+        clients = ClientRates(clock, node_rates)
+        self.gate = Gate(config, self.store if servers else None, clients, self.chores, clock)
+        self.origins = Origins(self.gate, via, log, self.counts, clock)
         self.origins.configure(self.router.routes, config.origin_tls)
         self.large = self._large_answers() if config.store.disk else None
         self.ready: ReadyReplies | None = None
@@ -120,17 +112,6 @@ class Parts:
         )
         self.tiers.disk = large
         return large
-
-    def _rate(self, origin: str, rate: Rate) -> OriginRate:
-        shared = SharedRate(self.store, self.config.store.namespace, f"{origin} {rate}")
-        return OriginRate(
-            rate, shared if self.stores else None, self.config.server.workers, self.clock
-        )
-
-    def _slots(self, origin: str, size: int) -> Slots | None:
-        if not self.stores:
-            return None
-        return Slots(self.store, self.config.store.namespace, origin, size, self.chores)
 
     @cached_property
     def queue(self) -> Queue | None:
@@ -199,6 +180,7 @@ class Parts:
         invalidation = Invalidation(router=self.router, ledger=self.ledger, counts=self.counts)
         relay = Relay(
             origins=origins,
+            gate=self.gate,
             tiers=tiers,
             notes=notes,
             invalidation=invalidation,

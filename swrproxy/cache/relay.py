@@ -10,6 +10,7 @@ from swrproxy.flights.notes import Notes
 from swrproxy.insight.traffic import Traffic
 from swrproxy.origin.errors import OriginError, UploadCutError
 from swrproxy.origin.exchange import Question
+from swrproxy.origin.gate import Gate
 from swrproxy.origin.origins import Origins
 from swrproxy.policy.entry import Entry, Note
 from swrproxy.policy.messages import replies
@@ -33,6 +34,7 @@ class Relay:
         self,
         *,
         origins: Origins,
+        gate: Gate,
         tiers: Tiers,
         notes: Notes,
         invalidation: Invalidation,
@@ -44,7 +46,7 @@ class Relay:
     ) -> None:
         self._origins, self._tiers, self._notes = origins, tiers, notes
         self._invalidation, self._tasks, self._log, self._clock = invalidation, tasks, log, clock
-        self._traffic, self._backlog = traffic, backlog
+        self._gate, self._traffic, self._backlog = gate, traffic, backlog
 
     async def forward(
         self,
@@ -118,11 +120,9 @@ class Relay:
         if caller.is_counted or not request.route.has_rates:
             return None
         caller.is_counted = True
-        if self._origins.is_over_its_rate(request.route) and (
-            stale := self._stand_in(request, copy)
-        ):
+        if self._gate.is_over_its_rate(request.route) and (stale := self._stand_in(request, copy)):
             return stale
-        if not (wait := await self._origins.clients_wait(request)):
+        if not (wait := await self._gate.count_client(request)):
             return None
         if stale := self._stand_in(request, copy):
             return stale
@@ -132,7 +132,7 @@ class Relay:
 
     def _stand_in(self, request: Request, copy: Entry | None) -> Reply | None:
         stale = self.fall_back(request, copy, b"hit", Reason.STALE_IF_LIMITED) if copy else None
-        if stale and copy and self._origins.is_over_its_rate(request.route):
+        if stale and copy and self._gate.is_over_its_rate(request.route):
             self._backlog.consider(request, copy, self._clock())
         return stale
 

@@ -226,6 +226,11 @@ class RouteSettings:
         ends = ",".join(f"*{suffix}" for suffix in self.suffix)
         return (self.host or "") + (f"{self.path.rstrip('/')}/{ends}" if ends else self.path)
 
+    @property
+    def servers(self) -> str:
+        """Routes for which this is the same share their limits."""
+        return " ".join(url.server for url in self.origin)
+
     def serves(self, host: str) -> bool:
         return self.host is None or _names(self.host, host)
 

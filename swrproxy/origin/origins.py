@@ -1,25 +1,14 @@
-"""Sends a request to a route's origin, within its limit, failing over between its servers."""
+"""Sends a request to a route's origin, through the gate, failing over between its servers."""
 
 import time
-from collections.abc import Callable, Iterator
-from zlib import crc32
+from collections.abc import Iterator
 
-from swrproxy import limits
 from swrproxy.config.settings import OriginTls, RouteSettings
-from swrproxy.config.units import Rate
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Exchanges, Question
+from swrproxy.origin.gate import Gate
 from swrproxy.origin.health import Health
-from swrproxy.origin.limiter import (
-    CLIENT,
-    Ahead,
-    Limiter,
-    OverloadedError,
-    Ranked,
-    Release,
-    SharedSlots,
-)
-from swrproxy.origin.rates import ClientRates, OriginRate, client_of
+from swrproxy.origin.limiter import CLIENT, Limiter, Ranked
 from swrproxy.origin.redirects import followed
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.reasons import Reason
@@ -67,20 +56,9 @@ class Origin:
 
 
 class Origins:
-    def __init__(
-        self,
-        via: bytes,
-        log: Log,
-        counts: Counts,
-        clock: Clock,
-        slots: Callable[[str, int], SharedSlots | None],
-        rates: Callable[[str, Rate], OriginRate],
-        clients: ClientRates,
-    ) -> None:
-        self._exchanges = Exchanges(via, clock)
-        self._log, self._counts, self._clock, self._slots = log, counts, clock, slots
-        self._make_rate, self.clients = rates, clients
-        self._rates: dict[tuple[str, Rate], tuple[OriginRate, Limiter]] = {}
+    def __init__(self, gate: Gate, via: bytes, log: Log, counts: Counts, clock: Clock) -> None:
+        self._gate, self._exchanges = gate, Exchanges(via, clock)
+        self._log, self._counts, self._clock = log, counts, clock
         self._tasks = Tasks()
         self._tasks.every(_SWEEP_TIME, self._exchanges.pool.sweep)
         self._by_route: dict[str, Origin] = {}
@@ -90,8 +68,7 @@ class Origins:
         """An origin that stays keeps its health and its count of requests in flight."""
         self._exchanges.tls |= tls
         self._by_route = {route.name: self._origin(route.settings) for route in routes}
-        rated = {(_name(route.settings), route.settings.max_rate) for route in routes}
-        self._rates = {key: rate for key, rate in self._rates.items() if key in rated}
+        self._gate.configure(routes)
         in_use = set(self._by_route.values())
         self._origins = {key: origin for key, origin in self._origins.items() if origin in in_use}
 
@@ -102,43 +79,17 @@ class Origins:
         return origin
 
     def _origin(self, settings: RouteSettings) -> Origin:
-        names = [url.server for url in settings.origin]
-        name, size = key = _name(settings), settings.max_concurrency
-        if key not in self._origins:
-            shared = self._slots(name, size) if size else None
-            limiter = Limiter(size or limits.ORIGIN_REQUESTS, shared, self._tasks)
-            self._origins[key] = Origin([Health(name, self._log) for name in names], limiter)
+        if (key := (settings.servers, settings.max_concurrency)) not in self._origins:
+            servers = [Health(url.server, self._log) for url in settings.origin]
+            self._origins[key] = Origin(servers, self._gate.new_slots(settings))
         return self._origins[key]
-
-    def _rate(self, settings: RouteSettings, most: Rate) -> tuple[OriginRate, Limiter]:
-        if (key := (_name(settings), most)) not in self._rates:
-            rate = self._make_rate(*key)
-            self._rates[key] = rate, Limiter(1, rate, self._tasks)
-        return self._rates[key]
-
-    def is_over_its_rate(self, route: Route) -> bool:
-        most = route.settings.max_rate
-        return most is not None and self._rate(route.settings, most)[0].is_spent
-
-    async def clients_wait(self, request: Request) -> float:
-        """Zero if its client may ask the origin now, which counts; or how long until it may."""
-        settings = request.route.settings
-        if (most := settings.max_client_rate) is None:
-            return 0.0
-        client = f"{client_of(request.chain)} {crc32(f'{_name(settings)} {most}'.encode()):x}"
-        return await self.clients.spend(client, most.count, most.seconds)
 
     async def send(
         self, request: Request, question: Question, asker: Ranked = _FOR_CLIENT
     ) -> OriginResponse:
         """Raises OriginError. The caller must close the response or read it to its end."""
-        origin, settings = self.of(request.route), request.route.settings
-        if settings.max_rate:
-            release = await self._turn_and_slot(origin, request, asker, settings.max_rate)
-        else:
-            release = origin.limiter.take_if_free() or await _admitted(
-                origin.limiter, request, asker, Reason.OVERLOADED
-            )
+        origin = self.of(request.route)
+        release = await self._gate.admit(request, asker, origin.limiter)
         try:
             response = await self._ask_in_turn(origin, request, question)
             if question.follows:
@@ -156,21 +107,6 @@ class Origins:
         ):
             response.unpack_gzip()
         return response
-
-    async def _turn_and_slot(
-        self, origin: Origin, request: Request, asker: Ranked, most: Rate
-    ) -> Release:
-        """The turn comes first, since other routes may be waiting for the slot.
-
-        Only one request at a time has the one and lacks the other. Turns would otherwise pile up
-        behind a stalled origin, and all be used at once.
-        """
-        _, queue = self._rate(request.route.settings, most)
-        make_way = await _admitted(queue, request, asker, Reason.ORIGIN_RATE)
-        try:
-            return await _admitted(origin.limiter, request, Ahead(asker, queue), Reason.OVERLOADED)
-        finally:
-            make_way()
 
     async def _ask_in_turn(
         self, origin: Origin, request: Request, question: Question
@@ -220,8 +156,7 @@ class Origins:
         return True
 
     def samples(self) -> Iterator[Sample]:
-        for _, queue in self._rates.values():
-            yield "origin_requests", ("waiting",), len(queue.waiting)
+        yield from self._gate.samples()
         for origin in self._origins.values():
             yield "origin_requests", ("in-flight",), origin.limiter.in_flight
             yield "origin_requests", ("waiting",), len(origin.limiter.waiting)
@@ -230,17 +165,5 @@ class Origins:
 
     async def close(self) -> None:
         await self._tasks.cancel()
+        await self._gate.close()
         await self._exchanges.close()
-
-
-def _name(settings: RouteSettings) -> str:
-    return " ".join(url.server for url in settings.origin)
-
-
-async def _admitted(limiter: Limiter, request: Request, asker: Ranked, refusal: Reason) -> Release:
-    try:
-        return await limiter.acquire(
-            asker, client_of(request.chain), request.route.settings.origin_timeout
-        )
-    except OverloadedError:
-        raise OriginError(refusal) from None
