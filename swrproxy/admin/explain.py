@@ -1,16 +1,18 @@
 """Why a URL is or is not served from the cache, in plain words. It never asks the origin."""
 
+from contextlib import suppress
 from typing import Any
 
 from msgspec.structs import replace
 
 from swrproxy.cache.query_bodies import Queries
+from swrproxy.entries.records import VariantsRecord
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.notes import Notes
 from swrproxy.flights.registry import Flights
 from swrproxy.origin.origins import Origins
-from swrproxy.policy.entry import Entry, Note
+from swrproxy.policy.entry import Entry, Note, Variants
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.requests import bypass, negotiation
 from swrproxy.policy.requests.credentials import AUTHORIZATION, COOKIE
@@ -18,6 +20,7 @@ from swrproxy.policy.requests.keys import credential_names
 from swrproxy.policy.requests.queries import may_be_one
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.serving import Step, decide
+from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock
 
 _TOO_OLD = "The copy is too old to be served at once, so the next request waits for the origin."
@@ -64,19 +67,22 @@ class Explainer:
             if accept := request.headers.get(b"accept"):
                 facts["accept"] = accept.decode()
         entry, note = await self._tiers.load(request), await self._notes.recall(request)
-        now, variants = self._clock(), self._tiers.variants(request)
+        now, variants = self._clock(), self._tiers.memory.variants(request)
         facts["key"] = request.key.partition(b" ")[2].decode("latin-1")
         if shared := self._tiers.shared:
-            facts["store_key"] = shared.name(self._tiers.key_of(request)) + ":stale"
+            facts["store_key"] = shared.name(self._tiers.memory.key_of(request)) + ":stale"
         if variants:
             unused = request.route.vary_as_sent - {*request.headers, *request.route.own_vary}
             facts["vary"] = [name.decode("latin-1") for name in variants.vary if name not in unused]
-            facts["variants"] = await self._tiers.count_variants(request)
+            facts["variants"] = await self._count_variants(request, variants)
         facts["fetching"] = self._flights.find(request) is not None
         if entry:
             facts |= _times(entry, now)
         if entry and entry.slices and (disk := self._tiers.disk):
-            facts |= {"bytes": entry.slices.length or 0, "on_disk": await disk.held(entry.slices)}
+            facts |= {
+                "bytes": entry.slices.length or 0,
+                "on_disk": await disk.bytes_of(entry.slices),
+            }
         if note and entry and note.at < entry.received and not request.credentials:
             note = None
         if last := note or entry:
@@ -112,6 +118,15 @@ class Explainer:
         elif not request.credentials and (others := await self._with_credentials(request, entry)):
             facts["with_credentials"] = others
         return facts
+
+    async def _count_variants(self, request: Request, known: Variants) -> int:
+        if shared := self._tiers.shared:
+            with suppress(StoreError):
+                if isinstance(
+                    listed := await shared.read(shared.name(request.key)), VariantsRecord
+                ):
+                    return len(listed.variants)
+        return len(known.keys)
 
     async def _as_it_was_asked_for(self, request: Request) -> Request:
         """Somebody who gives no Accept means the URL as browsers and programs have asked for it."""

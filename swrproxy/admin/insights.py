@@ -9,7 +9,7 @@ from aiohttp import web
 from swrproxy import limits
 from swrproxy.admin import copies, listing, messages
 from swrproxy.admin.member import Team
-from swrproxy.entries.tiers import Tiers
+from swrproxy.entries.memory import MemoryTier
 from swrproxy.insight import advice
 from swrproxy.insight.traffic import Traffic
 from swrproxy.policy.reasons import RefusedError
@@ -21,21 +21,23 @@ _ROWS, _MOST_ROWS = 10, 100
 
 
 def questions(
-    traffic: Traffic, past: history.History, tiers: Tiers, router: Router, clock: Clock
+    traffic: Traffic, past: history.History, memory: MemoryTier, router: Router, clock: Clock
 ) -> dict[str, Callable[..., Awaitable[Any]]]:
     """What a worker answers for these routes."""
 
     async def tell_traffic() -> dict[str, Any]:
-        return traffic.report() | {"full_memory": tiers.capacity if tiers.has_evicted else None}
+        return traffic.report() | {
+            "full_memory": memory.table.capacity if memory.table.evictions else None
+        }
 
     async def tell_history() -> list[Any]:
         return list(past.points)
 
     async def tell_copies(path: bytes) -> list[str]:
-        return await copies.urls_like(path, tiers, router)
+        return await copies.urls_like(path, memory, router)
 
     async def tell_entries(wanted: dict[str, str], after: bytes, limit: int) -> dict[str, Any]:
-        return await listing.Lister(tiers, router).rows(wanted, after, limit, clock())
+        return await listing.Lister(memory, router).rows(wanted, after, limit, clock())
 
     return {
         "traffic": tell_traffic,

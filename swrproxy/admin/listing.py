@@ -14,7 +14,7 @@ from swrproxy import limits
 from swrproxy.admin import copies, messages
 from swrproxy.admin.member import Team
 from swrproxy.config import addresses
-from swrproxy.entries.tiers import Tiers
+from swrproxy.entries.memory import MemoryTier
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.reasons import RefusedError
 from swrproxy.policy.requests.request import FINGERPRINT_LENGTH
@@ -64,8 +64,8 @@ async def page(query: Mapping[str, str], team: Team) -> dict[str, Any]:
 class Lister:
     """One worker's part."""
 
-    def __init__(self, tiers: Tiers, router: Router) -> None:
-        self._tiers, self._router = tiers, router
+    def __init__(self, memory: MemoryTier, router: Router) -> None:
+        self._memory, self._router = memory, router
 
     async def rows(
         self, wanted: dict[str, str], after: bytes, limit: int, now: float
@@ -78,7 +78,7 @@ class Lister:
             if url not in rows and len(rows) == limit:
                 reached = next(reversed(rows)) + _PAST_ITS_COPIES
                 break
-            if entry := copies.kept(key, self._tiers, self._router):
+            if entry := copies.kept(key, self._memory, self._router):
                 rows[url] = _row(url, entry, now, rows[url]["copies"] + 1 if url in rows else 1)
             if number % 50 == 0:
                 await asyncio.sleep(0)
@@ -86,7 +86,7 @@ class Lister:
 
     async def _first_keys(self, wanted: dict[str, str], after: bytes) -> list[tuple[bytes, bytes]]:
         """Each with its URL before it."""
-        keys, first, bound = self._tiers.memory_keys(), list[tuple[bytes, bytes]](), _END
+        keys, first, bound = self._memory.table.keys(), list[tuple[bytes, bytes]](), _END
         # Keys often lie in runs. With the lowest runs first, few others get under the bound.
         starts = range(0, len(keys), _AT_ONCE)
         for start in sorted(starts, key=lambda start: keys[start][_URL:]):
@@ -103,7 +103,7 @@ class Lister:
         prefix, part, tag = (
             wanted.get(name, "").encode() for name in ("prefix", "contains", "tag")
         )
-        route, held = wanted.get("route"), self._tiers.held_under
+        route, held = wanted.get("route"), self._memory.entry_at
         for key in keys:
             if prefix not in key or (part and part.lower() not in key[_URL:].lower()):
                 continue

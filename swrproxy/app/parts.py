@@ -20,6 +20,7 @@ from swrproxy.cache.waiter import Waiter
 from swrproxy.config.settings import Config
 from swrproxy.entries.compressor import Compressor
 from swrproxy.entries.ledger import Ledger
+from swrproxy.entries.memory import MemoryTier
 from swrproxy.entries.persisted import PersistedQueries
 from swrproxy.entries.shared import SharedEntries
 from swrproxy.entries.switches import Switches
@@ -82,9 +83,10 @@ class Parts:
         self.ledger = Ledger(self.store, namespace, self.chores, log)
         self.switches = Switches(self.store, namespace, log)
         shared = SharedEntries(self.store, namespace, clock) if servers else None
-        self.tiers = Tiers(config.store.memory, shared, self.ledger, clock)
+        self.memory = MemoryTier(config.store.memory, self.ledger.index, clock)
+        self.tiers = Tiers(self.memory, shared, self.ledger, clock)
         self.notes = Notes(self.tiers, self.store, self.chores, clock)
-        self.compressor, self.budget = Compressor(self.tiers), Budget()
+        self.compressor, self.budget = Compressor(self.memory), Budget()
         self.queries = Queries(PersistedQueries(self.store if servers else None, namespace))
         via = _via(public) if public else VIA
         self.router = Router(config.routes, config.server.trusted_proxies, via)
@@ -105,7 +107,7 @@ class Parts:
         volume = Volume(store.own_folder, store.room_for_slices, self.log)
         large = LargeAnswers(
             volume=volume,
-            sweeper=Sweeper(volume, self.tiers, self.ledger, self.clock),
+            sweeper=Sweeper(volume, self.memory, self.ledger, self.clock),
             tiers=self.tiers,
             origins=self.origins,
             switches=self.switches,
@@ -120,7 +122,7 @@ class Parts:
         from swrproxy.stores.streams import Streams
 
         streams = Streams(self.stores[0], self.config.store.namespace)
-        return Queue(streams=streams, tiers=self.tiers, switches=self.switches, log=self.log)
+        return Queue(streams=streams, memory=self.memory, switches=self.switches, log=self.log)
 
     @property
     def uses_queue(self) -> bool:
@@ -132,7 +134,9 @@ class Parts:
         election = Election(
             tiers=tiers, notes=notes, ledger=self.ledger, queue=self.queue, clock=clock
         )
-        reporter = Reporter(log=self.log, counts=self.counts, traffic=self.traffic, tiers=tiers)
+        reporter = Reporter(
+            log=self.log, counts=self.counts, traffic=self.traffic, memory=self.memory
+        )
         kind: Callable[..., Fetch] = Fetch
         if self.large:
             from swrproxy.flights.large import LargeFetch
@@ -149,13 +153,13 @@ class Parts:
             reporter=reporter,
             clock=clock,
         )
-        return Flights(tiers=tiers, fetch=fetch, clock=clock)
+        return Flights(memory=self.memory, fetch=fetch, clock=clock)
 
     @cached_property
     def backlog(self) -> Backlog:
         return Backlog(
             flights=self.flights,
-            tiers=self.tiers,
+            memory=self.memory,
             notes=self.notes,
             origins=self.origins,
             switches=self.switches,
@@ -223,7 +227,7 @@ class Parts:
             samples=self.samples,
         )
         member.questions |= insights.questions(
-            self.traffic, self.history, self.tiers, self.router, self.clock
+            self.traffic, self.history, self.memory, self.router, self.clock
         )
         return member
 
@@ -245,8 +249,7 @@ class Parts:
         if lane_kind == "compiled":
             self.ready = ReadyReplies(
                 router=self.router,
-                tiers=self.tiers,
-                purges=self.ledger.index,
+                memory=self.memory,
                 log=log,
                 counts=counts,
                 clock=clock,
@@ -297,7 +300,7 @@ class Parts:
         for part in (
             self.ready,
             self.counts,
-            self.tiers,
+            self.memory,
             self.backlog,
             self.origins,
             *self.stores,

@@ -52,7 +52,7 @@ class Cache:
         """The reply, if the memory tier has it. This is all that the hit lane calls."""
         if request.passes or self._switches.is_bypassed:
             return None
-        entry = self._tiers.peek(request)
+        entry = self._tiers.memory.get(request)
         if entry is None or not may_serve(entry, request, now):
             return None
         if entry.is_awaited and now >= entry.refresh_at:
@@ -107,7 +107,7 @@ class Cache:
         while True:
             note, offline = self._notes.get(request), self._switches.is_offline
             is_noted = says_pass(note, self._clock()) and not offline
-            if held := self._tiers.held(request):
+            if held := self._tiers.memory.peek(request):
                 held.is_awaited = False  # one request looks for its successor; the others need not
             is_local = is_noted and not (held and held.slices)
             entry = held if is_local else await self._tiers.load(request)
@@ -159,7 +159,8 @@ class Cache:
     def _forwarded_because(self, request: Request, entry: Entry | None, now: float) -> bytes:
         """RFC 9211 §2.2."""
         if entry is None:
-            return b"fwd=vary-miss" if self._tiers.holds_a_variant(request) else b"fwd=uri-miss"
+            has_variants = any(self._tiers.memory.other_variants(request))
+            return b"fwd=vary-miss" if has_variants else b"fwd=uri-miss"
         return b"fwd=request" if now < entry.fresh_until else b"fwd=stale"
 
 

@@ -144,7 +144,7 @@ class Relay:
         reason: Reason = Reason.STALE_IF_ERROR,
     ) -> Reply | None:
         """The origin has failed: the stale copy, if there is one that this request may have."""
-        copy, now = self._tiers.best(request, loaded), self._clock()
+        copy, now = self._tiers.memory.latest(request, loaded), self._clock()
         if copy and may_serve_on_error(copy, request, now):
             body = self._tiers.body_of(request, copy)
             return replies.stale(request, copy, now, reason, how, body)
@@ -177,8 +177,8 @@ class Relay:
             is_recent = note and answer.received < note.at + 1
             if not (note and is_recent and (note.reason, note.status) == (verdict, answer.status)):
                 notes.uncacheable(request, verdict, answer.status, storing.cause(verdict, answer))
-            if outdated := tiers.withdraw(request, tiers.peek(request)):
-                self._tasks.spawn(tiers.unshare(request, outdated))
+            if outdated := tiers.invalidate(request, tiers.memory.get(request)):
+                self._tasks.spawn(tiers.delete(request, outdated))
             return verdict
         is_unsized = noted is Reason.TOO_LARGE and answer.length is None
         is_in_page = noted is Reason.NEW_SESSION and sessions.is_html(answer.headers)

@@ -70,7 +70,7 @@ class Waiter:
         self._rounds_left -= 1
         if (seconds := patience(request, copy, self._clock())) is not None:
             note, now = await self._notes.recall(request), self._clock()
-            if (entry := self._tiers.peek(request)) and may_serve(entry, request, now):
+            if (entry := self._tiers.memory.get(request)) and may_serve(entry, request, now):
                 return None
             if note and is_recent(note, now) and not (copy and copy.received > note.at):
                 # A poller must come to an end: it gets the last fetch's error, or waits.
@@ -102,7 +102,7 @@ class Waiter:
     def _join(self, copy: Entry | None) -> Flight:
         request, solo = self._request, _is_solo(self._rounds_left, copy)
         flight = None if solo else self._flights.find(request)
-        self._leads, self._arrived = flight is None, self._tiers.purge_position
+        self._leads, self._arrived = flight is None, self._tiers.memory.purges.position
         flight = flight or self._flights.start_for_client(
             request, copy, self._caller.inform, solo=solo
         )
@@ -171,7 +171,7 @@ class Waiter:
         if not is_open(entry, request) or variant_key(request, entry.vary) != result.key:
             return False
         # One who came before a purge may have what it removed; nobody who came after.
-        return self._arrived <= entry.position or self._tiers.keeps(entry, request)
+        return self._arrived <= entry.position or self._tiers.memory.is_valid(entry, request)
 
     async def _share(self, flight: Flight, result: Shared, how: bytes) -> Reply:
         request, entry = self._request, result.entry

@@ -51,8 +51,8 @@ class LargeAnswers:
         async def forget(is_only_renamed: bool) -> None:
             if is_only_renamed:
                 _remember(self._renamed, request.key, True)
-            self._tiers.withdraw(request, entry)
-            await self._tiers.unshare(request, entry)
+            self._tiers.invalidate(request, entry)
+            await self._tiers.delete(request, entry)
 
         source = Source(
             request, entry, self._origins, lambda: not self._switches.is_offline, forget
@@ -76,9 +76,9 @@ class LargeAnswers:
         return False
 
     async def is_whole(self, slices: Slices) -> bool:
-        return slices.length is not None and await self.held(slices) == slices.length
+        return slices.length is not None and await self.bytes_of(slices) == slices.length
 
-    async def held(self, slices: Slices) -> int:
+    async def bytes_of(self, slices: Slices) -> int:
         """How many of its bytes are here. Of one that is still arriving, none are counted."""
         folder, (full, rest) = self.volume.folder, divmod(slices.length or 0, limits.SLICE)
 

@@ -11,9 +11,9 @@ from contextlib import suppress
 from swrproxy.disk.index import Index
 from swrproxy.disk.volume import DiskError, Volume
 from swrproxy.entries.ledger import Ledger, shared_position
+from swrproxy.entries.memory import MemoryTier
 from swrproxy.entries.records import store_name
 from swrproxy.entries.shared import expiry
-from swrproxy.entries.tiers import Tiers
 from swrproxy.policy.entry import Entry, Slices
 from swrproxy.policy.requests.keys import variant_key
 from swrproxy.policy.requests.request import Request
@@ -26,8 +26,8 @@ _WATCHED = 16_384  # copies; the slices of others last only as long as their rec
 
 
 class Sweeper:
-    def __init__(self, volume: Volume, tiers: Tiers, ledger: Ledger, clock: Clock) -> None:
-        self._volume, self._tiers, self._ledger, self._clock = volume, tiers, ledger, clock
+    def __init__(self, volume: Volume, memory: MemoryTier, ledger: Ledger, clock: Clock) -> None:
+        self._volume, self._memory, self._ledger, self._clock = volume, memory, ledger, clock
         self._keys: dict[str, bytes] = {}  # in the memory tier, by generation; oldest first
 
     async def begin(self, slices: Slices) -> None:
@@ -68,7 +68,7 @@ class Sweeper:
             await volume.call(volume.folder.sweep, now)
 
     def _is_held(self, generation: str) -> bool:
-        entry = self._tiers.held_under(self._keys.get(generation, b""))
+        entry = self._memory.entry_at(self._keys.get(generation, b""))
         return bool(entry and entry.slices and entry.slices.generation == generation)
 
     async def _record(self, change: Callable[[Index], None]) -> None:

@@ -4,7 +4,7 @@ import asyncio
 from concurrent.futures import ThreadPoolExecutor
 
 from swrproxy import limits
-from swrproxy.entries.tiers import Tiers
+from swrproxy.entries.memory import SMALL_OVERHEAD, MemoryTier, size_of
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.requests.keys import variant_key
 from swrproxy.policy.requests.request import Request
@@ -13,8 +13,8 @@ from swrproxy.tasks import Tasks
 
 
 class Compressor:
-    def __init__(self, tiers: Tiers) -> None:
-        self._tiers, self._tasks = tiers, Tasks()
+    def __init__(self, memory: MemoryTier) -> None:
+        self._memory, self._tasks = memory, Tasks()
         self._thread = ThreadPoolExecutor(1, "swrproxy-compress")
         # Keys and codings, not entries, so that no evicted body is kept alive by waiting here.
         self._wanted: dict[tuple[bytes, bytes], None] = {}
@@ -41,14 +41,26 @@ class Compressor:
 
     async def _make(self, key: bytes, coding: bytes) -> None:
         for _ in range(2):  # a refresh may replace the entry meanwhile
-            entry = self._tiers.held_under(key)
+            entry = self._memory.entry_at(key)
             if not (entry and entry.is_compressible) or coding in (entry.encoded or ()):
                 return
             loop = asyncio.get_running_loop()
             packed = await loop.run_in_executor(
                 self._thread, encodings.compress, coding, entry.body
             )
-            self._tiers.add_encoded(key, entry.body, coding, packed)
+            if (latest := self._memory.entry_at(key)) and latest.body == entry.body:
+                self._add(key, latest, coding, packed)
+
+    def _add(
+        self, key: bytes, entry: Entry, coding: bytes, packed: tuple[bytes, int] | None
+    ) -> None:
+        table, form = self._memory.table, None
+        room = table.capacity // 2 - size_of(key, entry) - 2 * len(entry.head) - SMALL_OVERHEAD
+        if packed and len(packed[0]) < room:
+            form = encodings.make(entry, coding, *packed)
+        if entry.is_compressible:
+            entry.encoded = (entry.encoded or {}) | {coding: form}
+            table.put(key, entry, size_of(key, entry))
 
     async def close(self) -> None:
         await self._tasks.cancel()

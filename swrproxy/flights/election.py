@@ -73,7 +73,7 @@ class Election:
                     await self._ledger.sync()
                     return await self._look_in_store(flight, has_waited)
             if not flight.is_worth_watching:
-                if held := self._tiers.held(flight.request):
+                if held := self._tiers.memory.peek(flight.request):
                     held.is_awaited = True
                 return LookAgain()  # the key's next request will find what the other has stored
             has_waited = True
@@ -87,7 +87,7 @@ class Election:
         if entry and self._will_do(flight, entry, has_waited):
             self._notes.set(request, None)
             return Shared(entry, variant_key(request, entry.vary), Reason.COLLAPSED, 0)
-        if self._tiers.key_of(request) != flight.key:
+        if self._tiers.memory.key_of(request) != flight.key:
             return LookAgain()
         return None
 
@@ -103,13 +103,13 @@ class Election:
         """What follows from the note that the lease's last holder left."""
         request, now = flight.request, self._clock()
         self._notes.adopt(request, note)
-        copy = self._tiers.best(request, flight.copy)
+        copy = self._tiers.memory.latest(request, flight.copy)
         if not flight.heeds_notes or not applies(note, request):
             return None
         if not note.failures:
             if now >= note.until or (copy and copy.received > note.at):
                 return None
-            self._tiers.withdraw(request, copy)
+            self._tiers.invalidate(request, copy)
             return Private(note.reason)
         can_wait = flight.is_background or (copy and may_serve_on_error(copy, request, now))
         is_our_failure = (

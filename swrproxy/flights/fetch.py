@@ -73,8 +73,8 @@ class Fetch:
 
     async def _fetch(self, inform: Inform | None) -> None:
         request, flight = self._request, self._flight
-        self._position = self._tiers.purge_position
-        flight.record_copy(copy := self._tiers.best(request, flight.copy))
+        self._position = self._tiers.memory.purges.position
+        flight.record_copy(copy := self._tiers.memory.latest(request, flight.copy))
         self._began = time.monotonic()
         self._reporter.refresh(flight, "started")
         previous = copy if copy and is_open(copy, request) else None
@@ -118,13 +118,16 @@ class Fetch:
         return (answer.length or 0) <= self._tiers.largest_body(self._request)
 
     def _assess(self, answer: storing.Answer) -> Entry | Reason:
-        request, known = self._request, self._tiers.variants(self._request)
+        request, known = self._request, self._tiers.memory.variants(self._request)
         verdict = storing.assess(request, answer, known.vary if known else ())
         # A key has one list of names, and a shorter one would displace the other variants.
         shared = {*known.vary} if known and request.route.vary else set()
         if isinstance(verdict, Entry) and not shared.issubset(verdict.vary):
-            names = self._tiers.varied_by_others(request).union(verdict.vary)
-            verdict.vary = storing.one_of_each(tuple(sorted(names)))
+            others = self._tiers.memory.other_variants(request)
+            usable = (other for other in others if self._clock() < other.usable_until)
+            said = {name for other in usable for name in storing.named_by_vary(other.headers())}
+            names = (said & shared).union(verdict.vary)
+            verdict.vary = storing.interned(tuple(sorted(names)))
         return verdict
 
     async def _leave_the_copy(self, result: Private | Shared) -> None:
@@ -137,7 +140,7 @@ class Fetch:
         verdict = self._assess(answer)
         if isinstance(verdict, Reason):
             return await self._leave_unstored(verdict, answer.status)
-        if not self._tiers.keeps(previous, self._request):
+        if not self._tiers.memory.is_valid(previous, self._request):
             verdict.tags = previous.tags  # the purge holds even if the 304 has dropped its tag
         verdict.has_made_up_etag = previous.has_made_up_etag
         if previous.slices:
@@ -177,7 +180,7 @@ class Fetch:
 
     def _begin_result(self, entry: Entry) -> Shared:
         result = self._shared(entry, Reason.STORED, entry.status)
-        self._tiers.learn_vary(self._request, entry.vary)
+        self._tiers.memory.learn_vary(self._request, entry.vary)
         self._flight.open_to(result.key)
         return result
 
@@ -211,11 +214,11 @@ class Fetch:
         storing.complete(request, entry, body, self._clock())
         # Its lifetime has just moved, so soft purges that a waiter has applied must apply again.
         result.body, entry.position = None, self._position
-        if not tiers.keeps(entry, request):
+        if not tiers.memory.is_valid(entry, request):
             result.reason = Reason.PURGED
             self._report("failed", reason=result.reason)
             return await self._finish(result)
-        if not tiers.remember(request, entry):
+        if not tiers.admit(request, entry):
             result.reason = Reason.TOO_LARGE
             return await self._leave_unstored(result.reason, entry.status, result=result)
         self._notes.set(request, None)
@@ -225,7 +228,7 @@ class Fetch:
         self._report("succeeded", reason=result.reason, status=result.status)
         await self._close(result)
         if self._lease is None or await self._lease.confirm():
-            await tiers.share(request, entry, same_body=result.status == 304)
+            await tiers.save(request, entry, same_body=result.status == 304)
         return await self._finish(result)
 
     async def _leave_unstored(
@@ -243,17 +246,17 @@ class Fetch:
             return await self._finish(result or Private(reason), note)
         self._reporter.not_stored(self._flight, reason)
         note = self._notes.uncacheable(request, reason, status, storing.cause(reason, self._answer))
-        outdated = self._tiers.withdraw(request, self._flight.copy)
+        outdated = self._tiers.invalidate(request, self._flight.copy)
         await self._close(result or Private(reason, status, response))
         if outdated:
-            await self._tiers.unshare(request, outdated)
+            await self._tiers.delete(request, outdated)
         return await self._finish(Private(reason), note)
 
     def _may_store_failure(self, verdict: Entry | Reason) -> bool:
         """An error with a lifetime of its own is cached, but never in place of a good copy."""
         if not isinstance(verdict, Entry) or not verdict.reusable:
             return False
-        copy, variants = self._flight.copy, self._tiers.variants(self._request)
+        copy, variants = self._flight.copy, self._tiers.memory.variants(self._request)
         if variants and variants.vary != verdict.vary:
             return False
         return not (copy and storing.outranks(copy, verdict, self._clock()))

@@ -45,7 +45,7 @@ class LargeFetch(Fetch):
 
     async def _fetch(self, inform: Inform | None) -> None:
         """An export that is still arriving is the newest there is, however old its head."""
-        request, copy = self._request, self._tiers.best(self._request, self._flight.copy)
+        request, copy = self._request, self._tiers.memory.latest(self._request, self._flight.copy)
         if (
             copy
             and copy.slices
@@ -144,7 +144,7 @@ class LargeFetch(Fetch):
     def _kept(self, answer: storing.Answer, validator: bytes) -> Slices | None:
         """An origin may send the same version whole, where it could have said 304."""
         copy = self._flight.copy
-        if copy and copy.slices and validator and self._tiers.keeps(copy, self._request):
+        if copy and copy.slices and validator and self._tiers.memory.is_valid(copy, self._request):
             is_same = copy.slices.validator == validator and slicing.is_same_version(answer, copy)
             return copy.slices if is_same else None
         return None
@@ -217,10 +217,10 @@ class LargeFetch(Fetch):
         held_for = request.route.settings.origin_timeout if is_held else 0
         if self._publishes_early:
             await self._flight.announce(result)
-        if self._publishes_early and tiers.keeps(begun := replace(entry), request):
-            tiers.remember(request, begun)
+        if self._publishes_early and tiers.memory.is_valid(begun := replace(entry), request):
+            tiers.admit(request, begun)
             self._flight.record_copy(begun)  # so that it is withdrawn if the rest is not kept
-            await tiers.share(request, begun, same_body=False)
+            await tiers.save(request, begun, same_body=False)
             await self._finish(result)
         read = partial(self._read, result, writer, response, held_for)
         if reason := await self._write_all(writer, body, read):

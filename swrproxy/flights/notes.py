@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from swrproxy import limits
 from swrproxy.entries.lease import Lease
+from swrproxy.entries.memory import SMALL_OVERHEAD
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.flight import flight_key
 from swrproxy.policy.entry import Note
@@ -31,15 +32,19 @@ class Notes:
 
     def get(self, request: Request) -> Note | None:
         """This worker's note, however old."""
-        note = self._tiers.note(self._key(request))
-        return note if note and applies(note, request) else None
+        note = self._tiers.memory.table.get(self._key(request))
+        return note if type(note) is Note and applies(note, request) else None
 
     def set(self, request: Request, note: Note | None) -> None:
-        self._tiers.set_note(self._key(request), note)
+        key, table = self._key(request), self._tiers.memory.table
+        if note:
+            table.put(key, note, len(key) + SMALL_OVERHEAD)
+        else:
+            table.delete(key)
 
     async def recall(self, request: Request) -> Note | None:
         """The later of this worker's note and the store's."""
-        if lease := self.lease(self._tiers.key_of(request), request):
+        if lease := self.lease(self._tiers.memory.key_of(request), request):
             with suppress(StoreError):
                 self.adopt(request, (await lease.look()).note)
         return self.get(request)
@@ -51,7 +56,7 @@ class Notes:
     def erase(self, request: Request) -> None:
         """The key has proved cacheable after all."""
         self.set(request, None)
-        if lease := self.lease(self._tiers.key_of(request), request):
+        if lease := self.lease(self._tiers.memory.key_of(request), request):
             self._tasks.spawn(_erase(lease))
 
     def uncacheable(self, request: Request, reason: Reason, status: int, cause: str = "") -> Note:
@@ -72,7 +77,7 @@ class Notes:
         return note
 
     def _key(self, request: Request) -> bytes:
-        key = self._tiers.key_of(request)
+        key = self._tiers.memory.key_of(request)
         if request.route.vary and key == request.key:  # the route's variants are known beforehand
             key = variant_key(request, tuple(sorted(request.route.vary)))
         return flight_key(key, request)

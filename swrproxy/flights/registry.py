@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Iterator
 
-from swrproxy.entries.tiers import Tiers
+from swrproxy.entries.memory import MemoryTier
 from swrproxy.flights.fetch import Fetch
 from swrproxy.flights.flight import Cause, Flight, flight_key
 from swrproxy.flights.results import LookAgain, Result
@@ -17,9 +17,9 @@ _ATTEMPTS = 3
 
 
 class Flights:
-    def __init__(self, tiers: Tiers, fetch: Callable[[Flight], Fetch], clock: Clock) -> None:
+    def __init__(self, memory: MemoryTier, fetch: Callable[[Flight], Fetch], clock: Clock) -> None:
         self.tasks = Tasks()
-        self._tiers, self._fetch, self._clock = tiers, fetch, clock
+        self._memory, self._fetch, self._clock = memory, fetch, clock
         self._open: dict[bytes, Flight] = {}
         self._running: dict[Flight, asyncio.Task[None]] = {}
 
@@ -30,7 +30,7 @@ class Flights:
         return len(self._running)
 
     def find(self, request: Request) -> Flight | None:
-        return self._open.get(flight_key(self._tiers.key_of(request), request))
+        return self._open.get(flight_key(self._memory.key_of(request), request))
 
     def start_for_client(
         self, request: Request, copy: Entry | None, inform: Inform | None, *, solo: bool
@@ -54,7 +54,7 @@ class Flights:
         solo: bool,
         inform: Inform | None = None,
     ) -> Flight:
-        key, now = self._tiers.key_of(request), self._clock()
+        key, now = self._memory.key_of(request), self._clock()
         flight = Flight(
             request,
             key,
@@ -81,7 +81,7 @@ class Flights:
         for _ in range(_ATTEMPTS):
             if earlier := self.find(request):
                 await earlier.wait_until_finished()
-                entry = self._tiers.peek(request)
+                entry = self._memory.get(request)
                 if cause is not Cause.MANUAL and entry and entry.version != seen and earlier.result:
                     return earlier.result
             flight = self.find(request) or self.start_refresh(request, seen, cause)

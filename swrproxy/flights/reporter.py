@@ -1,6 +1,6 @@
 """What flights tell the log, the metrics and the summary of traffic."""
 
-from swrproxy.entries.tiers import Tiers
+from swrproxy.entries.memory import MemoryTier
 from swrproxy.flights.flight import Cause, Flight
 from swrproxy.flights.results import LookAgain, Shared
 from swrproxy.insight.traffic import Traffic
@@ -13,8 +13,8 @@ from swrproxy.telemetry.metrics import Counts
 
 
 class Reporter:
-    def __init__(self, log: Log, counts: Counts, traffic: Traffic, tiers: Tiers) -> None:
-        self._log, self._counts, self._traffic, self._tiers = log, counts, traffic, tiers
+    def __init__(self, log: Log, counts: Counts, traffic: Traffic, memory: MemoryTier) -> None:
+        self._log, self._counts, self._traffic, self._memory = log, counts, traffic, memory
 
     def refresh(self, flight: Flight, event: str, **facts: object) -> None:
         if flight.cause is not Cause.MISS:
@@ -43,9 +43,9 @@ class Reporter:
             and result.reason is Reason.STORED
             and not (is_refresh or result.entry.slices)
         ):
-            known = self._tiers.variants(request)
+            known = self._memory.variants(request)
             variants = len(known.keys) if known else 0
-            traffic.stored(request, result.entry, answer, variants, self._tiers.purge_position)
+            traffic.stored(request, result.entry, answer, variants, self._memory.purges.position)
 
     def first_failure(self, flight: Flight, error: OriginError) -> None:
         if flight.cause is Cause.MISS:

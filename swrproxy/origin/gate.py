@@ -27,7 +27,7 @@ class Gate:
     ) -> None:
         """`tasks` must outlive the gate, since they give its slots back."""
         self._namespace, self._workers = config.store.namespace, config.server.workers
-        self._store, self.clients, self._chores, self._clock = store, clients, tasks, clock
+        self._store, self._clients, self._chores, self._clock = store, clients, tasks, clock
         self._tasks = Tasks()
         self._rates: dict[tuple[str, Rate], tuple[OriginRate, Limiter]] = {}
 
@@ -50,7 +50,7 @@ class Gate:
         if (most := settings.max_client_rate) is None:
             return 0.0
         client = f"{client_of(request.chain)} {crc32(f'{settings.servers} {most}'.encode()):x}"
-        return await self.clients.spend(client, most.count, most.seconds)
+        return await self._clients.spend(client, most.count, most.seconds)
 
     def is_over_its_rate(self, route: Route) -> bool:
         most = route.settings.max_rate

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from swrproxy import limits
+from swrproxy.entries.memory import MemoryTier
 from swrproxy.entries.switches import Switches
-from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.flight import Cause, flight_key
 from swrproxy.flights.notes import Notes
 from swrproxy.flights.registry import Flights
@@ -54,14 +54,14 @@ class Backlog:
     def __init__(
         self,
         flights: Flights,
-        tiers: Tiers,
+        memory: MemoryTier,
         notes: Notes,
         origins: Origins,
         switches: Switches,
         counts: Counts,
         clock: Clock,
     ) -> None:
-        self._flights, self._tiers, self._notes, self._origins = flights, tiers, notes, origins
+        self._flights, self._memory, self._notes, self._origins = flights, memory, notes, origins
         self._switches, self._counts, self._clock = switches, counts, clock
         self._latest: dict[bytes, _Refresh] = {}
         self._later: list[tuple[float, int, _Refresh]] = []
@@ -97,7 +97,7 @@ class Backlog:
         ):
             return
         stranger, now = with_credentials_of(request, 0, ()), self._clock()
-        copy = self._tiers.held(stranger)
+        copy = self._memory.peek(stranger)
         if says_pass(self._notes.get(stranger), now):
             return
         if copy is None:
@@ -112,7 +112,7 @@ class Backlog:
         self, request: Request, seen: tuple[float, float] | None, cause: Cause, due: float
     ) -> bool:
         """False if there is no room."""
-        now, name = self._clock(), flight_key(self._tiers.key_of(request), request)
+        now, name = self._clock(), flight_key(self._memory.key_of(request), request)
         if (note := self._notes.get(request)) and note.failures and now < note.until:
             return True
         if (asked := self._latest.get(name)) and asked.seen == seen and asked.due <= due:
@@ -164,7 +164,7 @@ class Backlog:
 
     def _begin(self, refresh: _Refresh, origin: Origin) -> None:
         request = refresh.request
-        entry = self._tiers.peek(request)
+        entry = self._memory.get(request)
         if self._flights.find(request) or (entry and entry.version != refresh.seen):
             return
         self._lines[origin].running += 1

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import msgspec
 
 from swrproxy.config import addresses
+from swrproxy.entries.memory import MemoryTier
 from swrproxy.entries.records import store_name
 from swrproxy.entries.switches import Switches
-from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.flight import Cause, Flight
 from swrproxy.policy.requests.keys import with_other_spellings
 from swrproxy.policy.requests.request import Request
@@ -36,11 +36,13 @@ class Job(msgspec.Struct):
 
 
 class Queue:
-    def __init__(self, streams: "Streams", tiers: Tiers, switches: Switches, log: Log) -> None:
+    def __init__(
+        self, streams: "Streams", memory: MemoryTier, switches: Switches, log: Log
+    ) -> None:
         self.streams = streams
         self.workers: list[Any] = []
         self.depth: dict[str, int] = {}
-        self._tiers, self._switches, self._log = tiers, switches, log
+        self._memory, self._switches, self._log = memory, switches, log
         self._is_staffed = self._has_warned = False
 
     async def poll(self) -> None:
@@ -83,7 +85,7 @@ class Queue:
 
     def _fits_a_job(self, request: Request) -> bool:
         """Whether a job would lead a worker to the same key, and hold no secret."""
-        variants, route = self._tiers.variants(request), request.route
+        variants, route = self._memory.variants(request), request.route
         needed = (
             *route.key_headers,
             *request.also_keyed,

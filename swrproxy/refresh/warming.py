@@ -42,7 +42,7 @@ class Warmer:
         for accept in self._kinds(url):
             for encoding in _ENCODINGS:
                 yield (request := self._request(url, accept, encoding))
-                variants = self._tiers.variants(request)
+                variants = self._tiers.memory.variants(request)
                 if not variants or b"accept-encoding" not in variants.vary:
                     break
 
@@ -50,7 +50,7 @@ class Warmer:
         yield negotiation.ANYTHING
         request = self._request(url, negotiation.ANYTHING, _ENCODINGS[0])
         if request.route.settings.accept == "kind":
-            entry = self._tiers.held(request)
+            entry = self._tiers.memory.peek(request)
             said = entry.headers().get(b"content-type", b"") if entry else None
             guess = b"text/html" if said is None else said.lower()
             if (kind := negotiation.asks_for(guess)) != negotiation.ANYTHING:
@@ -76,7 +76,7 @@ class Warmer:
         """Have a URL filled in the background, unless it is fresh. False if there is no room."""
         now, fitted = self._clock(), True
         for request in self.requests(url):
-            entry = self._tiers.peek(request)
+            entry = self._tiers.memory.get(request)
             if _is_due(entry, request, now) and not says_pass(self._notes.get(request), now):
                 seen = entry.version if entry else None
                 fitted &= self._backlog.add(request, seen, Cause.WARM, now)

@@ -214,11 +214,11 @@ async def test_one_purge_takes_fifty_thousand_urls_with_one_line(proxy, origin):
     tiers = proxy.app.tiers
     requests = [proxy.request_for(f"/{number}") for number in range(50_000)]
     for request in requests[1:]:
-        tiers.remember(request, copy.copy(tiers.peek(requests[0])))
-    assert all(map(tiers.peek, requests))
+        tiers.admit(request, copy.copy(tiers.memory.get(requests[0])))
+    assert all(map(tiers.memory.get, requests))
     await proxy.purge(tag="all")
     assert len(proxy.app.ledger.index) == 1
-    assert not any(map(tiers.peek, requests))
+    assert not any(map(tiers.memory.get, requests))
 
 
 @on_stores("memcached")

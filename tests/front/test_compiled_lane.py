@@ -187,7 +187,7 @@ async def test_its_hits_protect_an_entry_and_an_evicted_body_is_let_go(start, or
     proxy = await start(store={"memory": "256KiB"})
     origin.answers(bytes(10_000))
     hot, idle = await prepare(proxy, "/hot"), await prepare(proxy, "/idle")
-    body = proxy.app.tiers.held(proxy.request_for("/idle")).body
+    body = proxy.app.memory.peek(proxy.request_for("/idle")).body
     for number in range(300):
         assert await is_repeated(proxy, hot, "/hot")
         for _ in range(2 if number > 30 else 1):

@@ -20,12 +20,11 @@ from itertools import islice
 from msgspec import Struct
 
 from swrproxy import limits
-from swrproxy.entries.tiers import Tiers
+from swrproxy.entries.memory import MemoryTier
 from swrproxy.front.http1.connection import peer_kind
 from swrproxy.front.http1.head import Head
-from swrproxy.policy.entry import Entry
+from swrproxy.policy.entry import Entry, Note
 from swrproxy.policy.messages.replies import Reply
-from swrproxy.policy.purging.index import PurgeIndex
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import cookies
 from swrproxy.policy.requests.credentials import JWT_START
@@ -62,7 +61,7 @@ def lane_in_use() -> str:
     return "compiled" if IS_BUILT and os.environ.get("SWRPROXY_LANE") != "python" else "python"
 
 
-class _Note(Struct, gc=False):
+class _Account(Struct, gc=False):
     """What Python must know of a ready reply."""
 
     counts: RouteCounts
@@ -78,17 +77,16 @@ class ReadyReplies:
     def __init__(
         self,
         router: Router,
-        tiers: Tiers,
-        purges: PurgeIndex,
+        memory: MemoryTier,
         log: Log,
         counts: Counts,
         clock: Clock,
     ) -> None:
         self.hits = self.size = 0
-        self._router, self._tiers, self._purges = router, tiers, purges
+        self._router, self._memory, self._purges = router, memory, memory.purges
         self._log, self._counts = log, counts
-        self._most = tiers.capacity // 4
-        self._replies: dict[bytes, _lane.Ready[_Note]] = {}
+        self._most = memory.table.capacity // 4
+        self._replies: dict[bytes, _lane.Ready[_Account]] = {}
         self._rules: dict[bytes, _Rules] = {}
         self._rules_users: Counter[bytes] = Counter()
         self._rules_of: dict[tuple[Route, tuple[bytes, ...], bool], _Rules] = {}
@@ -110,8 +108,9 @@ class ReadyReplies:
             self.count_hits,
             limits.UNCOUNTED_REPLIES,
         )
-        purges.on_purge = self._table.purge
-        tiers.watch(self.end, self.count_hits)
+        memory.purges.on_purge = self._table.purge
+        memory.table.on_removal = lambda key, old: None if type(old) is Note else self.end(key)
+        memory.before_put = self.count_hits
 
     def __len__(self) -> int:
         return len(self._replies)
@@ -126,7 +125,7 @@ class ReadyReplies:
         if self.size >= self._most and request.key not in self._of_key:
             self._is_short_of_room = True
             return
-        entry = self._tiers.held(request)
+        entry = self._memory.peek(request)
         until = entry and repeating.holds_until(request, entry, now)
         if not (entry and until and (parts := _around_age_and_ttl(reply.reason, written))):
             return
@@ -154,7 +153,7 @@ class ReadyReplies:
             + sum(map(len, (key, buckets, *parts, *logged)))
         )
         counts, variant = self._counts.routes[request.route.name], variant_key(request, entry.vary)
-        note = _Note(counts, reply.reason, reply.saved, request.key, variant, rules_key, size)
+        account = _Account(counts, reply.reason, reply.saved, request.key, variant, rules_key, size)
 
         others = [other for other in self._of_key.get(request.key, ()) if other != key]
         freed = self._remove(key)
@@ -174,7 +173,7 @@ class ReadyReplies:
             buckets,
             self._table.generation,
             logged,
-            note,
+            account,
             *((client,) if is_forwarded else ()),
         )
         self._rules[rules_key] = rules
@@ -236,27 +235,29 @@ class ReadyReplies:
         """Returns the bytes that it took."""
         if (ready := self._replies.pop(key, None)) is None:
             return 0
-        note = ready.note
-        self._rules_users[note.rules_key] -= 1
-        if not self._rules_users[note.rules_key]:
-            del self._rules_users[note.rules_key], self._rules[note.rules_key]
-        return note.size
+        account = ready.note
+        self._rules_users[account.rules_key] -= 1
+        if not self._rules_users[account.rules_key]:
+            del self._rules_users[account.rules_key], self._rules[account.rules_key]
+        return account.size
 
     def _charge(self, size: int) -> None:
         self.size += size
-        self._tiers.charge(size)
+        if self._memory.table.size + size > self._memory.table.capacity:
+            self.count_hits()
+        self._memory.table.charge(size)
 
     def count_hits(self) -> None:
-        use, is_crowded = self._tiers.count_uses, self.size > self._most // 2
-        for note, hits in self._table.harvest():
+        use, is_crowded = self._memory.table.count_uses, self.size > self._most // 2
+        for account, hits in self._table.harvest():
             self.hits += hits
-            note.counts.requests[note.reason] += hits
-            note.counts.saved += hits * note.saved
-            use(note.key, hits)
-            if note.variant is not note.key:
-                use(note.variant, hits)
-            if is_crowded and note.key in self._of_key:
-                self._of_key[note.key] = self._of_key.pop(note.key)
+            account.counts.requests[account.reason] += hits
+            account.counts.saved += hits * account.saved
+            use(account.key, hits)
+            if account.variant is not account.key:
+                use(account.variant, hits)
+            if is_crowded and account.key in self._of_key:
+                self._of_key[account.key] = self._of_key.pop(account.key)
 
     def samples(self) -> Iterator[Sample]:
         self.count_hits()

@@ -308,11 +308,11 @@ def _vary(request: Request, headers: Headers, known: tuple[bytes, ...]) -> tuple
         b"origin" in known and allowed != b"*"  # a request with no Origin has nothing to echo
     ):
         names.add(b"origin")
-    return one_of_each(tuple(sorted(names))) if names else ()
+    return interned(tuple(sorted(names))) if names else ()
 
 
 @lru_cache(maxsize=64)
-def one_of_each(vary: tuple[bytes, ...]) -> tuple[bytes, ...]:
+def interned(vary: tuple[bytes, ...]) -> tuple[bytes, ...]:
     """So that a route's entries do not each hold their own list."""
     return vary
 
