@@ -118,5 +118,4 @@ AUDIT_NAMES = 16  # cookies of a site, and parameters of a URL
 AUDIT_RATE = 20
 AUDIT_TIME = 100
 AUDIT_SLOW_TIME = 600  # what that may grow to for a slow origin
-AUDIT_ANSWER_TIME = 10.0  # or a tenth of the whole time
 AUDIT_BODY = 2 * MIB

@@ -16,6 +16,9 @@ from swrproxy.policy.requests.proxies import VIA
 from swrproxy.policy.requests.request import Request, Route
 from swrproxy.policy.syntax.fields import Headers
 
+ADDRESS = b"x-forwarded-for"
+_FEWEST_ANSWERS = 24  # that there must be time for
+
 
 class NoAnswerError(Exception):
     """This request got nothing that can be compared."""
@@ -26,16 +29,18 @@ class StopError(Exception):
 
 
 class Asker:
-    def __init__(self, plain: Config, rate: float, seconds: float) -> None:
-        """`plain` has one route, to the origin."""
+    def __init__(self, plain: Config, rate: float, seconds: float | None) -> None:
+        """`plain` has one route, to the origin. With no `seconds`, a slow origin is given more."""
         self.origin = plain.routes[0].origin[0]
         self.site: Url = self.origin  # as visitors know it
+        self.address = b"127.0.0.1"  # the client's, unless a request has X-Forwarded-For
         self.count = 0
         self.on_request: Callable[[], None] = lambda: None
         self._route = Route(replace(plain.routes[0], preserve_host=True))
         self._tls = plain.origin_tls
         self._pause, self._next = 1 / rate, time.monotonic()
-        self._seconds, self._deadline = seconds, self._next + seconds
+        self._start, self._most = self._next, seconds or limits.AUDIT_SLOW_TIME
+        self.seconds = seconds or limits.AUDIT_TIME  # for the whole audit
 
     @cached_property
     def _exchanges(self) -> Exchanges:
@@ -43,32 +48,45 @@ class Asker:
         exchanges.tls = self._tls
         return exchanges
 
+    @property
+    def seconds_left(self) -> float:
+        return self._start + self.seconds - time.monotonic()
+
+    def is_slow(self, sample: Sample) -> bool:
+        """Whether there is time for only the main trials on its page."""
+        return sample.seconds > self.seconds / 100
+
     async def get(self, target: str, headers: Headers) -> Sample:
         """Raises NoAnswerError or StopError."""
         await asyncio.sleep(self._next - time.monotonic())
         self._next = time.monotonic() + self._pause
         self.count += 1
         self.on_request()
-        left = self._deadline - time.monotonic()
-        patience = max(limits.AUDIT_ANSWER_TIME, self._seconds / 10)
+        began, patience = time.monotonic(), self._route.settings.origin_timeout
+        left = self._start + self._most - began
+        if self.seconds_left <= 0:
+            raise StopError(f"its {self.seconds:.0f} s are over; --time gives more")
         try:
-            if left <= 0:
-                raise TimeoutError
             async with asyncio.timeout(min(left, patience)):
                 sample = await self._get(target.encode(), headers)
         except TimeoutError:
             if left <= patience:
-                raise StopError(f"its {self._seconds:g} s are over; --time gives more") from None
-            raise NoAnswerError(f"no whole answer in {patience:g} s; --time gives more") from None
+                raise StopError(f"its {self._most:g} s are over; --time gives more") from None
+            raise NoAnswerError(f"no whole answer in {patience:g} s, the origin_timeout") from None
         except OriginError as error:
             raise NoAnswerError(str(error)) from None
+        finally:
+            took = time.monotonic() - began
+            self.seconds = min(max(self.seconds, _FEWEST_ANSWERS * took), self._most)
+        sample.seconds = took
         if sample.answer.status == 429:
             raise StopError("the origin answered 429; lower --rate")
         return sample
 
     async def _get(self, target: bytes, headers: Headers) -> Sample:
         scheme, host = self.site.scheme.encode(), self.site.authority.encode()
-        request = Request(b"GET", target, {}, scheme, host, b"127.0.0.1", self._route, target, b"")
+        client = headers.get(ADDRESS, self.address)
+        request = Request(b"GET", target, {}, scheme, host, client, self._route, target, b"")
         sent = headers | {b"accept-encoding": b"identity"}
         question = Question(b"GET", target, sent, is_safe=True)
         response = await self._exchanges.ask(request, question, self.origin)

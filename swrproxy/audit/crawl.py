@@ -2,8 +2,10 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from statistics import fmean
 from urllib.parse import quote
 
 from swrproxy import __version__, limits
@@ -22,6 +24,8 @@ _STRANGER = {
     b"accept": negotiation.PAGE,
 }
 _MOST_WAITING = 5000
+_SAYS_MINE = re.compile(r"[/:=](?:[Mm]y(?:[A-Z_/-]|$)|me\b|whoami)").search
+_REQUESTS = {False: 20, True: 9}  # that a page's trials take, by whether it is slow
 
 
 @dataclass
@@ -60,14 +64,16 @@ class Crawler:
         self._waiting: dict[bool, dict[str, None]] = {False: {}, True: {}}  # by being an asset
         self._shapes: set[tuple[str, frozenset[str]]] = set()
         self._traits = Counter[str]()
+        self._first: dict[str, Sample] = {}  # the answer that showed the name to be right
 
     async def learn_name(self, target: str) -> None:
         """An origin may know its public name, and answer to no other. It alone is asked."""
         asker, sample = self._asker, await self._asker.get(target, _STRANGER)
-        markup, given = self._markup(sample, target), asker.site
+        markup, given = self.markup(sample, target), asker.site
         is_redirect = sample.answer.status in REDIRECTS
         named = markup.links[:1] if is_redirect else self._named_by(markup)
         if not named or named[0].server == given.server:
+            self._first[target] = sample
             return
         asker.site = replace(named[0], target="")
         with suppress(NoAnswerError):
@@ -90,7 +96,7 @@ class Crawler:
     async def _is_served(self, target: str, *, is_page: bool) -> bool:
         for _ in range(limits.REDIRECTS):
             sample = await self._asker.get(target, _STRANGER)
-            markup = self._markup(sample, target)
+            markup = self.markup(sample, target)
             if sample.answer.status not in REDIRECTS:
                 return sample.answer.status == 200 and (is_page or not markup.is_html)
             if not (markup.links and self._is_own(markup.links[0])):
@@ -105,7 +111,7 @@ class Crawler:
                 with suppress(NoAnswerError):
                     own = await self._asker.get(target, _STRANGER | self._record.credential)
                     self._record.hide_cookies(own.answer)
-                    self._queue(self._markup(own, target).assets, is_asset=True)
+                    self._queue(self.markup(own, target).assets, is_asset=True)
         for is_asset, most in ((False, self._most - len(given)), (True, limits.AUDIT_ASSETS)):
             waiting = self._waiting[is_asset]
             for _ in range(most):
@@ -113,19 +119,34 @@ class Crawler:
                     del waiting[target]
                 if not waiting:
                     break
-                target = min(waiting, key=lambda t: min(self._traits[x] for x in _traits(t)))
-                await self._visit(target, is_asset=is_asset)
+                if not self._has_time():
+                    self._record.is_thinned = True
+                    return
+                await self._visit(self._next(waiting), is_asset=is_asset)
+
+    def _next(self, waiting: Iterable[str]) -> str:
+        """The least like those so far. But a stranger's "my page" may follow their address."""
+        has_one = any(_SAYS_MINE(found.page.target) for found in self.found)
+        if not has_one and (mine := next(filter(_SAYS_MINE, waiting), None)):
+            return mine
+        return min(waiting, key=lambda target: min(self._traits[x] for x in _traits(target)))
+
+    def _has_time(self) -> bool:
+        """For the trials on the pages found so far, and on one more."""
+        firsts = [found.first for found in self.found]
+        costs = [each.seconds * _REQUESTS[self._asker.is_slow(each)] for each in firsts]
+        return sum(costs) + fmean(costs or [0]) < self._asker.seconds_left
 
     async def _visit(self, target: str, *, is_asset: bool) -> None:
         self._shapes.add(_shape(target))
         self._traits.update(_traits(target))
         headers = _STRANGER | ({b"accept": negotiation.ANYTHING} if is_asset else {})
         try:
-            sample = await self._asker.get(target, headers)
+            sample = self._first.pop(target, None) or await self._asker.get(target, headers)
         except NoAnswerError as error:
             self._record.skipped[target] = str(error)
             return
-        markup = self._markup(sample, target)
+        markup = self.markup(sample, target)
         page = Page(target, is_asset, is_html=markup.is_html)
         self.found.append(Found(page, headers, sample, markup))
         self.note_cookies(sample)
@@ -157,6 +178,6 @@ class Crawler:
     def _is_own(self, url: Url) -> bool:
         return url.server in (self._asker.site.server, self._asker.origin.server)
 
-    def _markup(self, sample: Sample, target: str) -> Markup:
+    def markup(self, sample: Sample, target: str) -> Markup:
         site = self._asker.site
         return Markup(sample, f"{site.scheme}://{site.authority}{target}")

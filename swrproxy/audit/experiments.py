@@ -6,18 +6,24 @@ from urllib.parse import unquote
 
 from swrproxy import limits
 from swrproxy.audit import values
-from swrproxy.audit.asker import Asker, NoAnswerError
+from swrproxy.audit.asker import ADDRESS, Asker, NoAnswerError
 from swrproxy.audit.crawl import AGENT, Crawler, Found, parameters
 from swrproxy.audit.likeness import Likeness, Sample, Verdict, compare
 from swrproxy.audit.markup import Markup
 from swrproxy.audit.record import Change, Probe, Record
 from swrproxy.insight import names
 from swrproxy.policy.requests import cookies, negotiation
+from swrproxy.policy.requests.routing import NO_CLIENT
 from swrproxy.policy.syntax.fields import Headers
 
 _PHONE = b"Mozilla/5.0 (iPhone; CPU iPhone OS 17_0 like Mac OS X) Mobile/15E148 Safari/604.1 "
 _KINDS = (negotiation.PAGE, negotiation.JSON, negotiation.ANYTHING, negotiation.IMAGE)
 _LANGUAGES = "en de fr es it pt nl pl sv cs tr ru uk ar he hi id ja ko zh"
+_RARER_LANGUAGES = (
+    "af,am,az,be,bg,bn,bs,ca,cy,da,el,eo,et,eu,fa,fi,ga,gl,gu,hr,hu,hy,is,ka,kk,km,kn,lt,lv,mk,ml,"
+    "mn,mr,ms,mt,my,nb,ne,nn,no,pa,ro,si,sk,sl,sq,sr,sw,ta,te,th,tl,ur,uz,vi"
+)
+_INSIDERS = (b"10.0.0.7", b"192.168.1.7")  # these are only named in a header
 _FRAGMENTS = {
     b"x-requested-with": b"XMLHttpRequest",
     b"hx-request": b"true",
@@ -63,12 +69,13 @@ class Experiments:
         if self._record.credential and (is_given or not _MAY_ACT(unquote(page.target))):
             member = await self._credential()
         if not page.is_erratic:
+            is_slow = all(map(self._asker.is_slow, usual.samples))
+            self._record.is_thinned |= is_slow
+            await self._headers(is_slow=is_slow)
             await self._cookies()
             await self._parameters()
             if member:
                 await self._as_a_member(member)
-            await self._headers()
-            await self._languages(is_thorough=len(self._record.pages) == 1)
 
     async def _ask(self, series: _Series) -> None:
         series.samples.append(sample := await self._asker.get(series.target, series.headers))
@@ -88,11 +95,16 @@ class Experiments:
         self, change: Change, named: tuple[str, ...], added: Headers | None = None, target: str = ""
     ) -> Probe:
         series = _Series(target or self._usual.target, self._usual.headers | (added or {}))
-        likeness, last = await self._compare(self._usual, series), series.samples[-1]
-        probe = Probe(
-            change, named, series.target, series.headers, last.answer, last.digest, likeness
-        )
-        self._page.probes.append(probe)
+        likeness = Likeness(Verdict.UNCLEAR)
+        try:
+            likeness = await self._compare(self._usual, series)
+        finally:  # a trial that is cut short may already have shown a difference
+            if series.samples:
+                last = series.samples[-1]
+                probe = Probe(
+                    change, named, series.target, series.headers, last.answer, last.digest, likeness
+                )
+                self._page.probes.append(probe)
         return probe
 
     async def _credential(self) -> _Series | None:
@@ -142,25 +154,25 @@ class Experiments:
             if not is_fair:
                 self._record.ill_tried.add((Change.COOKIE, name))
             for value in tried:
-                await self._try(
-                    Change.COOKIE, (name,), {b"cookie": f"{name}={value}".encode("latin-1")}
-                )
+                await self._try(Change.COOKIE, (name,), _with_cookie(name, value))
+
+    def _target(self, changes: dict[str, str | None]) -> str:
+        """The page's, with other values for these parameters. None leaves one out."""
+        pairs = ((name, changes.get(name, value)) for name, value in parameters(self._page.target))
+        query = "&".join(f"{name}={value}" for name, value in pairs if value is not None)
+        return self._page.path + "?" * bool(query) + query
 
     async def _parameters(self) -> None:
         own, idle = parameters(self._page.target), []
-
-        def target(changes: dict[str, str | None]) -> str:
-            pairs = ((name, changes.get(name, value)) for name, value in own)
-            query = "&".join(f"{name}={value}" for name, value in pairs if value is not None)
-            return self._page.path + "?" * bool(query) + query
-
         trackers = names.site_preset().ignored_query
         for name, value in list(dict(own).items())[: limits.AUDIT_NAMES]:
             tried, is_fair = values.others([value, *self._crawler.values.get(name, ())])
             if not is_fair:
                 self._record.ill_tried.add((Change.PARAMETER, name))
             for other in (None, *tried[1:]):
-                probe = await self._try(Change.PARAMETER, (name,), target=target({name: other}))
+                probe = await self._try(
+                    Change.PARAMETER, (name,), target=self._target({name: other})
+                )
                 if trackers and trackers.match(name) and _only_echoes(probe, name, value, other):
                     probe.likeness = Likeness(Verdict.SAME)
                 if not probe.is_usual:
@@ -168,38 +180,59 @@ class Experiments:
             else:
                 idle.append(name)
         if idle[1:]:  # one may stand in for another
-            await self._try(Change.PARAMETER, (*idle,), target=target(dict.fromkeys(idle)))
+            await self._try(Change.PARAMETER, (*idle,), target=self._target(dict.fromkeys(idle)))
 
     async def _header(self, added: Headers) -> Probe:
-        return await self._try(Change.HEADER, tuple(name.decode() for name in added), added)
+        change = Change.ADDRESS if added.keys() == {ADDRESS} else Change.HEADER
+        return await self._try(change, tuple(name.decode() for name in added), added)
 
-    async def _headers(self) -> None:
-        for kind in _KINDS:
+    async def _together(self, added: Headers) -> None:
+        """Most pages read none of these, and one trial shows that. Otherwise each is tried."""
+        if (together := await self._header(added)).is_usual or len(added) == 1:
+            return
+        proved, together.likeness = together.likeness, Likeness(Verdict.UNCLEAR)
+        parts = [{name: value} for name, value in added.items() if name not in _FRAGMENTS]
+        if parts and not added.keys().isdisjoint(_FRAGMENTS):
+            parts.append(_FRAGMENTS)
+        probes, count = self._page.probes, len(self._page.probes)
+        for part in parts or [{name: value} for name, value in added.items()]:
+            await self._together(part)
+        if not all(probe.is_usual for probe in probes[count:]):
+            probes.remove(together)
+        elif not parts:  # it takes several of the fragment headers
+            together.likeness = proved
+
+    async def _headers(self, *, is_slow: bool) -> None:
+        record, named = self._record, [*filter(_IS_LANGUAGE, self._markup.languages)]
+        tags = list(dict.fromkeys((*named[: limits.AUDIT_NAMES], *_LANGUAGES.split())))
+        foreign = record.language or ",".join((*tags[1:], _RARER_LANGUAGES))
+        visitor = {b"user-agent": _PHONE + AGENT, b"origin": b"https://audit.invalid"}
+        visitor |= {ADDRESS: NO_CLIENT, b"accept-language": foreign.encode()}
+        await self._together(visitor | ({} if self._page.is_asset else _FRAGMENTS))
+        for kind in (negotiation.JSON,) if is_slow else _KINDS:
             if kind != self._usual.headers[b"accept"]:
                 await self._header({b"accept": kind})
-        await self._header({b"user-agent": _PHONE + AGENT})
-        await self._header({b"origin": b"https://audit.invalid"})
-        if not self._page.is_asset and not (together := await self._header(_FRAGMENTS)).is_usual:
-            alone = [await self._header({name: value}) for name, value in _FRAGMENTS.items()]
-            if not all(probe.is_usual for probe in alone):
-                self._page.probes.remove(together)
+        if is_slow:
+            return
+        await self._together({ADDRESS: _INSIDERS[0], b"accept-language": tags[0].encode()})
+        await self._header({ADDRESS: _INSIDERS[1]})
+        # A site may read only the first language of a list, so one page is asked for each.
+        is_first = self._page is next((p for p in record.pages if p.answer.status == 200), None)
+        for tag in tags[1:] if is_first else ():
+            if self._note_language():
+                break
+            await self._header({b"accept-language": tag.encode()})
+        self._note_language()
 
-    async def _languages(self, *, is_thorough: bool) -> None:
-        """One request names them all. A site may read only the first, so one page gets each."""
-        known, named = self._record.languages, [*filter(_IS_LANGUAGE, self._markup.languages)]
-        every = list(dict.fromkeys((*named[: limits.AUDIT_NAMES], *_LANGUAGES.split())))
-        if not (is_thorough or known):
-            asked = (every[0], ",".join(every[1:]))
-            probes = [await self._header({b"accept-language": tags.encode()}) for tags in asked]
-            if all(probe.is_usual for probe in probes):
-                return
-            del self._page.probes[-2:]
-        usual, other = list[str](), list[str]()
-        for tag in known or every:
-            probe = await self._header({b"accept-language": tag.encode()})
-            (usual if probe.is_usual else other).append(tag)
-        if other and usual and not known:
-            known += [usual[0], *other]
+    def _note_language(self) -> bool:
+        for _, probe in self._record.probes(Change.HEADER, "accept-language"):
+            if probe.likeness.verdict is Verdict.DIFFERENT:
+                self._record.language = probe.headers[b"accept-language"].decode()
+        return bool(self._record.language)
+
+
+def _with_cookie(name: str, value: str) -> Headers:
+    return {b"cookie": f"{name}={value}".encode("latin-1")}
 
 
 def _only_echoes(probe: Probe, name: str, value: str, other: str | None) -> bool:
@@ -214,10 +247,15 @@ async def study(asker: Asker, record: Record, given: list[str], most_pages: int)
     await crawler.learn_name(given[0])
     await crawler.run(given)
     record.planned = len(crawler.found)
+    longest = 0.0
     for found in crawler.found:
+        if (left := asker.seconds_left) < longest and found.page.target not in given:
+            record.is_thinned = True  # a page that is half tried proves nothing
+            break
         try:
             await Experiments(asker, record, crawler, found).run(
                 is_given=found.page.target in given
             )
         except NoAnswerError as error:
             record.skipped[found.page.target] = str(error)
+        longest = max(longest, left - asker.seconds_left)

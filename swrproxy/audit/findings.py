@@ -113,19 +113,16 @@ class Writer:
 
     def _headers(self) -> Iterator[Finding]:
         groups: dict[str, list[tuple[Page, Probe]]] = {}
-        for page, probe in self._record.probes(Change.HEADER) + self._record.probes(
-            Change.CREDENTIAL
-        ):
+        changes = (Change.HEADER, Change.ADDRESS, Change.CREDENTIAL)
+        for page, probe in (each for change in changes for each in self._record.probes(change)):
             if probe.likeness.verdict is Verdict.DIFFERENT:
                 groups.setdefault(_subject(probe), []).append((page, probe))
         for subject, trials in groups.items():
             evidence = (
                 f"On {self._pages([page for page, _ in trials])}. {self._difference(*trials[0])}"
             )
-            if subject.endswith("Accept-Language") and self._record.languages:
-                evidence += (
-                    " (If the site has a language that was not tried, add it to `languages`.)"
-                )
+            if subject.endswith("Accept-Language"):
+                evidence += " For more hits, list all the site's languages in `languages` instead."
             yield Finding(Kind.MATTERS, f"T{subject[1:]} changes the answer", evidence)
 
     def _unstored(self, proposal: Proposal) -> Iterator[Finding]:
@@ -175,6 +172,9 @@ class Writer:
         elif all(probe.is_usual for _, probe in record.probes(Change.CREDENTIAL)):
             evidence = "It may have expired. Name a page that only members can see."
             yield Finding(Kind.UNKNOWN, "The credential changed no page", evidence)
+        if record.is_thinned:
+            evidence = "The origin is slow. A longer --time allows more pages and more trials."
+            yield Finding(Kind.UNKNOWN, "The sample was smaller than usual", evidence)
         if record.stopped:
             yield Finding(Kind.UNKNOWN, "The audit did not finish", f"Because {record.stopped}.")
 
@@ -182,5 +182,7 @@ class Writer:
 def _subject(probe: Probe) -> str:
     if probe.change is Change.CREDENTIAL:
         return "the credential"
+    if probe.change is Change.ADDRESS:
+        return "the client's address"
     named = [name.title() if probe.change is Change.HEADER else name for name in probe.names]
     return f"the {probe.change} {listed(named)}"

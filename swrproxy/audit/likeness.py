@@ -18,7 +18,8 @@ from typing import Any
 
 from swrproxy.policy.storage.storing import Answer
 
-_TOKEN = re.compile(r"[\w+/=-]+|\S")
+# The 3 of "3.14ms" is no token, or it could be firm.
+_TOKEN = re.compile(r"\d+\.\d+\w*|[\w+/=-]+|\S")
 _OPAQUE = re.compile(r"\d|.{20}")
 _COMPARED = (
     *(b"location", b"content-type", b"content-language", b"content-disposition"),
@@ -37,7 +38,7 @@ class Verdict(Enum):
 
 class Sample:
     def __init__(self, answer: Answer, body: bytes) -> None:
-        self.answer = answer
+        self.answer, self.seconds = answer, 0.0
         if b"\0" in body:  # as one word, so that a file which keeps changing is never the same
             self.text = blake2b(body, digest_size=8).hexdigest().translate(_AS_LETTERS)
         else:

@@ -4,7 +4,9 @@ import os
 import re
 from typing import Any
 
+from swrproxy.audit.asker import ADDRESS
 from swrproxy.audit.judgement import IS_PLAIN_NAME, Effect, Judgement
+from swrproxy.audit.likeness import Verdict
 from swrproxy.audit.record import Change, Page, Record
 from swrproxy.audit.replay import Mistake, Replay
 from swrproxy.config.addresses import Url
@@ -16,8 +18,11 @@ from swrproxy.insight import names, writing
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import cookies
 from swrproxy.policy.requests.request import Route
+from swrproxy.policy.storage import storing
 
 _ROUNDS = 6
+_IMAGES = [".png", ".svg", ".gif", ".jpg", ".webp", ".ico"]
+_FORBIDDEN = {Reason.NO_STORE, Reason.PRIVATE}
 
 
 def config_of(settings: dict[str, Any]) -> Config:
@@ -26,7 +31,11 @@ def config_of(settings: dict[str, Any]) -> Config:
 
 
 def as_toml(settings: dict[str, Any]) -> str:
-    return "[[route]]\n" + writing.lines(settings)
+    route = settings
+    routes = [route]
+    if route.get("ttl") == 0:  # that is meant for pages, and web servers give images no time either
+        routes.append({"suffix": _IMAGES} | {name: route[name] for name in route if name != "ttl"})
+    return "\n".join("[[route]]\n" + writing.lines(each) for each in routes)
 
 
 class Proposal:
@@ -41,6 +50,10 @@ class Proposal:
             self.settings["preserve_host"] = True  # as in the experiments
         self._least, self.why_uncached = dict(self.settings), ""
         self.sessions: list[str] = []  # cookies that every stranger is given, and can do without
+        self._html = [page for page in record.pages if page.is_html and page.answer.status == 200]
+        tried = record.probes(Change.ADDRESS)
+        differing = (page for page, probe in tried if probe.likeness.verdict is Verdict.DIFFERENT)
+        self.by_address = list(dict.fromkeys(differing))
         for name in record.credential:
             if not self._known.is_credential(name):
                 self._add("credential_headers", name.decode().title())
@@ -49,14 +62,24 @@ class Proposal:
                 self._add("bypass.cookies", cookie)
         for each in judged:
             self._apply(each)
-        for page in record.pages:
-            if page.is_erratic or page.form_tokens or page.target in record.skipped:
+        unfit = [
+            p for p in record.pages if p.is_erratic or p.form_tokens or p.target in record.skipped
+        ]
+        for page in unfit:
+            self._bypass(page)
+        for page, probe in record.probes(Change.HEADER, ADDRESS.decode()):
+            if not probe.is_usual:  # many things were changed, and none was found to be the cause
                 self._bypass(page)
-        if record.languages:
-            self.settings["languages"] = record.languages
+        for _, probe in record.probes(Change.HEADER, "accept-language"):
+            is_said = b"accept-language" in storing.named_by_vary(probe.answer.headers)
+            if probe.likeness.verdict is Verdict.DIFFERENT and not is_said:
+                self._add("vary", "Accept-Language")  # no trial could find all its languages
+        self._bypass_by_address()
         try:
             self._do_without_sessions(judged)
             self.replay = self._mended()
+            if 2 * sum(page.is_html for page in self.by_address) > len(self._html) > 0:
+                self.replay = self._uncached("most pages follow the client's address")
         except ConfigError:
             self.replay = self._uncached("the site has a name or path that no setting can hold")
 
@@ -71,10 +94,18 @@ class Proposal:
         items += [item] * (is_new := item not in items)
         return is_new
 
+    def _path(self, page: Page) -> str:
+        return re.sub(r"[;*].*", "*", self._record.scrubbed(page.path, "*"))
+
     def _bypass(self, page: Page) -> bool:
-        return self._add(
-            "bypass.paths", re.sub(r"[;*].*", "*", self._record.scrubbed(page.path, "*"))
-        )
+        return self._add("bypass.paths", self._path(page))
+
+    def _bypass_by_address(self) -> None:
+        for page in self.by_address:  # with its neighbours, which were not all sampled
+            self._add("bypass.paths", re.sub(r"(?<=.[/:])[^/:]*$", "*", self._path(page)))
+        unlabelled = {page for page in self._html if b"cache-control" not in page.answer.headers}
+        if unlabelled and unlabelled <= {*self.by_address}:
+            self.settings["ttl"] = 0  # such a page may have other URLs too
 
     def _apply(self, judged: Judgement) -> None:
         name, known = judged.name, self._known
@@ -103,7 +134,7 @@ class Proposal:
     def _do_without_sessions(self, judged: list[Judgement]) -> None:
         """Where every page starts a session, those that make no use of it can be shared."""
         record, free = self._record, list[Page]()
-        pages = {p for p in record.pages if p.is_html and p.answer.status == 200}
+        pages = set(self._html)
         for each in judged if len(pages) > 1 and not record.stopped else ():
             if (
                 each.change is not Change.COOKIE
@@ -121,7 +152,7 @@ class Proposal:
                 for page in sorted(using, key=record.pages.index):
                     self._bypass(page)
         outcomes = {why for page, why in self._replay().outcomes.items() if page in free}
-        if Reason.STORED not in outcomes and outcomes & {Reason.NO_STORE, Reason.PRIVATE}:
+        if Reason.STORED not in outcomes and outcomes & _FORBIDDEN:
             self.settings["origin_cache_control"] = "force"
 
     def _replay(self) -> Replay:
@@ -146,8 +177,8 @@ class Proposal:
     def _mend(self, mistake: Mistake) -> bool:
         """For the whole site, since pages that were not sampled may do the same."""
         change, named = mistake.odd_one.change, mistake.odd_one.names
-        if named == ("accept-language",) and self.settings.pop("languages", None):
-            return True
+        if change is Change.ADDRESS:
+            return False
         if named == ("accept",) and "kind" not in (
             self._known.settings.accept,
             self.settings.get("accept"),

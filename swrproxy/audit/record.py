@@ -18,6 +18,7 @@ class Change(StrEnum):
     COOKIE = "cookie"
     PARAMETER = "parameter"
     HEADER = "header"
+    ADDRESS = "address"
     CREDENTIAL = "credential"
 
 
@@ -71,10 +72,11 @@ class Record:
     signing_in: set[str] = field(default_factory=set)  # the member's cookies that change a page
     for_members: set[tuple[Change, str]] = field(default_factory=set)  # matters only to them
     ill_tried: set[tuple[Change, str]] = field(default_factory=set)
-    languages: list[str] = field(default_factory=list)  # the default first
+    language: str = ""  # one that changed a page
     skipped: dict[str, str] = field(default_factory=dict)  # why, by target
     secrets: set[str] = field(default_factory=set)
     planned: int = 0  # pages
+    is_thinned: bool = False  # the origin is too slow for the whole sample, or every trial
     stopped: str = ""  # why, if it did not come to its end
 
     def probes(self, change: Change, name: str | None = None) -> list[tuple[Page, Probe]]:

@@ -15,6 +15,7 @@ from swrproxy.audit.proposal import Proposal, as_toml, config_of
 from swrproxy.audit.record import Record
 from swrproxy.audit.replay import Replay
 from swrproxy.config.addresses import Url
+from swrproxy.config.build import bare_route
 from swrproxy.config.settings import Config
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import cookies
@@ -36,7 +37,8 @@ class Plan:
     config: Config | None = None
     pages: int = limits.AUDIT_PAGES
     rate: float = limits.AUDIT_RATE
-    seconds: float = limits.AUDIT_TIME
+    seconds: float | None = None
+    address: bytes | None = None  # of the client, if it is not to be this machine
 
 
 class Audit:
@@ -45,9 +47,13 @@ class Audit:
         self._plain = {"origin": self._origin.server}
         routes = plan.config.routes if plan.config else ()
         for route in routes:
-            if route.origin_ca and self._origin.server in (url.server for url in route.origin):
-                self._plain["origin_ca"] = str(route.origin_ca)
+            if self._origin.server in (url.server for url in route.origin):
+                if route.origin_ca:
+                    self._plain["origin_ca"] = str(route.origin_ca)
+                if route.origin_timeout != bare_route(None).origin_timeout:
+                    self._plain["origin_timeout"] = f"{route.origin_timeout * 1000:.0f}ms"
         self.asker = Asker(config_of(self._plain), plan.rate, plan.seconds)
+        self.asker.address = plan.address or self.asker.address
         self.asker.site = plan.site or self._origin
         self.record = Record(self.asker.site, plan.credential)
         for name, value in plan.credential.items():
@@ -89,7 +95,6 @@ class Audit:
         replay = Replay(on_trial, record, origin)
         if not replay.outcomes:
             raise AuditError("no route of the configuration takes any of the pages that were found")
-        own_ca = {name: value for name, value in self._plain.items() if name == "origin_ca"}
         return {
             "origin": origin.server,
             "site": record.site.server,
@@ -102,5 +107,5 @@ class Audit:
             "findings": [
                 asdict(each) for each in Writer(record).findings(judged, replay, proposal)
             ],
-            "toml": as_toml(proposal.settings | own_ca),
+            "toml": as_toml(proposal.settings | self._plain),
         }

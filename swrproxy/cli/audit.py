@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import textwrap
+from ipaddress import ip_address
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -43,7 +44,8 @@ _HEADINGS = {
     "-H",
     "headers",
     multiple=True,
-    help="A member's credential, like 'Cookie: session=...'; or the site's public 'Host: ...'.",
+    help="A member's credential, like 'Cookie: session=...'; the site's public 'Host: ...'; or "
+    "your office's address, as 'X-Forwarded-For: ...'.",
 )
 @click.option("--preset", type=click.Choice(presets.NAMES), help="Judge this preset.")
 @click.option("--config", "-c", "path", metavar="FILE", help="Judge this configuration.")
@@ -67,9 +69,8 @@ _HEADINGS = {
     "--time",
     "seconds",
     type=click.IntRange(1, 86_400),
-    default=limits.AUDIT_TIME,
-    show_default=True,
-    help="Seconds, at most.",
+    help=f"Seconds, at most.  [default: {limits.AUDIT_TIME}, or up to {limits.AUDIT_SLOW_TIME} "
+    "for a slow origin]",
 )
 def audit(
     urls: tuple[str, ...],
@@ -91,6 +92,8 @@ def audit(
         raise BadInputError("give --preset or --config, and --toml or --json, not both")
     try:
         credential = combine(typed(os.fsencode(line)) for line in headers)
+        if address := credential.pop(b"x-forwarded-for", None):
+            ip_address(address.decode("latin-1"))
         if common := next(filter(_is_everybodys, credential), None):
             raise ValueError(f"{common.decode().title()} is no credential; leave it out of -H")
         targets = _on_one_server(urls)
@@ -100,7 +103,7 @@ def audit(
         raise BadInputError(str(error)) from None
     with reporting_bad_input():
         config = build(Source(Path(path)).read()) if path else None
-        run = Audit(Plan(targets, credential, site, preset, config, **bounds))
+        run = Audit(Plan(targets, credential, site, preset, config, address=address, **bounds))
     _ask(run)
     try:
         report = run.report()

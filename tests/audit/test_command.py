@@ -46,12 +46,6 @@ async def test_currency_is_keyed_and_its_value_not_shown(origin):
     assert "+nine" in json.dumps(report) and "USD" not in json.dumps(report)
 
 
-async def test_language_that_no_vary_names(origin):
-    words = {"de": "Hallo", "ko": "Annyeong"}
-    html(origin, lambda e: words.get(e.headers.get("Accept-Language", "")[:2], "Hello"))
-    assert (await route(origin))["languages"] == ["en", "de", "ko"]
-
-
 async def test_session_for_every_visitor(origin):
     @origin.script
     def _(exchange):
@@ -135,14 +129,13 @@ async def test_origin_that_answers_only_to_its_public_name(origin):
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
-        ("slow", "no whole answer"),
+        ("slow", "s are over"),
         ("endless", "over 2 MiB"),
         ("moved", "redirects to"),
         (500, "500"),
     ],
 )
-async def test_origin_that_cannot_be_audited(origin, origins, monkeypatch, fault, words):
-    monkeypatch.setattr(limits, "AUDIT_ANSWER_TIME", 0.5)
+async def test_origin_that_cannot_be_audited(origin, origins, fault, words):
     other = await origins()
 
     @origin.script
@@ -157,7 +150,7 @@ async def test_origin_that_cannot_be_audited(origin, origins, monkeypatch, fault
             await asyncio.sleep(0.01 * (fault == "slow"))
 
     with pytest.raises(AuditError, match=words):
-        await audited(origin, seconds=10 if fault != "slow" else 3)
+        await audited(origin, seconds=10 if fault != "slow" else 0.5)
     assert other.count == 0
 
 

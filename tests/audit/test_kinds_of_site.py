@@ -1,0 +1,114 @@
+"""What `audit` writes for the habits of real applications, and what a proxy then does."""
+
+import asyncio
+
+import pytest
+
+from swrproxy import limits
+from tests.audit.test_command import html, route
+from tests.audit.test_random_sites import audited
+from tests.harness.nodes import Proxy, run
+
+
+@pytest.fixture
+def serve(nodes, origin, clock):
+    """A proxy with what `audit` writes. It believes the address that a test claims."""
+
+    async def serve(**plan):
+        text = 'server.listen = 0\nserver.trusted_proxies = ["127.0.0.1"]\nadmin.listen = 0\n'
+        return await nodes(Proxy).start(text + (await audited(origin, **plan))["toml"], clock)
+
+    return serve
+
+
+def client(exchange):
+    return exchange.headers["X-Forwarded-For"].partition(",")[0]
+
+
+async def test_slow_origin_gets_more_time_and_fewer_trials(origin, monkeypatch):
+    monkeypatch.setattr(limits, "AUDIT_TIME", 0.05)
+
+    @origin.script
+    async def _(exchange):
+        await asyncio.sleep(0.1)
+        exchange.reply(f'<a href="{exchange.target}x/"></a>', content_type="text/html")
+
+    report = await audited(origin)
+    assert report["finished"] and report["stored"] == report["pages"] > 0
+    assert origin.count < 24
+
+
+async def test_page_whose_difference_was_not_followed_up_is_not_shared(origin):
+    @origin.script
+    def _(exchange):
+        is_over = any("Mobile" in each.headers["User-Agent"] for each in origin.requests[:-1])
+        body = "narrow" * ("Mobile" in exchange.headers["User-Agent"])
+        exchange.reply(body, status=429 if is_over else 200, content_type="text/html")
+
+    assert (await route(origin))["bypass"] == {"paths": ["/"]}
+
+
+@pytest.mark.parametrize("office", ["127.", "10.", "192.168."])
+async def test_outsider_does_not_get_the_page_of_the_office(origin, serve, office):
+    html(origin, lambda e: "wages" * (e.target == "/a" and client(e).startswith(office)))
+    proxy = await serve()
+    inside = office + "1.1.1"[2 * office.count(".") - 2 :]
+    assert "wages" in (await proxy.fill("/a", x_forwarded_for=inside)).text
+    assert "wages" not in (await proxy.get("/a", x_forwarded_for="198.51.100.1")).text
+    await proxy.fill("/")
+    assert (await proxy.get("/")).cache.startswith("hit")
+
+
+async def test_office_with_a_public_address_is_found_if_that_is_given(origin):
+    html(origin, lambda e: "staff" * (client(e) == "198.51.100.1"))
+    command = ("audit", origin.url, "--preset", "site", "--rate", 5000, "--pages", 1)
+    done = await run(*command, "-H", "X-Forwarded-For: 198.51.100.1")
+    assert done.returncode == 1 and "differ in the client's address" in done.stdout
+    assert "cache = false" in done.stdout
+    assert (await run(*command, "-H", "X-Forwarded-For: office")).returncode == 2
+
+
+async def test_neighbours_of_a_page_that_follows_the_address_are_not_shared(origin, serve):
+    link = '<a href="/wiki/Special:MyTalk"></a>'
+    html(origin, lambda e: link + client(e) * (":My" in e.target))
+    proxy = await serve()
+    for address in ("198.51.100.1", "198.51.100.2"):
+        assert address in (await proxy.fill("/wiki/Special:MyPage", x_forwarded_for=address)).text
+    await proxy.fill("/wiki/News")
+    assert (await proxy.get("/wiki/News")).cache.startswith("hit")
+
+
+async def test_my_page_is_found_among_many_links_and_not_shared_at_any_url(origin, serve):
+    links = "".join(f'<a href="/wiki/{name}"></a>' for name in (*range(30), "Special:MyTalk"))
+
+    @origin.script
+    def _(exchange):
+        is_mine = ":my" in exchange.target.lower()
+        label = {} if is_mine else {"Cache-Control": "max-age=60"}
+        exchange.reply(links + client(exchange) * is_mine, headers=label, content_type="text/html")
+
+    proxy = await serve(pages=3)
+    for target in ("/wiki/Special:MyPage", "/index.php?title=special:mypage"):
+        for address in ("198.51.100.1", "198.51.100.2"):
+            assert address in (await proxy.fill(target, x_forwarded_for=address)).text
+    await proxy.fill("/wiki/News")
+    assert (await proxy.get("/wiki/News")).cache.startswith("hit")
+
+
+@pytest.mark.parametrize("known", [("de", "ko", "fi", "gd"), ("fi", "gd")])
+async def test_every_visitor_gets_the_language_that_the_origin_gives(origin, serve, known):
+    def greeting(exchange):
+        tags = exchange.headers.get("Accept-Language", "").split(",")
+        return "hello-" + next((tag for tag in tags if tag in known), "en")
+
+    html(origin, greeting)
+    proxy = await serve()
+    for is_hit in (False, True):
+        for tag in ("en", *known):
+            answer = await proxy.fill(accept_language=tag)
+            assert answer.text.endswith(tag) and answer.cache.startswith("hit") == is_hit
+
+
+async def test_language_of_a_site_that_reads_only_the_first(origin):
+    html(origin, lambda e: "Annyeong" * e.headers.get("Accept-Language", "").startswith("ko"))
+    assert (await route(origin))["vary"] == ["Accept-Language"]
