@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from statistics import fmean
@@ -16,6 +16,7 @@ from swrproxy.audit.record import Cookie, Page, Record
 from swrproxy.config.addresses import Url
 from swrproxy.policy.requests import negotiation
 from swrproxy.policy.requests.locations import REDIRECTS
+from swrproxy.policy.storage.storing import Answer
 from swrproxy.policy.syntax.fields import Headers
 
 AGENT = f"swrproxy-audit/{__version__}".encode()
@@ -39,6 +40,13 @@ class Found:
 def parameters(target: str) -> list[tuple[str, str]]:
     pairs = (pair.partition("=") for pair in target.partition("?")[2].split("&") if pair)
     return [(name, value) for name, _, value in pairs if name]
+
+
+def cookies_set_by(answer: Answer) -> Iterator[tuple[str, str]]:
+    for field, line in answer.fields:
+        if field.lower() == b"set-cookie":
+            name, _, value = line.decode("latin-1").partition(";")[0].partition("=")
+            yield name.strip(), value.strip()
 
 
 def _shape(target: str) -> tuple[str, frozenset[str]]:

@@ -7,7 +7,7 @@ from urllib.parse import unquote
 from swrproxy import limits
 from swrproxy.audit import values
 from swrproxy.audit.asker import ADDRESS, Asker, NoAnswerError
-from swrproxy.audit.crawl import AGENT, Crawler, Found, parameters
+from swrproxy.audit.crawl import AGENT, Crawler, Found, cookies_set_by, parameters
 from swrproxy.audit.likeness import Likeness, Sample, Verdict, compare
 from swrproxy.audit.markup import Markup
 from swrproxy.audit.record import Change, Probe, Record
@@ -58,13 +58,19 @@ class Experiments:
     async def run(self, *, is_given: bool) -> None:
         page, usual = self._page, self._usual
         await self._ask(usual)
-        again = Markup(usual.samples[-1], "").hidden
-        page.form_tokens = [n for n, v in self._markup.hidden.items() if again.get(n, v) != v]
+        again = self._crawler.markup(usual.samples[-1], page.target)
+        hidden = self._markup.hidden.items()
+        page.form_tokens = [
+            name for name, value in hidden if again.hidden.get(name, value) != value
+        ]
+        self._record.public |= {url.target for url in {*self._markup.links} & {*again.links}}
         control = await self._try(Change.NOTHING, ())
         page.is_erratic, control.likeness = not control.is_usual, Likeness(Verdict.SAME)
         self._record.pages.append(page)
         for sample in usual.samples:
             self._crawler.note_cookies(sample)
+        if page.form_tokens:
+            await self._selectors()
         member = None
         if self._record.credential and (is_given or not _MAY_ACT(unquote(page.target))):
             member = await self._credential()
@@ -153,14 +159,44 @@ class Experiments:
             tried, is_fair = values.others([*cookie.values, *self._crawler.values.get(name, ())])
             if not is_fair:
                 self._record.ill_tried.add((Change.COOKIE, name))
-            for value in tried:
+            probes = [
                 await self._try(Change.COOKIE, (name,), _with_cookie(name, value))
+                for value in tried
+            ]
+            if not all(probe.is_usual for probe in probes) and await self._uses_at_once(name):
+                self._page.uses.add(name)
+
+    async def _uses_at_once(self, name: str) -> bool:
+        """A session that has seen no other page has no trail of visits to show."""
+        given = dict(cookies_set_by(self._usual.samples[-1].answer))
+        if name not in given:
+            return True
+        own = _Series(self._usual.target, self._usual.headers | _with_cookie(name, given[name]))
+        return (await self._compare(self._usual, own)).verdict is not Verdict.SAME
 
     def _target(self, changes: dict[str, str | None]) -> str:
         """The page's, with other values for these parameters. None leaves one out."""
         pairs = ((name, changes.get(name, value)) for name, value in parameters(self._page.target))
         query = "&".join(f"{name}={value}" for name, value in pairs if value is not None)
         return self._page.path + "?" * bool(query) + query
+
+    async def _selectors(self) -> None:
+        """A parameter chooses the form if that goes with it; and by its value, if with that."""
+
+        async def ask(name: str, value: str | None) -> tuple[bool, bool]:
+            sample = await self._asker.get(self._target({name: value}), self._usual.headers)
+            has_form = not Markup(sample, "").hidden.keys().isdisjoint(self._page.form_tokens)
+            return has_form, sample.answer.status < 400
+
+        for name, value in parameters(self._page.target)[: limits.AUDIT_NAMES]:
+            if (await ask(name, None))[0]:
+                continue
+            selector = name
+            for other in values.others([value, *self._crawler.values.get(name, ())])[0][1:]:
+                if await ask(name, other) == (False, True):
+                    selector = f"{name}={value}"
+                    break
+            self._page.selectors.append(selector)
 
     async def _parameters(self) -> None:
         own, idle = parameters(self._page.target), []
@@ -244,6 +280,7 @@ def _only_echoes(probe: Probe, name: str, value: str, other: str | None) -> bool
 async def study(asker: Asker, record: Record, given: list[str], most_pages: int) -> None:
     """Fills in the record as it goes, so that it is of use however this ends."""
     crawler = Crawler(asker, record, most_pages)
+    record.public |= {target for target in given if record.scrubbed(target) == target}
     await crawler.learn_name(given[0])
     await crawler.run(given)
     record.planned = len(crawler.found)

@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 from swrproxy.audit.asker import ADDRESS
+from swrproxy.audit.crawl import parameters
 from swrproxy.audit.judgement import IS_PLAIN_NAME, Effect, Judgement
 from swrproxy.audit.likeness import Verdict
 from swrproxy.audit.record import Change, Page, Record
@@ -20,6 +21,7 @@ from swrproxy.policy.requests import cookies
 from swrproxy.policy.requests.request import Route
 from swrproxy.policy.storage import storing
 
+_IS_SELECTOR = re.compile(r"[\w.-]+(=[\w.:%+/-]*)?", re.ASCII).fullmatch
 _ROUNDS = 6
 _IMAGES = [".png", ".svg", ".gif", ".jpg", ".webp", ".ico"]
 _FORBIDDEN = {Reason.NO_STORE, Reason.PRIVATE}
@@ -65,6 +67,7 @@ class Proposal:
         unfit = [
             p for p in record.pages if p.is_erratic or p.form_tokens or p.target in record.skipped
         ]
+        self._fit = [page for page in record.pages if page not in unfit]
         for page in unfit:
             self._bypass(page)
         for page, probe in record.probes(Change.HEADER, ADDRESS.decode()):
@@ -98,7 +101,23 @@ class Proposal:
         return re.sub(r"[;*].*", "*", self._record.scrubbed(page.path, "*"))
 
     def _bypass(self, page: Page) -> bool:
-        return self._add("bypass.paths", self._path(page))
+        """By its query where that tells it from pages that can be shared. Whether that is new."""
+        others = [other for other in self._fit if other is not page]
+        pairs = [pair for other in others for pair in parameters(other.target)]
+        common = {name for name, _ in pairs} | {f"{name}={value}" for name, value in pairs}
+        own = [each for each in page.selectors if each not in common]
+        if not page.form_tokens and any(other.path == page.path for other in others):
+            own = [name for name, _ in parameters(page.target) if name not in common]
+        own = [
+            self._record.scrubbed(each.replace("+", "%20"), "*")
+            for each in own
+            if _IS_SELECTOR(each)
+        ]
+        if not own:
+            return self._add("bypass.paths", self._path(page))
+        if is_new := {*own}.isdisjoint(self.settings.get("bypass.query", ())):
+            self.settings.setdefault("bypass.query", []).extend(dict.fromkeys(own))
+        return is_new
 
     def _bypass_by_address(self) -> None:
         for page in self.by_address:  # with its neighbours, which were not all sampled
@@ -142,13 +161,13 @@ class Proposal:
                 or each.effect is Effect.HARMLESS
             ):
                 continue
-            trials = record.probes(Change.COOKIE, each.name)
-            using = {page for page, probe in trials if not probe.is_usual or page.form_tokens}
+            using = {page for page in record.pages if each.name in page.uses or page.form_tokens}
             is_everywhere = pages <= {*self._pages_that_set(each.name)}
             if is_everywhere and pages - using and IS_PLAIN_NAME(each.name):
                 free += pages - using
                 self.sessions.append(each.name)
-                self._add("strip_cookies", each.name)
+                # A hash in a name is usually of the site's address, which the proxy changes.
+                self._add("strip_cookies", re.sub(r"(?<=.)[0-9a-f]{32}$", "*", each.name))
                 for page in sorted(using, key=record.pages.index):
                     self._bypass(page)
         outcomes = {why for page, why in self._replay().outcomes.items() if page in free}
@@ -166,8 +185,9 @@ class Proposal:
                 (m.odd_one.change, m.odd_one.names): m for m in replay.mistakes if m.is_certain
             }
             if not sum(map(self._mend, causes.values())):
-                for mistake in replay.mistakes:
-                    self._bypass(mistake.page)
+                for page in dict.fromkeys(mistake.page for mistake in replay.mistakes):
+                    if not self._bypass(page):
+                        self._add("bypass.paths", self._path(page))
         return self._uncached("every setting that was tried still gave a wrong page")
 
     def _uncached(self, why: str) -> Replay:

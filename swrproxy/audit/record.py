@@ -47,6 +47,8 @@ class Page:
     is_html: bool = False
     is_erratic: bool = False  # it does not even look like itself
     form_tokens: list[str] = field(default_factory=list)  # fields that each stranger gets anew
+    uses: set[str] = field(default_factory=set)  # cookies that change it as soon as it has set them
+    selectors: list[str] = field(default_factory=list)  # what in its query chooses its form
 
     @property
     def path(self) -> str:
@@ -75,6 +77,7 @@ class Record:
     language: str = ""  # one that changed a page
     skipped: dict[str, str] = field(default_factory=dict)  # why, by target
     secrets: set[str] = field(default_factory=set)
+    public: set[str] = field(default_factory=set)  # targets that every stranger is shown
     planned: int = 0  # pages
     is_thinned: bool = False  # the origin is too slow for the whole sample, or every trial
     stopped: str = ""  # why, if it did not come to its end
@@ -99,6 +102,8 @@ class Record:
 
     def scrubbed(self, text: str, mark: str = "...") -> str:
         for secret in sorted(self.secrets, key=len, reverse=True):
+            if secret not in text or any(secret in target for target in self.public):
+                continue
             if len(secret) >= 2 * _SHORTEST_SECRET:
                 text = text.replace(secret, mark)
             elif len(secret) >= _SHORTEST_SECRET:  # as part of a longer word, so does this

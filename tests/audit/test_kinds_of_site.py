@@ -1,11 +1,13 @@
 """What `audit` writes for the habits of real applications, and what a proxy then does."""
 
 import asyncio
+import random
+from urllib.parse import parse_qsl
 
 import pytest
 
 from swrproxy import limits
-from tests.audit.test_command import html, route
+from tests.audit.test_command import LINKS, html, route
 from tests.audit.test_random_sites import audited
 from tests.harness.nodes import Proxy, run
 
@@ -19,6 +21,10 @@ def serve(nodes, origin, clock):
         return await nodes(Proxy).start(text + (await audited(origin, **plan))["toml"], clock)
 
     return serve
+
+
+def token():
+    return f'<input type="hidden" name="csrf" value="{random.getrandbits(80)}">'
 
 
 def client(exchange):
@@ -112,3 +118,51 @@ async def test_every_visitor_gets_the_language_that_the_origin_gives(origin, ser
 async def test_language_of_a_site_that_reads_only_the_first(origin):
     html(origin, lambda e: "Annyeong" * e.headers.get("Accept-Language", "").startswith("ko"))
     assert (await route(origin))["vary"] == ["Accept-Language"]
+
+
+@pytest.mark.parametrize("value", ["/login", "%2Flogin"])
+async def test_path_that_is_also_the_value_of_a_cookie(origin, value):
+    html(origin, lambda e: token() * (e.target == "/login"), set_cookie=f"next={value}")
+    assert (await route(origin))["bypass"] == {"paths": ["/login"]}
+
+
+async def test_form_of_a_site_with_one_script_is_bypassed_by_its_parameter(origin, serve):
+    links = '<a href="/index.php?title=Special:UserLogin&returnto=Home"></a>'
+    links += '<a href="/index.php?title=Home"></a><a href="/item.php?id=1"></a>'
+
+    def page(exchange):
+        asked = dict(parse_qsl(exchange.target.partition("?")[2]))
+        return links + token() * (asked.get("title") == "Special:UserLogin" or "id" in asked)
+
+    html(origin, page)
+    proxy = await serve()
+    for target, is_shared in (
+        ("/index.php?title=News&returnto=Home", True),
+        ("/index.php?title=Special%3AUserLogin", False),
+        ("/item.php?id=9", False),
+    ):
+        await proxy.fill(target)
+        assert (await proxy.get(target)).cache.startswith("hit") == is_shared
+
+
+async def test_erratic_view_of_a_page_is_bypassed_by_its_parameter(origin):
+    link = '<a href="/a?facet=day"></a>'
+    html(origin, lambda e: link + "".join(random.choices("abcdefgh", k=12)) * ("=" in e.target))
+    assert (await route(origin))["bypass"] == {"query": ["facet"]}
+
+
+async def test_trail_of_visits_in_a_session_does_not_keep_pages_from_strangers(origin):
+    trails = {}
+
+    @origin.script
+    def _(exchange):
+        sent = exchange.headers.get("Cookie")
+        session = sent or f"sid={random.getrandbits(80):x}"
+        trail = trails.setdefault(session, set())
+        trail.add(exchange.target)
+        headers = {"Cache-Control": "no-store"} | ({} if sent else {"Set-Cookie": session})
+        body = LINKS + " ".join(sorted(trail)) + token() * (exchange.target == "/login")
+        exchange.reply(body, headers=headers, content_type="text/html")
+
+    found = await route(origin)
+    assert (found["origin_cache_control"], found["bypass"]) == ("force", {"paths": ["/login"]})
