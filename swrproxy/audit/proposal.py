@@ -2,6 +2,8 @@
 
 import os
 import re
+from contextlib import suppress
+from ipaddress import ip_address
 from typing import Any
 
 from swrproxy.audit.asker import ADDRESS
@@ -20,9 +22,11 @@ from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import cookies
 from swrproxy.policy.requests.request import Route
 from swrproxy.policy.storage import storing
+from swrproxy.policy.syntax.directives import parse_directives, seconds
 
 _IS_SELECTOR = re.compile(r"[\w.-]+(=[\w.:%+/-]*)?", re.ASCII).fullmatch
 _ROUNDS = 6
+_HOUR = 3600
 _IMAGES = [".png", ".svg", ".gif", ".jpg", ".webp", ".ico"]
 _FORBIDDEN = {Reason.NO_STORE, Reason.PRIVATE}
 
@@ -33,11 +37,13 @@ def config_of(settings: dict[str, Any]) -> Config:
 
 
 def as_toml(settings: dict[str, Any]) -> str:
-    route = settings
+    server = {name: value for name, value in settings.items() if name.startswith("server.")}
+    route = {name: value for name, value in settings.items() if name not in server}
     routes = [route]
     if route.get("ttl") == 0:  # that is meant for pages, and web servers give images no time either
         routes.append({"suffix": _IMAGES} | {name: route[name] for name in route if name != "ttl"})
-    return "\n".join("[[route]]\n" + writing.lines(each) for each in routes)
+    tables = (writing.lines(server), *("[[route]]\n" + writing.lines(each) for each in routes))
+    return "\n".join(filter(None, tables))
 
 
 class Proposal:
@@ -52,6 +58,7 @@ class Proposal:
             self.settings["preserve_host"] = True  # as in the experiments
         self._least, self.why_uncached = dict(self.settings), ""
         self.sessions: list[str] = []  # cookies that every stranger is given, and can do without
+        self.expects_purges = False
         self._html = [page for page in record.pages if page.is_html and page.answer.status == 200]
         tried = record.probes(Change.ADDRESS)
         differing = (page for page, probe in tried if probe.likeness.verdict is Verdict.DIFFERENT)
@@ -80,6 +87,8 @@ class Proposal:
         self._bypass_by_address()
         try:
             self._do_without_sessions(judged)
+            self._force_if_all_is_private()
+            self._accept_purges()
             self.replay = self._mended()
             if 2 * sum(page.is_html for page in self.by_address) > len(self._html) > 0:
                 self.replay = self._uncached("most pages follow the client's address")
@@ -173,6 +182,28 @@ class Proposal:
         outcomes = {why for page, why in self._replay().outcomes.items() if page in free}
         if Reason.STORED not in outcomes and outcomes & _FORBIDDEN:
             self.settings["origin_cache_control"] = "force"
+
+    def _force_if_all_is_private(self) -> None:
+        """A label that is on every page says nothing of any, unless some page deserves it."""
+        outcomes = self._replay().outcomes
+        found = [outcomes.get(page) for page in self._html if not page.form_tokens]
+        is_everywhere = sum(why in _FORBIDDEN for why in found) > 1 and Reason.STORED not in found
+        is_in_doubt = self.by_address or self._record.stopped or self._record.is_thinned
+        if is_everywhere and not is_in_doubt:
+            self.settings["origin_cache_control"] = "force"
+
+    def _accept_purges(self) -> None:
+        """An origin that gives proxies hours and browsers no time means to purge its pages."""
+        said = [parse_directives(p.answer.headers.get(b"cache-control")) for p in self._html]
+        self.expects_purges = any(
+            (seconds(each.get(b"s-maxage")) or 0) >= _HOUR and seconds(each.get(b"max-age")) == 0
+            for each in said
+        )
+        if self.expects_purges:
+            self.settings["ttl"] = 0  # it would not purge a page that it gave no time
+            with suppress(ValueError):  # a name says nothing sure of where its purges come from
+                host = self._origin.host.replace("localhost", "127.0.0.1").strip("[]")
+                self.settings["server.purge_from"] = [str(ip_address(host))]
 
     def _replay(self) -> Replay:
         return Replay(config_of(self.settings), self._record, self._origin)

@@ -11,6 +11,8 @@ from tests.audit.test_command import LINKS, html, route
 from tests.audit.test_random_sites import audited
 from tests.harness.nodes import Proxy, run
 
+PURGED = "s-maxage=18000, must-revalidate, max-age=0"
+
 
 @pytest.fixture
 def serve(nodes, origin, clock):
@@ -149,6 +151,28 @@ async def test_erratic_view_of_a_page_is_bypassed_by_its_parameter(origin):
     link = '<a href="/a?facet=day"></a>'
     html(origin, lambda e: link + "".join(random.choices("abcdefgh", k=12)) * ("=" in e.target))
     assert (await route(origin))["bypass"] == {"query": ["facet"]}
+
+
+async def test_site_that_says_private_to_everyone_gets_hits(origin, serve):
+    html(origin, lambda e: e.headers.get("Cookie", "stranger"), cache_control="private, max-age=0")
+    proxy = await serve()
+    await proxy.fill()
+    assert (await proxy.get()).cache.startswith("hit")
+    assert (await proxy.get(cookie="s=ann")).text.endswith("s=ann")
+
+
+async def test_origin_that_expects_to_purge_may_and_only_what_it_labels_is_stored(origin, serve):
+    @origin.script
+    def _(exchange):
+        label = {} if "mine" in exchange.target else {"Cache-Control": PURGED}
+        exchange.reply(LINKS, headers=label, content_type="text/html")
+
+    proxy = await serve()
+    for target in ("/", "/mine", "/mine.png"):
+        await proxy.fill(target)
+        assert (await proxy.get(target)).cache.startswith("hit") == (target != "/mine")
+    assert (await proxy.get("/", "PURGE")).status == 200
+    assert not (await proxy.get("/")).cache.startswith("hit")
 
 
 async def test_trail_of_visits_in_a_session_does_not_keep_pages_from_strangers(origin):
