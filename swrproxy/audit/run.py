@@ -14,6 +14,7 @@ from swrproxy.audit.judgement import judgements
 from swrproxy.audit.proposal import Proposal, as_toml, config_of
 from swrproxy.audit.record import Record
 from swrproxy.audit.replay import Replay
+from swrproxy.audit.warnings import as_comments, warnings_of
 from swrproxy.config.addresses import Url
 from swrproxy.config.build import bare_route
 from swrproxy.config.settings import Config
@@ -95,6 +96,7 @@ class Audit:
         replay = Replay(on_trial, record, origin)
         if not replay.outcomes:
             raise AuditError("no route of the configuration takes any of the pages that were found")
+        warnings = [record.scrubbed(each) for each in warnings_of(record, proposal)]
         return {
             "origin": origin.server,
             "site": record.site.server,
@@ -107,5 +109,6 @@ class Audit:
             "findings": [
                 asdict(each) for each in Writer(record).findings(judged, replay, proposal)
             ],
-            "toml": as_toml(proposal.settings | self._plain),
+            "warnings": warnings,
+            "toml": as_comments(warnings) + as_toml(proposal.settings | self._plain),
         }

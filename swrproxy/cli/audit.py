@@ -111,8 +111,10 @@ def audit(
         raise CommandError(str(error)) from None
     is_cut_short = run.record.stopped not in ("", INTERRUPTED)
     fails = bool(preset or path) and (report["serves_wrong_pages"] or is_cut_short)
-    if as_toml and (fails or run.record.stopped):
-        click.echo(f"swrproxy: {plain(run.record.stopped or 'wrong pages were found')}", err=True)
+    if as_toml:
+        wrong = ["Wrong pages were found."] if fails and report["serves_wrong_pages"] else []
+        for warning in (*wrong, *report["warnings"]):
+            click.echo(f"swrproxy: {plain(warning)}", err=True)
     if as_toml or as_json:
         click.echo(report["toml"].rstrip() if as_toml else json.dumps(report, indent=2))
     else:

@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import tomllib
 from urllib.parse import parse_qsl
 
 import pytest
@@ -43,7 +44,7 @@ async def test_slow_origin_gets_more_time_and_fewer_trials(origin, monkeypatch):
 
     report = await audited(origin)
     assert report["finished"] and report["stored"] == report["pages"] > 0
-    assert origin.count < 24
+    assert origin.count < 24 and "# The origin is slow" in report["toml"]
 
 
 async def test_page_whose_difference_was_not_followed_up_is_not_shared(origin):
@@ -159,6 +160,24 @@ async def test_site_that_says_private_to_everyone_gets_hits(origin, serve):
     await proxy.fill()
     assert (await proxy.get()).cache.startswith("hit")
     assert (await proxy.get(cookie="s=ann")).text.endswith("s=ann")
+
+
+async def test_private_site_that_reads_the_address_gets_advice_and_no_force(origin):
+    html(origin, lambda e: client(e) * (e.target == "/a"), cache_control="private")
+    done = await run("audit", origin.url, "--toml", "--rate", 5000)
+    assert "origin_cache_control" not in tomllib.loads(done.stdout)["route"][0]
+    assert "None of the sampled pages would be stored" in done.stderr
+    assert "application's own setting" in done.stderr
+    assert "# None of the sampled pages" in done.stdout
+
+
+async def test_audit_that_was_cut_short_says_so_in_its_file(origin):
+    origin.script(
+        lambda e: e.reply(LINKS, status=429 if origin.count > 15 else 200, content_type="text/html")
+    )
+    done = await run("audit", origin.url, "--toml", "--rate", 5000)
+    assert done.stdout.startswith("# The audit did not finish") and "429" in done.stderr
+    assert tomllib.loads(done.stdout)["route"][0]["origin"] == origin.url
 
 
 async def test_origin_that_expects_to_purge_may_and_only_what_it_labels_is_stored(origin, serve):
