@@ -8,7 +8,7 @@ from swrproxy import limits
 from swrproxy.audit import values
 from swrproxy.audit.asker import ADDRESS, Asker, NoAnswerError
 from swrproxy.audit.crawl import AGENT, Crawler, Found, cookies_set_by, parameters
-from swrproxy.audit.likeness import Likeness, Sample, Verdict, compare
+from swrproxy.audit.likeness import Likeness, Sample, Verdict, compare, telling_words
 from swrproxy.audit.markup import Markup
 from swrproxy.audit.record import Change, Probe, Record
 from swrproxy.insight import names
@@ -111,6 +111,8 @@ class Experiments:
                     change, named, series.target, series.headers, last.answer, last.digest, likeness
                 )
                 self._page.probes.append(probe)
+        probe.came = telling_words(likeness.gained, last)
+        probe.went = telling_words(likeness.lost, self._usual.samples[-1])
         return probe
 
     async def _credential(self) -> _Series | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from swrproxy.audit.judgement import Effect, Judgement
-from swrproxy.audit.likeness import Verdict, is_word
+from swrproxy.audit.likeness import Verdict
 from swrproxy.audit.proposal import Proposal
 from swrproxy.audit.record import Change, Page, Probe, Record
 from swrproxy.audit.replay import Mistake, Replay
@@ -83,17 +83,19 @@ class Writer:
         if not (likeness.gained or likeness.lost):
             return "The same words came in other places."
         shown = [
-            f"{sign}{token}"
-            for sign, tokens in (("+", likeness.gained), ("-", likeness.lost))
-            for token in [*filter(self._may_show, tokens)][:_WORDS_SHOWN]
+            f'{verb} "{" ".join(words)}"'
+            for verb, tokens in (("gained", probe.came), ("lost", probe.went))
+            if (words := [*filter(self._may_show, tokens)][:_WORDS_SHOWN])
         ]
-        if probe.change is Change.CREDENTIAL or not shown:
+        if probe.change is Change.CREDENTIAL:
             return "The text differed each time. It is not shown, since it may be private."
-        return f"Each time, these came and went: {' '.join(shown)}"
+        if not shown:
+            return "Each time it differed, in numbers, markup or words that may be private."
+        return f"Each time, it {' and '.join(shown)}."
 
     def _may_show(self, token: str) -> bool:
         word, secrets = token.lower(), (secret.lower() for secret in self._record.secrets if secret)
-        return is_word(token) and not any(word in secret or secret in word for secret in secrets)
+        return not any(word in secret or secret in word for secret in secrets)
 
     def _judgement(self, judged: Judgement) -> Finding:
         subject, pages = f"The {judged.change} {judged.name}", [page for page, _ in judged.trials]

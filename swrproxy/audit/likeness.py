@@ -20,6 +20,7 @@ from swrproxy.policy.storage.storing import Answer
 
 # The 3 of "3.14ms" is no token, or it could be firm.
 _TOKEN = re.compile(r"\d+\.\d+\w*|[\w+/=-]+|\S")
+_MARKUP = re.compile(r"(?is)<(script|style)\b.*?(?:</\1|$)|<[^<>]*>|&\w+;")
 _OPAQUE = re.compile(r"\d|.{20}")
 _COMPARED = (
     *(b"location", b"content-type", b"content-language", b"content-disposition"),
@@ -59,6 +60,13 @@ class Likeness:
 
 def is_word(token: str) -> bool:
     return not _OPAQUE.search(token)
+
+
+def telling_words(tokens: tuple[str, ...], sample: Sample) -> list[str]:
+    """Those of the tokens that are words which a reader sees, in the page's order."""
+    wanted = {token for token in tokens if is_word(token) and any(map(str.isalpha, token))}
+    seen = _TOKEN.findall(_MARKUP.sub(" ", sample.text)) if wanted else []
+    return list(dict.fromkeys(token for token in seen if token in wanted))
 
 
 def compare(usual: list[Sample], changed: list[Sample]) -> Likeness | None:

@@ -33,6 +33,8 @@ class Probe:
     answer: Answer
     digest: int
     likeness: Likeness
+    came: list[str] = field(default_factory=list)  # words, as evidence
+    went: list[str] = field(default_factory=list)
 
     @property
     def is_usual(self) -> bool:

@@ -43,7 +43,7 @@ async def test_currency_is_keyed_and_its_value_not_shown(origin):
     html(origin, price, set_cookie="currency=USD")
     report = await audited(origin)
     assert 'key.cookies = ["currency"]' in report["toml"]
-    assert "+nine" in json.dumps(report) and "USD" not in json.dumps(report)
+    assert "nine" in json.dumps(report) and "USD" not in json.dumps(report)
 
 
 async def test_session_for_every_visitor(origin):

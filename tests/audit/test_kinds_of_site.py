@@ -1,6 +1,7 @@
 """What `audit` writes for the habits of real applications, and what a proxy then does."""
 
 import asyncio
+import json
 import random
 import tomllib
 from urllib.parse import parse_qsl
@@ -209,3 +210,10 @@ async def test_trail_of_visits_in_a_session_does_not_keep_pages_from_strangers(o
 
     found = await route(origin)
     assert (found["origin_cache_control"], found["bypass"]) == ("force", {"paths": ["/login"]})
+
+
+async def test_evidence_from_minified_html_is_the_words_that_differ(origin):
+    small = '<div class=m><a href=/app id="x">Get the app</a><script>n={a:[b]};</script></div>'
+    html(origin, lambda e: small if "Mobile" in e.headers["User-Agent"] else "<p>Welcome</p>")
+    words = json.dumps('it gained "Get the app" and lost "Welcome".')[1:-1]
+    assert words in json.dumps(await audited(origin))
