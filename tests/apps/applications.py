@@ -81,6 +81,16 @@ for title in ("About", "Members", "News"):
 _WAGTAIL_PAGE = """{% extends "base.html" %}{% load wagtailcore_tags %}
 {% block content %}<h1>{{ page.title }}</h1><a href="{% fullpageurl page %}">Here</a>{% endblock %}
 """
+_MEDIAWIKI_SETTINGS = """
+$wgUseCdn = true;
+$wgCdnServers = ['127.0.0.1:{port}'];
+$wgCdnServersNoPurge = ['127.0.0.1'];  # whose X-Forwarded-For it believes
+$wgPingback = $wgEnableEmail = $wgUseInstantCommons = false;
+$wgHTTPProxy = 'http://127.0.0.1:{port}';  # so that nothing can leave this machine
+$wgJobRunRate = 0;
+$wgUploadDirectory = '{folder}/images';
+$wgCacheDirectory = '{folder}/cache';
+"""
 
 
 def _run(*command, **options):
@@ -95,6 +105,8 @@ def _serve(port, *command, **options):
 
 class Application:
     """It is told that its public address is `site`, as its owner would tell it."""
+
+    audit_flags = ()
 
     def __init__(self):
         self.port = free_port()
@@ -134,6 +146,27 @@ class WordPress(Application):
 
 def _dangling_links(folder, names):
     return [name for name in names if not Path(folder, name).exists()]
+
+
+class MediaWiki(Application):
+    audit_flags = ("--pages", "3")  # the whole sample takes a minute
+
+    def start(self, folder):
+        root, settings, port = (
+            Path("/usr/share/mediawiki"),
+            folder / "LocalSettings.php",
+            free_port(),
+        )
+        env = os.environ | {"MW_CONFIG_FILE": str(settings), "PHP_CLI_SERVER_WORKERS": "4"}
+        _run(
+            *(need("php"), root / "maintenance/install.php", "--dbtype=sqlite", "--skins=Vector"),
+            *(f"--dbpath={folder}", f"--confpath={folder}", f"--server={self.site}"),
+            *("--scriptpath=", f"--pass={PASSWORD}", "Test wiki", "Editor"),
+            env=env,
+        )
+        with settings.open("a") as file:
+            file.write(_MEDIAWIKI_SETTINGS.format(port=self.port, folder=folder))
+        self.servers.append(_serve(port, "php", "-S", f"127.0.0.1:{port}", "-t", root, env=env))
 
 
 class Wagtail(Application):

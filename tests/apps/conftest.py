@@ -37,6 +37,7 @@ def _application(kind):
 
 
 wordpress = _application(applications.WordPress)
+mediawiki = _application(applications.MediaWiki)
 wagtail = _application(applications.Wagtail)
 datasette = _application(applications.Datasette)
 nextjs = _application(applications.NextJs)
@@ -50,7 +51,7 @@ also_as_audited = pytest.mark.parametrize("is_audited", ["own", "audited"], indi
 
 @cache
 def audited(application):
-    command = (*COMMAND, "audit", application.origin, "--toml")
+    command = (*COMMAND, "audit", application.origin, "--toml", *application.audit_flags)
     return subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
 
 
