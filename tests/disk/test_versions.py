@@ -9,7 +9,7 @@ from email.utils import formatdate
 import pytest
 
 from tests.disk.conftest import SLICE
-from tests.harness import servers
+from tests.harness import seeds, servers
 from tests.harness.wire import CutError, request_bytes
 
 SIZE = 20 * SLICE + 123
@@ -148,9 +148,7 @@ async def download(proxy, chance):
 
 
 @pytest.mark.parametrize("kind", ["ranges", "length", "chunks"])
-@pytest.mark.parametrize(
-    "seed", [*range(2), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(2, 12))]
-)
+@pytest.mark.parametrize("seed", seeds(6))
 async def test_no_download_is_a_mixture_whenever_the_file_is_replaced(
     with_disk, big, origin, clock, slices, kind, seed
 ):
@@ -170,9 +168,11 @@ async def test_no_download_is_a_mixture_whenever_the_file_is_replaced(
             path.unlink(missing_ok=True)
 
     def meddle():
-        events = (replace, lose_a_slice, lambda: clock.advance(chance.choice((0.3, 3, 61))))
         if len(versions) < 12:
-            chance.choice(events)()
+            clock.advance(chance.choice((0, 0, 0.3, 0.3, 3, 61)))
+            for event in (replace, lose_a_slice):
+                if chance.random() < 0.6:
+                    event()
 
     @origin.script
     async def answer(exchange):
