@@ -74,6 +74,14 @@ BACKOFF_TIME = 60.0
 RETRY_AFTER_TIME = 3600.0
 QUEUED_JOBS = 100_000
 
+# Each `keep_fresh` budget
+POPULAR_PAGES = 8000
+PAGES_USED_ONCE = 2000
+REPORTED_PAGES = 10_000  # whose uses a worker has counted and not yet reported
+PAGE_BYTES = 2 * KIB  # its URL, and the headers that select its variant
+PAGE_RECORD_BYTES = 4 * MIB
+PAGE_IDLE_TIME = 30 * 86400.0
+
 # The disk
 SLICE = 4 * MIB  # part of the stored format
 SLICES_AHEAD = 2

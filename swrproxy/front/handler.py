@@ -157,6 +157,8 @@ class Handler:
 
     def _record(self, request: Request | Unrouted, reply: Reply, sent: int, waited: float) -> None:
         self._counts.request(request.route.name, reply, waited)
+        if reply.entry and isinstance(request, Request) and request.route.uses is not None:
+            request.route.uses.count(request, reply.entry, reply.reason)
         if self._log.logs_requests:
             self._log.request(self._clock(), request, reply, sent, waited)
 

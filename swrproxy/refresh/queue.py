@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 POLL_TIME = 0.5
 # Any other header might be a credential, so a fetch that depends on one is not queued.
-_JOB_HEADERS = (b"accept", b"accept-encoding", b"accept-language", b"origin", b"user-agent")
+HARMLESS_HEADERS = (b"accept", b"accept-encoding", b"accept-language", b"origin", b"user-agent")
 
 
 class Job(msgspec.Struct):
@@ -65,7 +65,7 @@ class Queue:
             return False
         headers = {
             name.decode(): request.headers[name].decode("latin-1")
-            for name in _JOB_HEADERS
+            for name in HARMLESS_HEADERS
             if name in request.headers
         }
         job = Job(1, request.url, headers, settings.name, flight.cause, flight.seen)
@@ -97,7 +97,7 @@ class Queue:
             request.credentials
             or request.body
             or (route.cookies.keyed and b"cookie" in request.headers)
-            or any(name in request.headers and name not in _JOB_HEADERS for name in needed)
+            or any(name in request.headers and name not in HARMLESS_HEADERS for name in needed)
             or not _reads_back(request.url)
             or redacted(request.url) != request.url
         )

@@ -43,6 +43,8 @@ class Lane:
         if reply is None or type(body := reply.body) is not InMemory or body.length > most:
             return None
         self._count(request.route.name, reply)
+        if (uses := request.route.uses) is not None and reply.entry is not None:
+            uses.count(request, reply.entry, reply.reason)
         if self._log.logs_requests:
             self._log.request(now, request, reply, body.length, 0.0)
         return reply

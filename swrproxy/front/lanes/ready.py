@@ -13,7 +13,7 @@ What must stay true:
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import islice
 
@@ -71,6 +71,7 @@ class _Account(Struct, gc=False):
     variant: bytes
     rules_key: bytes
     size: int
+    count_uses: Callable[[int], None] | None  # for `keep_fresh`
 
 
 class ReadyReplies:
@@ -153,7 +154,12 @@ class ReadyReplies:
             + sum(map(len, (key, buckets, *parts, *logged)))
         )
         counts, variant = self._counts.routes[request.route.name], variant_key(request, entry.vary)
-        account = _Account(counts, reply.reason, reply.saved, request.key, variant, rules_key, size)
+        uses = request.route.uses
+        counter = None if uses is None else uses.counter_for(request, entry)
+        size += _OVERHEAD + len(request.key) if counter else 0
+        account = _Account(
+            counts, reply.reason, reply.saved, request.key, variant, rules_key, size, counter
+        )
 
         others = [other for other in self._of_key.get(request.key, ()) if other != key]
         freed = self._remove(key)
@@ -256,6 +262,8 @@ class ReadyReplies:
             use(account.key, hits)
             if account.variant is not account.key:
                 use(account.variant, hits)
+            if account.count_uses:
+                account.count_uses(hits)
             if is_crowded and account.key in self._of_key:
                 self._of_key[account.key] = self._of_key.pop(account.key)
 

@@ -34,6 +34,7 @@ class Reply(Struct, gc=False):
     body: Body  # whoever has the reply must close it
     reason: Reason
     stored: bytes = b""  # an entry's packed head. Its phrase counts, and its fields come first
+    entry: Entry | None = None  # that it is made from
     saved: float = 0.0  # seconds of the origin's that it did not need
     is_own_error: bool = False
 
@@ -76,13 +77,13 @@ def from_entry(
         body = InMemory((chosen.body,), len(chosen.body))
     else:
         fields = _length_of(entry.status, body)
-    reply = Reply(entry.status, b"", fields, body, reason, chosen.head)
+    reply = Reply(entry.status, b"", fields, body, reason, chosen.head, entry)
     is_conditional = b"if-none-match" in asked or b"if-modified-since" in asked
     if is_conditional and is_not_modified(asked, entry, chosen, now):
         if not chosen.not_modified:
             kept = [field for field in reply.all_fields() if field[0].lower() in _IN_304]
             chosen.not_modified = pack_head(304, b"Not Modified", kept)
-        reply = Reply(304, b"", [], body, reason, chosen.not_modified)
+        reply = Reply(304, b"", [], body, reason, chosen.not_modified, entry)
     elif b"range" in asked and request.method != b"HEAD" and body.length is not None:
         spans = wanted_spans(asked, entry, chosen, body.length, now)
         if spans == []:

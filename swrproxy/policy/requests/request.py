@@ -3,14 +3,16 @@
 import fnmatch
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, astuple
+from typing import Protocol
 from urllib.parse import unquote_to_bytes
 
 from msgspec import Struct
 
 from swrproxy.config.build import bare_route
 from swrproxy.config.settings import RouteSettings
+from swrproxy.policy.entry import Entry
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import credentials
 from swrproxy.policy.requests.cookies import CookieRules
@@ -20,6 +22,13 @@ from swrproxy.policy.syntax.patterns import Patterns
 FINGERPRINT_LENGTH = 16
 
 
+class UseCounter(Protocol):
+    def count(self, request: "Request", entry: Entry, reason: Reason) -> None: ...
+
+    def counter_for(self, request: "Request", entry: Entry) -> Callable[[int], None] | None:
+        """For a lane that repeats a hit by itself, and says later how often it did."""
+
+
 class Route:
     """A route's settings, and what follows from them, worked out once."""
 
@@ -27,6 +36,7 @@ class Route:
         key = settings.key
         self.settings = settings
         self.name = settings.name
+        self.uses: UseCounter | None = None  # set by whatever sees to its `keep_fresh`
         self.prefix = settings.path.rstrip("/").encode()
         self.segments = [unquote_to_bytes(part) for part in self.prefix.split(b"/")[1:]]
         self.suffixes = Patterns("*" + suffix for suffix in settings.suffix)
