@@ -58,6 +58,7 @@ from swrproxy.telemetry.metrics import Counts, Sample
 
 if TYPE_CHECKING:
     from swrproxy.disk.large import LargeAnswers
+    from swrproxy.refresh.keep_fresh import KeepFresh
 
 _LEDGER_ROOM = 32 * limits.MIB
 
@@ -97,6 +98,7 @@ class Parts:
         self.large = self._large_answers() if config.store.disk else None
         self.ready: ReadyReplies | None = None
         self.listener: Listener | None = None
+        self.keep_fresh: KeepFresh | None = None
 
     def _large_answers(self) -> "LargeAnswers":
         from swrproxy.disk.large import LargeAnswers
@@ -271,6 +273,28 @@ class Parts:
         )
         return self.listener
 
+    def make_keep_fresh(self) -> "KeepFresh":
+        from swrproxy.refresh.keep_fresh import KeepFresh
+        from swrproxy.refresh.spender import Services
+
+        store = self.config.store
+        services = Services(
+            router=self.router,
+            flights=self.flights,
+            tiers=self.tiers,
+            purges=self.ledger.index,
+            origins=self.origins,
+            gate=self.gate,
+            switches=self.switches,
+            store=self.store,
+            namespace=store.namespace,
+            report_bytes=min(store.memory, store.max_size) // 8,
+            count_lane_hits=lambda: None if self.ready is None else self.ready.count_hits(),
+            log=self.log,
+            clock=self.clock,
+        )
+        return KeepFresh(services)
+
     def make_admin(self) -> Admin:
         explainer = Explainer(
             tiers=self.tiers,
@@ -302,6 +326,7 @@ class Parts:
             self.counts,
             self.memory,
             self.backlog,
+            self.keep_fresh,
             self.origins,
             *self.stores,
             self.listener,

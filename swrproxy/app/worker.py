@@ -70,6 +70,7 @@ class App(Parts):
 
         self.member.lane = lane or ready.lane_in_use()
         listener = self.make_listener(self.member.lane)
+        self._configure_budgets()
         await listener.start(self._public)
         if admin:
             self._admin = self.make_admin()
@@ -94,6 +95,12 @@ class App(Parts):
             jobs=jobs,
         )
         await self._worker.start()
+
+    def _configure_budgets(self) -> None:
+        if self.keep_fresh is None and any(route.keep_fresh for route in self.config.routes):
+            self.keep_fresh = self.make_keep_fresh()
+        if self.keep_fresh:
+            self.keep_fresh.configure()
 
     async def take_counts(self) -> None:
         if self.ready is not None:
@@ -121,6 +128,7 @@ class App(Parts):
         self.traffic.clear()
         self.log.set_style(config.server.access_log)
         if self.listener:
+            self._configure_budgets()
             self.listener.reconfigure(config)
             self.public_purges.allowed = config.server.purge_from
         if self._admin:
@@ -143,6 +151,8 @@ class App(Parts):
         timeout = self.config.server.shutdown_timeout
         self.backlog.close()
         self.member.is_draining = True
+        if self.keep_fresh:
+            await self.keep_fresh.close()
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout - min(2.0, timeout / 2)):
                 for part in (self.listener, self._worker):
@@ -154,7 +164,7 @@ class App(Parts):
 
     async def close(self) -> None:
         self.backlog.close()
-        for part in (self.listener, self._worker, self._admin):
+        for part in (self.keep_fresh, self.listener, self._worker, self._admin):
             if part:
                 await part.close()
         await self._routines.cancel()

@@ -55,11 +55,16 @@ class Cache:
         entry = self._tiers.memory.get(request)
         if entry is None or not may_serve(entry, request, now):
             return None
-        if entry.is_awaited and now >= entry.refresh_at:
+        if now >= entry.refresh_at and self._may_have_a_successor(request, entry, now):
             return None
         if entry.slices and not entry.slices.validator:  # the disk must say if it is all there
             return None
         return _finished(request, self._serve(request, entry, now))
+
+    def _may_have_a_successor(self, request: Request, entry: Entry, now: float) -> bool:
+        """In the store, from another process: one that is refreshing it, or spends `keep_fresh`."""
+        is_kept_fresh = request.route.uses is not None and self._tiers.shared is not None
+        return entry.is_awaited or (is_kept_fresh and now >= entry.fresh_until)
 
     async def respond(self, request: Request, caller: Caller) -> Reply:
         for _ in range(_VERSIONS):

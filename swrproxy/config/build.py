@@ -82,6 +82,7 @@ class _Builder:
             self._problem("[server]", "proxy_protocol", "name the balancer in trusted_proxies too")
         routes = self._routes(tables)
         self._check_routes(routes, store)
+        self._check_sitemaps(routes)
         config = Config(
             server,
             admin,
@@ -225,6 +226,17 @@ class _Builder:
                 if not (route.serves(url.host) and path.startswith(route.path.rstrip("/") + "/")):
                     self._problem(place, "warm", f"{url} is not under this route's host and path")
 
+    def _check_sitemaps(self, routes: tuple[RouteSettings, ...]) -> None:
+        """One in [defaults] needs a budget on only one of the routes."""
+        for url, route in {route.sitemap: route for route in routes if route.sitemap}.items():
+            place = f"route {route.name!r}"
+            if not any(each.sitemap == url and each.keep_fresh and each.cache for each in routes):
+                way = 'set keep_fresh = "600/h" (--keep-fresh) on a route that caches'
+                self._problem(place, "sitemap", f"needs a budget to fill its pages with; {way}")
+            elif not any(each.serves(url.host) for each in routes):
+                way = "write its URL as clients ask for it, not as the origin has it"
+                self._problem(place, "sitemap", f"no route has the host {url.host}; {way}")
+
     def _listener_tls(self, server: ServerSettings) -> ssl.SSLContext | None:
         if len(server.tls_cert) != len(server.tls_key):
             self._problem(
@@ -319,6 +331,14 @@ def warnings(config: Config) -> Iterator[str]:
                 f"route {route.name!r}: max_object_size: nothing over {most // limits.MIB} MiB is "
                 "stored without a disk; set disk in [store]"
             )
+        spare, quota = route.keep_fresh, route.max_rate
+        if spare and quota and 2 * spare.count / spare.seconds > quota.count / quota.seconds:
+            yield (
+                f"route {route.name!r}: keep_fresh: is more than half of max_rate, and the other "
+                "half is left to visitors; lower it"
+            )
+        if spare and not any(each.keep_fresh == spare and each.cache for each in config.routes):
+            yield f"route {route.name!r}: keep_fresh: has no effect with cache = false; remove it"
 
 
 def _conflicts(route: RouteSettings) -> Iterator[tuple[str, str]]:

@@ -219,6 +219,10 @@ class RouteSettings:
     )
     priority: str = setting(choice("high", "normal", "low"), "normal", "Order of refreshes.")
     warm: tuple[Url, ...] = setting(kinds.URLS, [], "URLs filled at start and kept fresh.")
+    keep_fresh: Rate | None = setting(
+        kinds.RATE, None, "Spare refreshes for the pages in use, over all nodes."
+    )
+    sitemap: Url | None = setting(kinds.URL, None, "Its pages are filled and kept by keep_fresh.")
 
     @property
     def place(self) -> str:

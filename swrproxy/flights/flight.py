@@ -32,6 +32,7 @@ class Cause(StrEnum):
     AHEAD = "ahead"
     WARM = "warm"
     MANUAL = "manual"
+    KEEP_FRESH = "keep-fresh"
 
 
 class Stage(Enum):

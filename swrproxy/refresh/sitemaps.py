@@ -8,6 +8,7 @@ from swrproxy.config import addresses
 from swrproxy.config.addresses import Url
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Question
+from swrproxy.origin.limiter import RANKS
 from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.reasons import RefusedError
@@ -16,6 +17,10 @@ from swrproxy.policy.requests.routing import Router
 from swrproxy.policy.storage import documents
 from swrproxy.policy.syntax.fields import Headers
 from swrproxy.refresh.warming import HEADERS
+
+
+class _InTheBackground:
+    rank = RANKS["normal"]
 
 
 class Sitemaps:
@@ -46,7 +51,9 @@ class Sitemaps:
         for _ in range(limits.SITEMAP_REDIRECTS + 1):
             request = self._router.request_for(url, HEADERS)
             response = await self._origins.send(
-                request, Question(b"GET", request.target, request.headers, is_safe=True)
+                request,
+                Question(b"GET", request.target, request.headers, is_safe=True),
+                _InTheBackground(),
             )
             answer = response.answer
             try:

@@ -35,6 +35,9 @@ METRICS = {
     "origin_requests": Metric("gauge", ("state",), "Origin requests in flight and waiting."),
     "refreshes_total": Metric("counter", ("route", "event"), "Background refreshes, by event."),
     "refresh_backlog": Metric("gauge", (), "Refreshes waiting for their turn."),
+    "keep_fresh_pages": Metric(
+        "gauge", (), "Pages that `keep_fresh` knows, on the node that spends."
+    ),
     "flights": Metric("gauge", (), "Fetches for the cache that are under way."),
     "queue_depth": Metric("gauge", ("priority",), "Jobs on the refresh queue.", max),
     "queue_workers": Metric("gauge", (), "Live `swrproxy worker` processes.", max),
