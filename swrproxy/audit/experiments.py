@@ -5,13 +5,12 @@ from dataclasses import dataclass, field, replace
 from urllib.parse import unquote
 
 from swrproxy import limits
-from swrproxy.audit import values
+from swrproxy.audit import signs, values
 from swrproxy.audit.asker import ADDRESS, Asker, NoAnswerError
 from swrproxy.audit.crawl import AGENT, Crawler, Found, cookies_set_by, parameters
 from swrproxy.audit.likeness import Likeness, Sample, Verdict, compare, telling_words
 from swrproxy.audit.markup import Markup
 from swrproxy.audit.record import Change, Probe, Record
-from swrproxy.insight import names
 from swrproxy.policy.requests import cookies, negotiation
 from swrproxy.policy.requests.routing import NO_CLIENT
 from swrproxy.policy.syntax.fields import Headers
@@ -202,7 +201,7 @@ class Experiments:
 
     async def _parameters(self) -> None:
         own, idle = parameters(self._page.target), []
-        trackers = names.site_preset().ignored_query
+        trackers = signs.site_preset().ignored_query
         for name, value in list(dict(own).items())[: limits.AUDIT_NAMES]:
             tried, is_fair = values.others([value, *self._crawler.values.get(name, ())])
             if not is_fair:

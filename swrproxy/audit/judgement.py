@@ -4,11 +4,10 @@ import re
 from dataclasses import dataclass
 from enum import StrEnum
 
-from swrproxy.audit import values
+from swrproxy.audit import signs, values
 from swrproxy.audit.crawl import parameters
 from swrproxy.audit.likeness import Verdict
 from swrproxy.audit.record import Change, Page, Probe, Record
-from swrproxy.insight import names
 from swrproxy.policy.storage import sharing
 
 IS_PLAIN_NAME = re.compile(r"[\w.-]+", re.ASCII).fullmatch  # and so no pattern
@@ -80,7 +79,7 @@ def _doubt(record: Record, change: Change, name: str, trials: list[tuple[Page, P
     if any(page.is_asset or sharing.is_static(page.answer.headers) for page in tried_on):
         return "on a file, it may tell one release from the next"
     seen = (value for page in tried_on for own, value in parameters(page.target) if own == name)
-    is_key = names.may_be_a_session(name.encode(), b"") and any(map(values.is_identifier, seen))
+    is_key = signs.may_be_a_session(name) and any(map(values.is_identifier, seen))
     if is_key or name.lower().startswith("x-"):
         return "it may be a key, or part of a signature"
     return ""
@@ -91,7 +90,7 @@ def _doubt_of_cookie(record: Record, name: str, tried_on: set[Page]) -> str:
         return "it could not be tried on every page"
     if not _may_be_a_session(record, name):
         return ""
-    if record.cookies[name].is_http_only or names.may_be_a_session(name.encode(), b""):
+    if record.cookies[name].is_http_only or signs.may_be_a_session(name):
         return "it looks like a session, which changes pages only after a sign-in or a purchase"
     if all(probe.is_usual for _, probe in record.probes(Change.CREDENTIAL)):
         return "it may become a sign-in; give a member's cookies with -H to find out"

@@ -6,6 +6,7 @@ from contextlib import suppress
 from ipaddress import ip_address
 from typing import Any
 
+from swrproxy.audit import signs
 from swrproxy.audit.asker import ADDRESS
 from swrproxy.audit.crawl import parameters
 from swrproxy.audit.judgement import IS_PLAIN_NAME, Effect, Judgement
@@ -17,7 +18,7 @@ from swrproxy.config.build import bare_route, build
 from swrproxy.config.settings import Config
 from swrproxy.config.source import Document
 from swrproxy.config.text import ConfigError
-from swrproxy.insight import names, writing
+from swrproxy.insight import writing
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import cookies
 from swrproxy.policy.requests.request import Route
@@ -97,8 +98,8 @@ class Proposal:
 
     def _preset(self) -> str:
         pages, named = self._record.pages, [name.encode("latin-1") for name in self._record.cookies]
-        signs = (names.preset_for(page.answer.headers, named) for page in pages)
-        return next(filter(None, signs), "site" if any(page.is_html for page in pages) else "api")
+        shown = (signs.preset_for(page.answer.headers, named) for page in pages)
+        return next(filter(None, shown), "site" if any(page.is_html for page in pages) else "api")
 
     def _add(self, setting: str, item: str) -> bool:
         """Whether it is new."""
