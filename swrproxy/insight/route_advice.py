@@ -55,8 +55,8 @@ class RouteAdviser:
         return Advice(title, evidence, risk, "", *sums(rows), self._route.name, remedy)
 
     def _host(self) -> Advice | None:
-        rows, pages = self._rows[Sign.WRONG_HOST], self._rows[Sign.OWN_ADDRESS]
-        evidence = [f"The origin {what} {ceil(count)} times." for (what,), count, _ in rows]
+        rows, pages = self._rows[Sign.SELF_REDIRECT], self._rows[Sign.OWN_ADDRESS]
+        evidence = [f"The origin redirected a URL to itself {ceil(n)} times." for _, n, _ in rows]
         if pages:
             evidence.append(
                 f"The origin's own address is in {listed([row[0][0] for row in pages])}."

@@ -10,7 +10,7 @@ class Sign(StrEnum):
 
     COSTLY = "costly"  # URL, reason
     NOT_CACHED = "not_cached"  # URL, reason
-    WRONG_HOST = "wrong_host"  # what the origin did
+    SELF_REDIRECT = "self_redirect"  # by an origin that was not sent the visitor's Host
     COOKIE = "cookie"  # that made a request pass, or kept an answer from being stored
     VARIANTS = "variants"  # the headers whose values keep making new ones
     POST = "post"  # path, and "cache" or "graphql": seen before

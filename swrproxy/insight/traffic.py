@@ -78,11 +78,8 @@ class Traffic:
             self._add(Sign.PROXY, request, 0, request.chain.decode())
         if answer is None:
             return
-        if not request.route.settings.preserve_host:
-            if reason is Reason.SELF_REDIRECT:
-                self._add(Sign.WRONG_HOST, request, seconds, "redirected a URL to itself")
-            elif answer.status == 403 and request.method == b"POST" and _is_own_form(request):
-                self._add(Sign.WRONG_HOST, request, seconds, "refused its own form with 403")
+        if reason is Reason.SELF_REDIRECT and not request.route.settings.preserve_host:
+            self._add(Sign.SELF_REDIRECT, request, seconds)
         if request.method not in SAFE_METHODS:
             self._look_at_write(request, reason, seconds, answer, body)
         elif reason is Reason.COOKIE:
@@ -143,7 +140,3 @@ class Traffic:
                 self._add(Sign.EVICTED, request, seconds)
             if held == key or entry.requested >= until:  # so a large working set is sampled
                 self._copies[key % limits.COMPARED_SLOTS] = key, entry.fresh_until, mark
-
-
-def _is_own_form(request: Request) -> bool:
-    return request.headers.get(b"origin") == request.scheme + b"://" + request.authority

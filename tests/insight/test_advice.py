@@ -101,6 +101,13 @@ async def test_origin_that_redirects_to_itself_needs_the_host(site, origin):
     assert (await proxy.get()).status == 200
 
 
+async def test_refused_form_is_not_blamed_on_the_host(site, origin):
+    proxy = await site()
+    origin.answers("Wrong password", status=403)
+    await proxy.get("/login", "POST", body=b"password=x", origin="http://site.test")
+    assert await advised(proxy) == []
+
+
 async def test_large_uncompressed_answers(site, origin):
     proxy = await site()
     origin.answers("text " * 9000, content_type="text/css")
