@@ -85,12 +85,13 @@ class Histogram:
 
 
 class RouteCounts:
-    __slots__ = ("fetch_seconds", "origin_seconds", "request_seconds", "requests", "saved")
+    __slots__ = ("age", "fetch_seconds", "origin_seconds", "request_seconds", "requests", "saved")
 
     def __init__(self) -> None:
         self.requests: defaultdict[Reason, int] = defaultdict(int)
         self.request_seconds, self.origin_seconds = Histogram(), Histogram()
         self.saved = 0.0
+        self.age = 0.0  # the sum over hits, fresh and stale
         self.fetch_seconds: float | None = None  # a moving average
 
     def fetched(self, seconds: float) -> None:
