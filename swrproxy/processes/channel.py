@@ -10,7 +10,7 @@ from typing import Any, Self
 import msgspec
 
 from swrproxy import limits
-from swrproxy.stores.contract import StoreError, StoreFullError, Usage
+from swrproxy.stores.contract import VITAL, StoreError, StoreFullError, Usage
 from swrproxy.tasks import Tasks
 
 Methods = dict[str, Callable[..., Awaitable[Any]]]
@@ -88,14 +88,16 @@ class SupervisorStore:
     async def get(self, keys: Sequence[str]) -> list[bytes | None]:
         return list(await self._call("get", keys))
 
-    async def set(self, key: str, value: bytes, seconds: float) -> None:
-        await self._call("set", key, value, seconds)
+    async def set(self, key: str, value: bytes, seconds: float, worth: float = VITAL) -> None:
+        await self._call("set", key, value, seconds, worth)
 
-    async def touch(self, key: str, seconds: float) -> bool:
-        return bool(await self._call("touch", key, seconds))
+    async def touch(self, key: str, seconds: float, worth: float = VITAL) -> bool:
+        return bool(await self._call("touch", key, seconds, worth))
 
-    async def swap(self, key: str, old: bytes | None, new: bytes | None, seconds: float) -> bool:
-        return bool(await self._call("swap", key, old, new, seconds))
+    async def swap(
+        self, key: str, old: bytes | None, new: bytes | None, seconds: float, worth: float = VITAL
+    ) -> bool:
+        return bool(await self._call("swap", key, old, new, seconds, worth))
 
     async def delete(self, key: str) -> None:
         await self._call("delete", key)

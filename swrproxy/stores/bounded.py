@@ -1,48 +1,71 @@
-"""A table bounded in bytes, which evicts by S3-FIFO (Yang et al., SOSP 2023).
+"""A table bounded in bytes, which keeps what spares the most waiting for its room.
 
-A new key goes on probation in a small queue and is kept only if it is used there or comes back
-soon after, so a crawl of one-off keys cannot flush the popular ones. A read only bumps a counter.
+It evicts by GreedyDual-Size-Frequency (Cherkasova, 1998). An item's priority is the table's floor,
+plus its worth times its uses. The lowest goes, and the floor rises to it, so that what was once
+dear or popular makes way in the end.
+
+- A read only bumps a counter. The item is ranked anew when it would otherwise be evicted.
+- Worth times uses is rounded to a power of `_STEP`, and each power has a queue. The floor never
+  falls, so a queue is in order of priority, and the lowest item is at the head of one.
+- The newest tenth is on probation, where nothing is evicted. A key that leaves it unused, and was
+  not evicted lately, counts for a fraction of a use and raises no floor. So a crawl of one-off keys
+  displaces only what is far cheaper, however long it goes on.
 """
 
-from collections import OrderedDict
+from collections import deque
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from math import log
+from typing import Any, Generic, TypeVar
 
 from msgspec import Struct
+
+from swrproxy.stores.contract import ORDINARY
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
 _PROBATION_SHARE = 0.1
-_MOST_USES = 3
+_STEP = 2**0.5
+_MOST_USES = 2
+_UNUSED = 0.1  # of a use
+_REPRIEVES = 128  # in one eviction; then the lowest of those goes, used or not
+_ON_PROBATION = -1.0  # as a priority
+_GONE: Any = object()  # as the key of an item that is still in a queue
 
 
-class Item(Struct, Generic[V], gc=False):
+class Item(Struct, Generic[K, V], gc=False):
+    key: K
     value: V
     size: int
-    uses: int = 0
+    worth: float
+    uses: int = 0  # since it was last ranked
+    priority: float = _ON_PROBATION
 
 
 class Bounded(Generic[K, V]):
-    def __init__(self, capacity: int) -> None:
-        self.capacity = capacity
+    def __init__(self, capacity: int, has_expired: Callable[[V], bool] = lambda _: False) -> None:
+        """A value that has expired is worth nothing, and is evicted first if it is noticed."""
+        self.capacity, self._has_expired = capacity, has_expired
         self.size = self.evictions = 0
         self.on_removal: Callable[[K, V], None] | None = None  # also when a value is replaced
-        self._probation: OrderedDict[K, Item[V]] = OrderedDict()
-        self._main: OrderedDict[K, Item[V]] = OrderedDict()
-        self._probation_size = 0
-        # Hashes of keys that failed probation lately, in two generations.
+        self._items: dict[K, Item[K, V]] = {}
+        self._probation: deque[Item[K, V]] = deque()
+        self._queues: dict[int, deque[Item[K, V]]] = {}  # none is empty
+        self._floor = 0.0
+        self._may_age = False  # whether the last to leave probation had been used
+        self._probation_size = self._gone = 0
+        # Hashes of keys that were evicted lately, in two generations.
         self._ghosts: set[int] = set()
         self._older_ghosts: set[int] = set()
 
     def __len__(self) -> int:
-        return len(self._probation) + len(self._main)
+        return len(self._items)
 
     def keys(self) -> list[K]:
-        return [*dict.keys(self._probation), *dict.keys(self._main)]  # quicker than in their order
+        return list(self._items)
 
     def get(self, key: K) -> V | None:
-        item = self._probation.get(key) or self._main.get(key)
+        item = self._items.get(key)
         if item is None:
             return None
         if item.uses < _MOST_USES:
@@ -51,66 +74,143 @@ class Bounded(Generic[K, V]):
 
     def peek(self, key: K) -> V | None:
         """A look that does not count as a use."""
-        item = self._probation.get(key) or self._main.get(key)
+        item = self._items.get(key)
         return item.value if item else None
 
     def uses(self, key: K) -> int:
         """How often it was used lately, up to a few; -1 if it is not here."""
-        item = self._probation.get(key) or self._main.get(key)
+        item = self._items.get(key)
         return item.uses if item else -1
 
+    def worth(self, key: K) -> float:
+        item = self._items.get(key)
+        return item.worth if item else 0.0
+
     def count_uses(self, key: K, uses: int) -> None:
-        if item := self._probation.get(key) or self._main.get(key):
+        if item := self._items.get(key):
             item.uses = min(item.uses + uses, _MOST_USES)
 
     def charge(self, size: int) -> None:
         """Count bytes that are held elsewhere, less than half the capacity. It may be negative."""
         self.size += size
-        while size > 0 and self.size > self.capacity and len(self):
+        while size > 0 and self.size > self.capacity and self._items:
             self._evict()
 
-    def put(self, key: K, value: V, size: int) -> bool:
+    def put(self, key: K, value: V, size: int, worth: float = ORDINARY) -> bool:
         """False if it is over half the capacity; then the key has no value."""
-        proven = key in self._main or hash(key) in self._ghosts or hash(key) in self._older_ghosts
-        replaced = self._remove(key)
+        item, old = Item(key, value, size, worth), self._items.get(key)
+        if old:
+            item.uses = old.uses
+            self._remove(old)
+        elif hash(key) in self._ghosts or hash(key) in self._older_ghosts:
+            item.uses = 1
         if size > self.capacity // 2:
             return False
-        while self.size + size > self.capacity:
+        is_new = not old or old.priority == _ON_PROBATION
+        room = self.capacity * _PROBATION_SHARE - size * is_new
+        while self._probation and self._probation_size > room:
+            self._end_probation()
+        while self.size + size > self.capacity and self._items:
             self._evict()
-        item = Item(value, size, replaced.uses if replaced else 0)
-        (self._main if proven else self._probation)[key] = item
-        self._probation_size += 0 if proven else size
+        self._items[key] = item
         self.size += size
+        if is_new:
+            self._probation.append(item)
+            self._probation_size += size
+        else:
+            self._rank(item, item.uses or 1)
         return True
 
     def delete(self, key: K) -> None:
-        self._remove(key)
+        if item := self._items.get(key):
+            self._remove(item)
 
-    def _remove(self, key: K) -> Item[V] | None:
-        if item := self._probation.pop(key, None):
-            self._probation_size -= item.size
-        elif not (item := self._main.pop(key, None)):
-            return None
+    def _remove(self, item: Item[K, V]) -> None:
+        """It keeps its place in a queue, without its value, until that is noticed."""
+        key, value, item.key, item.value = item.key, item.value, _GONE, _GONE
+        del self._items[key]
         self.size -= item.size
+        if item.priority == _ON_PROBATION:
+            self._probation_size -= item.size
+        self._gone += 1
+        if self._gone > len(self._items) + 1000:
+            self._compact()
         if self.on_removal:
-            self.on_removal(key, item.value)
-        return item
+            self.on_removal(key, value)
+
+    def _compact(self) -> None:
+        def present(queue: deque[Item[K, V]]) -> deque[Item[K, V]]:
+            return deque([item for item in queue if item.key is not _GONE])
+
+        self._probation, self._gone = present(self._probation), 0
+        self._queues = {n: left for n, queue in self._queues.items() if (left := present(queue))}
+
+    def _end_probation(self) -> None:
+        item = self._probation.popleft()
+        if item.key is _GONE:
+            self._gone -= 1
+            return
+        self._probation_size -= item.size
+        self._may_age = item.uses > 0
+        self._rank(item, 1 if item.uses else _UNUSED)
+        item.uses = 0
+
+    def _rank(self, item: Item[K, V], uses: float) -> None:
+        power = round(log(item.worth * uses, _STEP))
+        item.priority = self._floor + _STEP**power
+        if (queue := self._queues.get(power)) is None:
+            queue = self._queues[power] = deque()
+        queue.append(item)
 
     def _evict(self) -> None:
-        """Take one step towards freeing room."""
-        on_probation = not self._main or self._probation_size > self.capacity * _PROBATION_SHARE
-        key, item = (self._probation if on_probation else self._main).popitem(last=False)
-        if on_probation:
-            self._probation_size -= item.size
-        if item.uses:
-            item.uses = 0 if on_probation else item.uses - 1
-            self._main[key] = item
-            return
-        self.size -= item.size
+        item = self._expired() or self._lowest()
+        if len(self._ghosts) > len(self._items) // 2:
+            self._ghosts, self._older_ghosts = set(), self._ghosts
+        self._ghosts.add(hash(item.key))
         self.evictions += 1
-        if self.on_removal:
-            self.on_removal(key, item.value)
-        if on_probation:
-            if len(self._ghosts) > len(self) // 2:
-                self._ghosts, self._older_ghosts = set(), self._ghosts
-            self._ghosts.add(hash(key))
+        self._remove(item)
+
+    def _expired(self) -> Item[K, V] | None:
+        """Each eviction looks at the oldest item of one queue, in turn."""
+        if self._queues:
+            power = next(iter(self._queues))
+            self._queues[power] = self._queues.pop(power)
+            if (item := self._head(power)) and item.uses:  # it would hide those behind it
+                self._reprieve(power)
+            elif item and self._has_expired(item.value):
+                return item
+        return None
+
+    def _lowest(self) -> Item[K, V]:
+        reprieved: list[Item[K, V]] = []
+        while len(reprieved) < _REPRIEVES:
+            if not self._queues:
+                self._end_probation()
+                continue
+            _, power = min([(queue[0].priority, power) for power, queue in self._queues.items()])
+            was_gone = self._queues[power][0].key is _GONE
+            item = self._head(power)
+            if was_gone or item is None:
+                continue
+            if self._may_age and _STEP**power > item.worth / 2:  # it was ranked as used
+                self._floor = max(self._floor, item.priority)
+            if not item.uses:
+                return item
+            reprieved.append(item)
+            self._reprieve(power)
+        return min(reprieved, key=lambda item: item.priority)
+
+    def _head(self, power: int) -> Item[K, V] | None:
+        queue = self._queues[power]
+        while queue and queue[0].key is _GONE:
+            queue.popleft()
+            self._gone -= 1
+        if not queue:
+            del self._queues[power]
+        return queue[0] if queue else None
+
+    def _reprieve(self, power: int) -> None:
+        item = self._queues[power].popleft()
+        self._head(power)
+        self._rank(item, item.uses)
+        item.uses = 0

@@ -13,7 +13,14 @@ from contextlib import suppress
 from typing import TypeVar
 
 from swrproxy import limits
-from swrproxy.stores.contract import Server, StoreError, StoreFullError, StoreRefusedError, Usage
+from swrproxy.stores.contract import (
+    VITAL,
+    Server,
+    StoreError,
+    StoreFullError,
+    StoreRefusedError,
+    Usage,
+)
 from swrproxy.stores.probe import probe, probe_key
 from swrproxy.tasks import Tasks
 from swrproxy.telemetry.log import Log
@@ -90,14 +97,16 @@ class Guard:
                 if not found.done():
                     found.set_exception(StoreError(failure))
 
-    async def set(self, key: str, value: bytes, seconds: float) -> None:
-        await self.run(lambda: self.server.set(key, value, seconds), (key,))
+    async def set(self, key: str, value: bytes, seconds: float, worth: float = VITAL) -> None:
+        await self.run(lambda: self.server.set(key, value, seconds, worth), (key,))
 
-    async def touch(self, key: str, seconds: float) -> bool:
-        return await self.run(lambda: self.server.touch(key, seconds), (key,))
+    async def touch(self, key: str, seconds: float, worth: float = VITAL) -> bool:
+        return await self.run(lambda: self.server.touch(key, seconds, worth), (key,))
 
-    async def swap(self, key: str, old: bytes | None, new: bytes | None, seconds: float) -> bool:
-        return await self.run(lambda: self.server.swap(key, old, new, seconds), (key,))
+    async def swap(
+        self, key: str, old: bytes | None, new: bytes | None, seconds: float, worth: float = VITAL
+    ) -> bool:
+        return await self.run(lambda: self.server.swap(key, old, new, seconds, worth), (key,))
 
     async def delete(self, key: str) -> None:
         await self.run(lambda: self.server.delete(key), (key,))

@@ -13,7 +13,7 @@ from pymemcache.exceptions import MemcacheError, MemcacheServerError, MemcacheUn
 
 from swrproxy import limits
 from swrproxy.config.addresses import Address
-from swrproxy.stores.contract import StoreError, StoreFullError, Usage
+from swrproxy.stores.contract import VITAL, StoreError, StoreFullError, Usage
 
 T = TypeVar("T")
 _LONGEST_RELATIVE_EXPIRY = 30 * 86400
@@ -33,13 +33,15 @@ class MemcachedStore:
         found = await self._run(lambda client: client.get_many(keys))
         return [found.get(key) for key in keys]
 
-    async def set(self, key: str, value: bytes, seconds: float) -> None:
+    async def set(self, key: str, value: bytes, seconds: float, worth: float = VITAL) -> None:
         await self._run(lambda client: client.set(key, value, _expiry(seconds)))
 
-    async def touch(self, key: str, seconds: float) -> bool:
+    async def touch(self, key: str, seconds: float, worth: float = VITAL) -> bool:
         return bool(await self._run(lambda client: client.touch(key, _expiry(seconds))))
 
-    async def swap(self, key: str, old: bytes | None, new: bytes | None, seconds: float) -> bool:
+    async def swap(
+        self, key: str, old: bytes | None, new: bytes | None, seconds: float, worth: float = VITAL
+    ) -> bool:
         def swap(client: Client) -> object:
             if old is None and new is not None:
                 return client.add(key, new, _expiry(seconds))

@@ -11,7 +11,13 @@ from redis.exceptions import NoPermissionError, OutOfMemoryError, ResponseError
 
 from swrproxy import limits
 from swrproxy.config.addresses import StoreUrl
-from swrproxy.stores.contract import StoreError, StoreFullError, StoreRefusedError, Usage
+from swrproxy.stores.contract import (
+    VITAL,
+    StoreError,
+    StoreFullError,
+    StoreRefusedError,
+    Usage,
+)
 from swrproxy.stores.redis_finder import ERRORS, Finder
 
 # Each value is sent behind one byte, so that an empty one differs from none.
@@ -37,13 +43,15 @@ class RedisStore:
         found = await self.run(lambda redis: getattr(redis, "mget_nonatomic", redis.mget)(keys))
         return list(found)
 
-    async def set(self, key: str, value: bytes, seconds: float) -> None:
+    async def set(self, key: str, value: bytes, seconds: float, worth: float = VITAL) -> None:
         await self.run(lambda redis: redis.set(key, value, px=_milliseconds(seconds)))
 
-    async def touch(self, key: str, seconds: float) -> bool:
+    async def touch(self, key: str, seconds: float, worth: float = VITAL) -> bool:
         return bool(await self.run(lambda redis: redis.pexpire(key, _milliseconds(seconds))))
 
-    async def swap(self, key: str, old: bytes | None, new: bytes | None, seconds: float) -> bool:
+    async def swap(
+        self, key: str, old: bytes | None, new: bytes | None, seconds: float, worth: float = VITAL
+    ) -> bool:
         values = [b"" if value is None else b"=" + value for value in (old, new)]
         expiry = _milliseconds(seconds)
         return bool(await self.run(lambda redis: redis.eval(_SWAP, 1, key, *values, expiry)))

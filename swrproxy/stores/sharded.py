@@ -8,7 +8,7 @@ import asyncio
 from collections.abc import Mapping, Sequence
 from hashlib import blake2b
 
-from swrproxy.stores.contract import Store
+from swrproxy.stores.contract import VITAL, Store
 
 
 class Sharded:
@@ -29,14 +29,16 @@ class Sharded:
             found.update(zip(own, await server.get(own), strict=True))
         return [found[key] for key in keys]
 
-    async def set(self, key: str, value: bytes, seconds: float) -> None:
-        await self._server(key).set(key, value, seconds)
+    async def set(self, key: str, value: bytes, seconds: float, worth: float = VITAL) -> None:
+        await self._server(key).set(key, value, seconds, worth)
 
-    async def touch(self, key: str, seconds: float) -> bool:
-        return await self._server(key).touch(key, seconds)
+    async def touch(self, key: str, seconds: float, worth: float = VITAL) -> bool:
+        return await self._server(key).touch(key, seconds, worth)
 
-    async def swap(self, key: str, old: bytes | None, new: bytes | None, seconds: float) -> bool:
-        return await self._server(key).swap(key, old, new, seconds)
+    async def swap(
+        self, key: str, old: bytes | None, new: bytes | None, seconds: float, worth: float = VITAL
+    ) -> bool:
+        return await self._server(key).swap(key, old, new, seconds, worth)
 
     async def delete(self, key: str) -> None:
         await self._server(key).delete(key)

@@ -15,7 +15,8 @@ from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from swrproxy import limits
-from swrproxy.stores.contract import StoreError, StoreFullError, Usage
+from swrproxy.stores.contract import VITAL, StoreError, StoreFullError, Usage
+from swrproxy.stores.ranking import Ranking
 
 T = TypeVar("T")
 
@@ -36,6 +37,7 @@ COMMIT;
 _PAGE = 4096
 _USED_PRECISION = 10.0  # a read is recorded only if the last is older than this
 _USED_BATCH = 1000
+_NEWEST = 64 * limits.MIB  # or a tenth of the file
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
@@ -50,6 +52,8 @@ class SqliteStore:
         self._lock: int | None = None
         self._inode = self._evictions = 0
         self._read: set[str] = set()
+        self._ranking = Ranking("item", "key", "length(new.value)", min(max_size // 10, _NEWEST))
+        self._is_ranked = False
 
     async def get(self, keys: Sequence[str]) -> list[bytes | None]:
         def get(database: sqlite3.Connection) -> list[bytes | None]:
@@ -64,29 +68,33 @@ class SqliteStore:
 
         return await self._run(get)
 
-    async def set(self, key: str, value: bytes, seconds: float) -> None:
-        await self._write(lambda database: self._put(database, key, value, seconds))
+    async def set(self, key: str, value: bytes, seconds: float, worth: float = VITAL) -> None:
+        await self._write(lambda database: self._put(database, key, value, seconds, worth))
 
-    async def touch(self, key: str, seconds: float) -> bool:
+    async def touch(self, key: str, seconds: float, worth: float = VITAL) -> bool:
         def touch(database: sqlite3.Connection) -> bool:
             now = time.time()
             query = "UPDATE item SET expires = ?, used = ? WHERE key = ? AND expires > ?"
-            return database.execute(query, (now + seconds, now, key, now)).rowcount > 0
+            is_there = database.execute(query, (now + seconds, now, key, now)).rowcount > 0
+            self._ranking.rate(database, key, worth)
+            return is_there
 
         return await self._write(touch)
 
-    async def swap(self, key: str, old: bytes | None, new: bytes | None, seconds: float) -> bool:
+    async def swap(
+        self, key: str, old: bytes | None, new: bytes | None, seconds: float, worth: float = VITAL
+    ) -> bool:
         def swap(database: sqlite3.Connection) -> bool:
             query = "SELECT value FROM item WHERE key = ? AND expires > ?"
             if (database.execute(query, (key, time.time())).fetchone() or [None])[0] != old:
                 return False
-            self._put(database, key, new, seconds)
+            self._put(database, key, new, seconds, worth)
             return True
 
         return await self._write(swap)
 
     async def delete(self, key: str) -> None:
-        await self._write(lambda database: self._put(database, key, None, 0))
+        await self._write(lambda database: self._put(database, key, None, 0, 0))
 
     async def usage(self) -> Usage:
         return Usage(await self._run(_size), self._evictions)
@@ -112,8 +120,14 @@ class SqliteStore:
         self._thread.shutdown(wait=False)
 
     def _put(
-        self, database: sqlite3.Connection, key: str, value: bytes | None, seconds: float
+        self,
+        database: sqlite3.Connection,
+        key: str,
+        value: bytes | None,
+        seconds: float,
+        worth: float,
     ) -> None:
+        uses = self._ranking.uses(database, key)
         database.execute("DELETE FROM item WHERE key = ?", (key,))
         if value is None:
             return
@@ -122,19 +136,24 @@ class SqliteStore:
         now = time.time()
         expired = "SELECT rowid FROM item WHERE expires <= ? LIMIT 8"
         database.execute(f"DELETE FROM item WHERE rowid IN ({expired})", (now,))
-        oldest = "DELETE FROM item WHERE rowid = (SELECT rowid FROM item ORDER BY used LIMIT 1)"
         # A bounded number, so that a smaller max_size is reached over many quick writes.
         for _ in range(2000):
-            if _size(database) + len(value) * 1.01 + 4 * _PAGE <= self._max_size:
+            if _size(database) + len(value) * 1.01 + 8 * _PAGE <= self._max_size:
                 break
-            if not database.execute(oldest).rowcount:
+            if not (lowest := self._ranking.lowest(database, 1)):
                 break
+            self._ranking.age(database, lowest[0])
+            database.execute("DELETE FROM item WHERE key = ?", lowest)
             self._evictions += 1
         database.execute("INSERT INTO item VALUES (?, ?, ?, ?)", (key, now + seconds, now, value))
+        self._ranking.rate(database, key, worth, uses)
 
     async def _write(self, work: Callable[[sqlite3.Connection], T]) -> T:
         def write(database: sqlite3.Connection) -> T:
             with self._locked():
+                if not self._is_ranked:  # only now, so that a file on a full disk can be read
+                    self._ranking.install(database)
+                    self._is_ranked = True
                 with database:
                     database.execute("BEGIN IMMEDIATE")
                     read = [self._read.pop() for _ in range(min(len(self._read), _USED_BATCH))]
@@ -190,7 +209,7 @@ class SqliteStore:
             except BaseException:
                 database.close()
                 raise
-        self._database = database
+        self._database, self._is_ranked = database, False
         return database
 
     def _remove_journals(self) -> None:
