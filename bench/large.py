@@ -12,6 +12,7 @@ from zlib import crc32
 
 from bench.rig import LOAD_CORE, Rig, Server, paths, stop, table, verdict, visit, wrk
 from swrproxy.disk.folder import Folder
+from swrproxy.stores.contract import ORDINARY
 from tests.harness.wire import Wire, ask, request_bytes
 
 GIB, MIB = 2**30, 2**20
@@ -160,7 +161,7 @@ async def _start(rig: Rig, files: Files) -> list[tuple[str, str, str]]:
         for number in range(100_000):
             claim = folder.claim(f"{random.getrandbits(128):032x}-{number}", 1)
             claim.write(b"x")
-            folder.finish(claim)
+            folder.finish(claim, ORDINARY)
     began = time.monotonic()
     proxy = files.proxy("cpu")
     answer = await ask(proxy.port, "/files/one", range="bytes=0-9")

@@ -106,7 +106,7 @@ class Parts:
         from swrproxy.disk.volume import Volume
 
         store = self.config.store
-        volume = Volume(store.own_folder, store.room_for_slices, self.log)
+        volume = Volume(store.own_folder, store.room_for_slices, self.log, self.clock)
         large = LargeAnswers(
             volume=volume,
             sweeper=Sweeper(volume, self.memory, self.ledger, self.clock),

@@ -72,7 +72,7 @@ class Folder:
     def __init__(self, path: Path, capacity: int) -> None:
         self.capacity, self.evictions = capacity, 0
         self._home, self._slices = path, str(path / "slices")
-        self._index = Index(path / "slices.db", self._found)
+        self._index = Index(path / "slices.db", capacity, self._found)
         self._checked: dict[tuple[int, int, int], None] = {}  # oldest first
 
     def _path(self, name: str) -> str:
@@ -157,7 +157,7 @@ class Folder:
             raise OSError(errno.ENOSPC, "all of disk_size is being written")
         return Claim(name, file, room)
 
-    def finish(self, claim: Claim) -> None:
+    def finish(self, claim: Claim, worth: float) -> None:
         path, header = (
             self._path(claim.name),
             (MAGIC, claim.length, claim.checksum, claim.name.encode()),
@@ -165,6 +165,7 @@ class Folder:
         os.pwrite(claim.file.fileno(), _HEADER.pack(*header).ljust(DATA_START, b"\0"), 0)
         with self._index.changing():
             self._index.add(claim.name, _room_for(claim.length))
+            self._index.rate([claim.name], worth)
             os.rename(path + ".part", path)
         self._remember(_facts(claim.file))
         claim.file.close()
@@ -208,22 +209,27 @@ class Folder:
         """Whether so much could be freed."""
         for count in (8, _EVICTED_AT_ONCE):
             names = []
-            for name, room in self._index.least_used(count, spared) if size > 0 else ():
+            for name, room in self._index.lowest(count, spared) if size > 0 else ():
                 if size > 0 and not self.is_claimed(name):
                     names.append(name)
                     size -= room
-            self._remove(*names)
+            self._unlink(names)
+            for name in names:
+                self._index.evict(name)
             self.evictions += len(names)
         return size <= 0
 
     def _remove(self, *names: str) -> None:
+        self._unlink(names)
+        for name in names:
+            self._index.remove(name)
+
+    def _unlink(self, names: Iterable[str]) -> None:
         """The files go first: a crash then leaves none uncounted, and the index has room."""
         for name in filter(_NAME.fullmatch, names):
             for path in (self._path(name), self._path(name) + ".part"):
                 with suppress(FileNotFoundError):
                     os.unlink(path)
-        for name in names:
-            self._index.remove(name)
 
     def close(self) -> None:
         self._index.close()

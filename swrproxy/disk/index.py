@@ -1,4 +1,4 @@
-"""Which slices take room in the folder, and when each was last used. All workers share it.
+"""Which slices take room in the folder, and which are to make way first. All workers share it.
 
 It is only bookkeeping: the files say what can be served. So an index that is lost or damaged is
 made anew from them, and nothing has to be read at start. Every method blocks.
@@ -13,6 +13,8 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from swrproxy.stores.ranking import Ranking
 
 _SCHEMA = """
 BEGIN;
@@ -38,12 +40,16 @@ _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 class Index:
-    def __init__(self, path: Path, found: Callable[[], Iterable[tuple[str, int, float]]]) -> None:
+    def __init__(
+        self, path: Path, capacity: int, found: Callable[[], Iterable[tuple[str, int, float]]]
+    ) -> None:
         """`found` lists the files that are there: each one's name, size and time."""
         self._path, self._found = path, found
         self._threads = threading.Lock()
         self._database: sqlite3.Connection | None = None
-        self._inode, self._has_generations = 0, False
+        # The newest tenth goes last. Each slice is added twice: when claimed, and when finished.
+        self._ranking = Ranking("slice", "name", "new.size", 2 * capacity // 10)
+        self._inode, self._has_generations, self._is_ranked = 0, False, False
 
     @contextmanager
     def changing(self) -> Iterator[None]:
@@ -53,7 +59,7 @@ class Index:
             with open(f"{self._path}.lock", "ab") as lock:
                 fcntl.flock(lock, fcntl.LOCK_EX)
                 try:
-                    with self._open():
+                    with self._ranked(self._open()):
                         yield
                 except sqlite3.Error as error:
                     self._disconnect()
@@ -75,6 +81,15 @@ class Index:
                 database.executemany("INSERT OR IGNORE INTO slice VALUES (?, ?, ?)", self._found())
                 database.execute("PRAGMA user_version = 1")
         self._inode, self._has_generations = os.stat(self._path).st_ino, False
+        self._is_ranked = False
+        return database
+
+    def _ranked(self, database: sqlite3.Connection) -> sqlite3.Connection:
+        """A full disk may have no room for the ranks. It is then cleared without them."""
+        if not self._is_ranked:
+            with suppress(sqlite3.OperationalError):
+                self._ranking.install(database)
+                self._is_ranked = True
         return database
 
     def _disconnect(self) -> None:
@@ -104,10 +119,25 @@ class Index:
         for name in names:
             self._run("UPDATE slice SET used = ? WHERE name = ?", time.time(), name)
 
-    def least_used(self, count: int, spared: tuple[str, str]) -> list[tuple[str, int]]:
-        """Their names and sizes, leaving out these generations."""
-        query = "SELECT name, size FROM slice WHERE substr(name, 1, 32) NOT IN (?, ?)"
-        return self._run(f"{query} ORDER BY used LIMIT ?", *spared, count).fetchall()
+    def rate(self, names: Iterable[str], worth: float) -> None:
+        if self._database and self._is_ranked:
+            for name in names:
+                self._ranking.rate(self._database, name, worth)
+
+    def lowest(self, count: int, spared: tuple[str, str]) -> Iterator[tuple[str, int]]:
+        """The names and sizes of those to evict first, leaving out these generations."""
+        among = "substr(name, 1, 32) NOT IN (?, ?)"
+        if self._database and self._is_ranked:
+            for name in self._ranking.lowest(self._database, count, among, *spared):
+                yield self._run("SELECT name, size FROM slice WHERE name = ?", name).fetchone()
+        else:
+            query = f"SELECT name, size FROM slice WHERE {among} ORDER BY used LIMIT ?"
+            yield from self._run(query, *spared, count).fetchall()
+
+    def evict(self, name: str) -> None:
+        if self._database and self._is_ranked:
+            self._ranking.age(self._database, name)
+        self.remove(name)
 
     def _run_on_generations(self, statement: str, *values: object) -> sqlite3.Cursor:
         """Their table is made only now, so that a full disk can be cleared without it."""

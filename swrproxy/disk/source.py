@@ -49,7 +49,7 @@ class Source:
         """Unless it is there or on its way. Raises CutError, DiskError or NoRangesError."""
         start = number * limits.SLICE
         span = start, min(start + limits.SLICE, self.slices.length or 0)
-        writer = Writer(volume, self.slices, *span)
+        writer = Writer(volume, self.slices, *span, volume.clock())
         try:
             await writer.begin()
             if not writer.is_done:

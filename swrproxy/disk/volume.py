@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 from swrproxy import limits
 from swrproxy.disk.folder import Folder
 from swrproxy.policy.entry import Slices
-from swrproxy.tasks import Tasks
+from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry.log import Log
 from swrproxy.telemetry.metrics import Sample
 
@@ -38,8 +38,8 @@ def name_of(slices: Slices, number: int | str) -> str:
 
 
 class Volume:
-    def __init__(self, path: Path, capacity: int, log: Log) -> None:
-        self.folder, self.tasks = Folder(path, capacity), Tasks()
+    def __init__(self, path: Path, capacity: int, log: Log, clock: Clock) -> None:
+        self.folder, self.tasks, self.clock = Folder(path, capacity), Tasks(), clock
         self.users: WeakKeyDictionary[User, str] = WeakKeyDictionary()
         self._path, self._log = path, log
         self._threads = ThreadPoolExecutor(limits.DISK_THREADS, "swrproxy-disk")

@@ -4,10 +4,11 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 
 from swrproxy import limits
-from swrproxy.disk.folder import Claim
+from swrproxy.disk.folder import DATA_START, Claim
 from swrproxy.disk.volume import Volume, name_of
 from swrproxy.origin.errors import broken
 from swrproxy.policy.entry import Slices
+from swrproxy.stores.contract import worth_of
 
 
 class Writer:
@@ -16,9 +17,14 @@ class Writer:
     Its methods raise DiskError. However it ends, it must be closed.
     """
 
-    def __init__(self, volume: Volume, slices: Slices, start: int, end: int | None) -> None:
-        """`start` is that of a slice. With no `end`, the last slice is the first that is short."""
-        self.offset = start
+    def __init__(
+        self, volume: Volume, slices: Slices, start: int, end: int | None, began: float
+    ) -> None:
+        """`start` is that of a slice. With no `end`, the last slice is the first that is short.
+
+        `began` is when the origin was asked, from which the slices' cost is counted.
+        """
+        self.offset, self._start, self._began = start, start, began
         self.spared = ""  # a generation that it raises SparedError rather than evict
         self._volume, self._slices, self._end = volume, slices, end
         self._next: int | None = start // limits.SLICE  # to claim; None when there is no more
@@ -62,9 +68,14 @@ class Writer:
                 await self.finish_slice()
 
     async def finish_slice(self) -> None:
-        is_last = self._claims[0].length < limits.SLICE
-        await self._volume.call(self._volume.folder.finish, self._claims[0])
+        volume, is_last = self._volume, self._claims[0].length < limits.SLICE
+        worth = worth_of(volume.clock() - self._began, self.offset - self._start + DATA_START)
+        await volume.call(volume.folder.finish, self._claims[0], worth)
         self._claims.popleft()
+        if not self._slices.validator and (is_last or self.offset == self._end):
+            # None of them is of use without the others.
+            names = [name_of(self._slices, n) for n in range(-(-self.offset // limits.SLICE))]
+            await volume.call(volume.folder.record, lambda index: index.rate(names, worth))
         self._volume.wake(self._slices)
         if not is_last:
             await self._claim_ahead()

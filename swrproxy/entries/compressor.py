@@ -60,7 +60,7 @@ class Compressor:
             form = encodings.make(entry, coding, *packed)
         if entry.is_compressible:
             entry.encoded = (entry.encoded or {}) | {coding: form}
-            table.put(key, entry, size_of(key, entry))
+            self._memory.put_at(key, entry)
 
     async def close(self) -> None:
         await self._tasks.cancel()

@@ -7,7 +7,7 @@ from contextlib import suppress
 from swrproxy import limits
 from swrproxy.entries.records import LEASES, LeaseRecord
 from swrproxy.policy.entry import Note
-from swrproxy.stores.contract import Store, StoreError
+from swrproxy.stores.contract import ORDINARY, Store, StoreError
 from swrproxy.tasks import Tasks
 
 
@@ -54,7 +54,7 @@ class Lease:
             left = LEASES.dump(self._key, LeaseRecord(note=note)) if note else None
             async with self._changing:
                 with suppress(StoreError):
-                    await self._store.swap(self._key, self._mine, left, seconds)
+                    await self._store.swap(self._key, self._mine, left, seconds, ORDINARY)
 
     def release_in(self, seconds: float) -> None:
         """Let the others fetch too, if the work takes longer than this."""

@@ -13,11 +13,12 @@ from swrproxy.policy.requests.request import Request
 from swrproxy.policy.storage import encodings
 from swrproxy.policy.storage.sharing import is_trusted
 from swrproxy.stores.bounded import Bounded
+from swrproxy.stores.contract import ORDINARY, worth_of
 from swrproxy.tasks import Clock
 from swrproxy.telemetry.metrics import Sample
 
 # What Python needs beside an item's own bytes; `make bench ARGS=entries` measures the sum.
-_ENTRY_OVERHEAD = 900
+_ENTRY_OVERHEAD = 950
 SMALL_OVERHEAD = 450
 
 Table = Bounded[bytes, Entry | Variants | Note]
@@ -25,7 +26,7 @@ Table = Bounded[bytes, Entry | Variants | Note]
 
 class MemoryTier:
     def __init__(self, capacity: int, purges: PurgeIndex, clock: Clock) -> None:
-        self.table: Table = Bounded(capacity)
+        self.table: Table = Bounded(capacity, self._has_expired)
         self.purges, self._clock = purges, clock
         self.before_put: Callable[[], None] = lambda: None  # to count uses that happened elsewhere
 
@@ -81,7 +82,7 @@ class MemoryTier:
     def learn_vary(self, request: Request, vary: tuple[bytes, ...]) -> None:
         """Let requests find their variant's flight before any variant is whole."""
         if vary and self.table.peek(request.key) is None:
-            self._put_variants(request.key, Variants(vary))
+            self._put_variants(request.key, Variants(vary), ORDINARY)
 
     def put(self, request: Request, entry: Entry) -> bool:
         """False if it is too large."""
@@ -96,7 +97,8 @@ class MemoryTier:
                 least_used = min(others, key=self.table.uses)
                 others = tuple(other for other in others if other != least_used)
             kept = (*others, key)
-            self._put_variants(request.key, Variants(entry.vary, kept))
+            worth = max([worth_of(entry.cost, size_of(key, entry)), *map(self.table.worth, others)])
+            self._put_variants(request.key, Variants(entry.vary, kept), worth)
         for other in listed:
             if other not in kept:
                 self.table.delete(other)
@@ -106,16 +108,28 @@ class MemoryTier:
                 coding: form and encodings.make(entry, coding, form.body, form.checksum)
                 for coding, form in old.encoded.items()
             }
-        return self.table.put(key, entry, size_of(key, entry))
+        return self.put_at(key, entry)
+
+    def put_at(self, key: bytes, entry: Entry) -> bool:
+        size = size_of(key, entry)
+        return self.table.put(key, entry, size, worth_of(entry.cost, size))
 
     def remove(self, request: Request, entry: Entry) -> None:
         """Unless another has taken its place."""
         if self.table.peek(key := variant_key(request, entry.vary)) is entry:
             self.table.delete(key)
 
-    def _put_variants(self, key: bytes, variants: Variants) -> None:
+    def _put_variants(self, key: bytes, variants: Variants, worth: float) -> None:
+        """The list is worth as much as the dearest variant, which cannot be found without it."""
         size = (len(key) + 80) * (len(variants.keys) + 1) + SMALL_OVERHEAD
-        self.table.put(key, variants, size)
+        self.table.put(key, variants, size, worth)
+
+    def _has_expired(self, held: Entry | Variants | Note) -> bool:
+        """Whether it can be neither served nor renewed by a 304, however dear it was."""
+        if type(held) is not Entry:
+            return False
+        renewable_for = limits.RENEWAL_TIME if held.etag else limits.RENEWAL_BY_DATE_TIME
+        return self._clock() > held.usable_until + renewable_for or self.purges.clears(held)
 
     def samples(self) -> Iterator[Sample]:
         yield "memory_bytes", (), self.table.size

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from swrproxy import limits
 from swrproxy.entries.records import VERSION, store_name
-from swrproxy.stores.contract import Store, StoreError
+from swrproxy.stores.contract import ORDINARY, Store, StoreError
 
 _KEPT_TIME = 30 * 86400.0
 
@@ -17,7 +17,7 @@ class PersistedQueries:
     async def learn(self, name: bytes) -> None:
         if not self._use(name) and self._store:
             with suppress(StoreError):
-                await self._store.set(self._key(name), VERSION, _KEPT_TIME)
+                await self._store.set(self._key(name), VERSION, _KEPT_TIME, ORDINARY)
 
     async def knows(self, name: bytes) -> bool:
         if name not in self._known:

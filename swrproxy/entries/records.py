@@ -32,6 +32,7 @@ class SlicedRecord(EntryRecord, tag="sliced"):
 class VariantsRecord(msgspec.Struct, tag="variants"):
     vary: tuple[bytes, ...]
     variants: tuple[tuple[str, float], ...]  # each one's name and expiry, oldest first
+    worth: float = 0.0  # of the dearest, which cannot be found without this list
 
 
 class LeaseRecord(msgspec.Struct):

@@ -20,7 +20,7 @@ from swrproxy.entries.records import (
     store_name,
 )
 from swrproxy.policy.entry import Entry
-from swrproxy.stores.contract import Store, StoreError
+from swrproxy.stores.contract import WORTHLESS, Store, StoreError, worth_of
 from swrproxy.tasks import Clock, Tasks
 
 _LEAST_STALE_TIME = 120.0  # so that a copy can be revalidated, and a 202's poller finds it
@@ -29,6 +29,7 @@ _CLOCK_SKEW = 60.0  # a copy from further in the future is replaced like any oth
 _CHUNKS_AT_ONCE = 4
 _LARGE_READS = 4
 _ATTEMPTS = 20
+_OVERHEAD = 1000  # bytes of an entry's keys and record, beside its head
 
 
 class SharedEntries:
@@ -85,18 +86,19 @@ class SharedEntries:
         )
         bare.is_awaited = False
         record = (SlicedRecord if entry.slices else EntryRecord)(bare, digest, len(body))
+        worth = worth_of(entry.cost, len(body) + len(entry.head) + _OVERHEAD)  # each piece's alike
         for number, chunk in enumerate(_chunk_keys(name, record)):
-            if not (same_body and await self._store.touch(chunk, expires - now)):
+            if not (same_body and await self._store.touch(chunk, expires - now, worth)):
                 piece = body[number * BODY_CHUNK : (number + 1) * BODY_CHUNK]
-                await self._store.set(chunk, piece, expires - now)
+                await self._store.set(chunk, piece, expires - now, worth)
         if entry.fresh_until > now:
             # Before the record, or a reader in between would take the new copy for a stale one.
-            await self._store.set(name + ":fresh", digest.encode(), entry.fresh_until - now)
-        if not await self._replace(name, record, entry.requested, expires - now):
+            await self._store.set(name + ":fresh", digest.encode(), entry.fresh_until - now, worth)
+        if not await self._replace(name, record, entry.requested, expires - now, worth):
             return False
         if entry.vary:
             await self._list_variant(
-                self.name(key), name, entry.vary, expires, {*map(self.name, in_use)}
+                self.name(key), name, entry.vary, expires, {*map(self.name, in_use)}, worth
             )
         return True
 
@@ -105,7 +107,12 @@ class SharedEntries:
         await self._replace(self.name(key), None, requested, 0)
 
     async def _replace(
-        self, name: str, new: EntryRecord | None, requested: float, seconds: float
+        self,
+        name: str,
+        new: EntryRecord | None,
+        requested: float,
+        seconds: float,
+        worth: float = WORTHLESS,
     ) -> bool:
         key = name + ":stale"
         record = RECORDS.dump(key, new) if new else None
@@ -114,15 +121,21 @@ class SharedEntries:
             old, latest = RECORDS.load(key, stored), self._clock() + _CLOCK_SKEW
             if isinstance(old, EntryRecord) and requested < old.entry.requested <= latest:
                 return False
-            if await self._store.swap(key, stored, record, seconds):
+            if await self._store.swap(key, stored, record, seconds, worth):
                 if isinstance(old, EntryRecord) and not (new and new.digest == old.digest):
                     for chunk in _chunk_keys(name, old):
-                        await self._store.touch(chunk, _REPLACED_BODY_TIME)
+                        await self._store.touch(chunk, _REPLACED_BODY_TIME, WORTHLESS)
                 return True
         raise StoreError("too many writers of one key")
 
     async def _list_variant(
-        self, base: str, name: str, vary: tuple[bytes, ...], expires: float, in_use: set[str]
+        self,
+        base: str,
+        name: str,
+        vary: tuple[bytes, ...],
+        expires: float,
+        in_use: set[str],
+        worth: float,
     ) -> None:
         key, variant = base + ":stale", name.removeprefix(base)
         for _ in range(_ATTEMPTS * 4):
@@ -133,8 +146,10 @@ class SharedEntries:
             others.sort(key=lambda item: base + item[0] in in_use)
             same_vary = isinstance(old, VariantsRecord) and old.vary == vary
             kept = [*(others if same_vary else ()), (variant, expires)][-limits.VARIANTS :]
-            record = RECORDS.dump(key, VariantsRecord(vary, tuple(kept)))
-            if await self._store.swap(key, stored, record, max(until for _, until in kept) - now):
+            most = max(worth, old.worth if isinstance(old, VariantsRecord) and others else 0)
+            record = RECORDS.dump(key, VariantsRecord(vary, tuple(kept), most))
+            seconds = max(until for _, until in kept) - now
+            if await self._store.swap(key, stored, record, seconds, most):
                 for dropped, _ in set(others) - set(kept):
                     await self._replace(base + dropped, None, now, 0)
                 return

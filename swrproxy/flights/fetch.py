@@ -145,7 +145,7 @@ class Fetch:
         verdict.has_made_up_etag = previous.has_made_up_etag
         if previous.slices:
             verdict.slices, verdict.is_compressible = previous.slices, False
-        verdict.body_received = revalidation.body_time(previous)
+        verdict.body_received, verdict.body_cost = revalidation.body_time(previous), previous.cost
         result = self._shared(verdict, Reason.REVALIDATED, 304)
         return await self._store(result, previous.body)
 

@@ -111,7 +111,7 @@ class LargeFetch(Fetch):
         entry.slices = self._kept(answer, validator) or _new(answer.length, validator)
         slicing.name_version(entry, answer)
         start, end = await self._to_write(answer)
-        with closing(await self._writer(entry.slices, start, end)) as writer:
+        with closing(await self._writer(entry, start, end)) as writer:
             try:
                 await writer.begin()
             except DiskError:
@@ -123,9 +123,11 @@ class LargeFetch(Fetch):
             body = result.body = self._body = SharedBody(self._budget, answer.length)
             return await self._write_in_one_go(result, writer, body, response)
 
-    async def _writer(self, slices: Slices, start: int, end: int | None) -> Writer:
-        writer, copy = Writer(self._volume, slices, start, end), self._flight.copy
-        await self._large.sweeper.begin(slices)
+    async def _writer(self, entry: Entry, start: int, end: int | None) -> Writer:
+        assert entry.slices is not None
+        writer = Writer(self._volume, entry.slices, start, end, entry.requested)
+        copy = self._flight.copy
+        await self._large.sweeper.begin(entry.slices)
         may_spare = self._spares_the_copy and self._flight.result is None and self._has_fallback()
         if may_spare and copy and copy.slices and await self._large.is_whole(copy.slices):
             writer.spared = copy.slices.generation
@@ -197,7 +199,7 @@ class LargeFetch(Fetch):
         entry = result.entry
         entry.slices, entry.is_compressible = _new(None, b""), False
         slicing.name_version(entry, response.answer)
-        with closing(await self._writer(entry.slices, 0, None)) as writer:
+        with closing(await self._writer(entry, 0, None)) as writer:
             try:
                 await writer.begin()
             except DiskError:

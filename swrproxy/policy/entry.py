@@ -68,6 +68,7 @@ class Entry(Struct, gc=False, kw_only=True):
     requested: float  # when its fetch began
     received: float
     body_received: float = 0.0  # if that was earlier, and a 304 has confirmed the body since
+    body_cost: float = 0.0  # the `cost` of that earlier fetch
     born: float  # when its Age was zero
     fresh_until: float
     stale_while_revalidate: float
@@ -100,6 +101,11 @@ class Entry(Struct, gc=False, kw_only=True):
     def version(self) -> tuple[float, float]:
         """Orders the entries of one key."""
         return self.requested, self.received
+
+    @property
+    def cost(self) -> float:
+        """The seconds that it would take to fetch it again, if this copy were gone."""
+        return max(self.body_cost, self.received - self.requested)
 
     @property
     def usable_until(self) -> float:

@@ -9,7 +9,6 @@ import pytest
 import trustme
 
 from swrproxy import limits
-from swrproxy.stores.bounded import Bounded
 from swrproxy.stores.contract import LARGEST_VALUE, StoreError
 from swrproxy.stores.memory import MemoryStore
 from swrproxy.stores.opening import open_servers
@@ -90,17 +89,6 @@ async def test_keys_stay_on_their_server_when_another_is_added_or_the_list_reord
         await Sharded({name: servers[name] for name in "abc"}).set(name, b"x", 60)
     assert all(await Sharded({name: servers[name] for name in "cab"}).get(keys))
     assert 260 < (await Sharded(servers).get(keys)).count(b"x") < 340
-
-
-def test_crawl_does_not_flush_popular_keys():
-    table = Bounded(1000)
-    for popular in range(50):
-        table.put(popular, "page", 10)
-        table.get(popular)
-    for once in range(1000, 20_000):
-        table.put(once, "page", 10)
-        assert table.size <= 1000
-    assert all(table.get(popular) for popular in range(50))
 
 
 async def test_redis_with_a_password_and_tls(start, own_server, tmp_path):

@@ -123,6 +123,10 @@ class PurgeIndex:
             if not self._prefix_lengths[int(length)]:
                 del self._prefix_lengths[int(length)]
 
+    def clears(self, entry: Entry) -> bool:
+        """Whether a purge of everything came after it."""
+        return entry.position < self._floor
+
     def keeps(self, entry: Entry, request: Request, now: float) -> bool:
         """Whether the entry has survived every purge. Soft purges are applied to it."""
         since = entry.position
