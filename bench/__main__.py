@@ -7,7 +7,7 @@ from pathlib import Path
 
 import uvloop
 
-from bench import compression, edge, flood, large, memory, scenarios, throughput
+from bench import compression, costs, edge, flood, large, memory, scenarios, throughput
 from bench.rig import Rig
 
 PARTS = {
@@ -23,7 +23,7 @@ PARTS = {
         ),
         *(memory.entries, memory.leak, memory.summaries, memory.overflow, memory.eviction),
         *(scenarios.felt, scenarios.ahead, scenarios.expiry, scenarios.churn, scenarios.purges),
-        *(edge.http2, edge.edge, large.disk, flood.flood),
+        *(edge.http2, edge.edge, large.disk, flood.flood, costs.costs),
     )
 }
 
