@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from swrproxy import limits
 from swrproxy.config.addresses import Url
-from swrproxy.config.settings import Config, StoreSettings
+from swrproxy.config.settings import Config, Party, StoreSettings
 from swrproxy.entries.records import BODY_CHUNK
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Exchanges, Question
@@ -27,7 +27,12 @@ from swrproxy.stores.probe import probe, probe_key
 _ANSWER_TIME = 10.0
 # What a cause sounds like, and what mends it. The first that fits counts.
 _MENDS = (
-    ("CERTIFICATE_VERIFY_FAILED.*mismatch", "Use a host name that its certificate has."),
+    (
+        "CERTIFICATE_VERIFY_FAILED.*mismatch",
+        "Use a name that its certificate has; an origin's can be origin_server_name.",
+    ),
+    ("ALERT_(CERTIFICATE_REQUIRED|UNKNOWN_CA)", "Give origin_cert a certificate that it accepts."),
+    ("origin_proxy .* does not allow", "Have that host and port allowed on the proxy."),
     ("CERTIFICATE_VERIFY_FAILED", "Name its CA's file: origin_ca, or ?ssl_ca_certs= for Redis."),
     ("WRONG_VERSION_NUMBER|record layer|not HTTP", "Check whether that port speaks TLS."),
     ("(?i)password|authentication", "Put the user and password in the URL, percent-encoded."),
@@ -51,7 +56,9 @@ class Finding(NamedTuple):
 
 async def findings(config: Config) -> list[Finding]:
     origins = {
-        (url, route.origin_ca): route for route in reversed(config.routes) for url in route.origin
+        (url, route.trust(Party.ORIGIN), route.origin_server_name, route.origin_proxy): route
+        for route in reversed(config.routes)
+        for url in route.origin
     }
     exchanges = Exchanges(VIA, time.time)
     exchanges.tls = config.origin_tls
@@ -64,7 +71,7 @@ async def findings(config: Config) -> list[Finding]:
                     _try_store(name, server, config)
                     for name, server in zip(names, servers, strict=False)
                 ),
-                *(_try_origin(exchanges, Route(route), url) for (url, _), route in origins.items()),
+                *(_try_origin(exchanges, Route(route), way[0]) for way, route in origins.items()),
             )
         finally:
             await exchanges.close()

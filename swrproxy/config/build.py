@@ -278,19 +278,30 @@ class _Builder:
     def _origin_tls(self, routes: Iterable[RouteSettings]) -> OriginTls:
         contexts: OriginTls = {}
         for route in routes:
-            secure = route.origin_ca or any(url.scheme == "https" for url in route.origin)
-            for is_onward in [False] * bool(secure) + [True] * bool(route.follow_redirects):
-                if (trust := (route.origin_ca, is_onward)) in contexts:
+            for trust in map(route.trust, route.tls_parties):
+                if trust in contexts:
                     continue
+                key, files = "origin_ca", str(trust.authorities)
                 try:
-                    contexts[trust] = self._trusting(route.origin_ca)
+                    context = self._trusting(trust.authorities)
+                    if trust.also_the_systems:
+                        context.load_default_certs()
+                    if trust.certificate:
+                        key = "origin_cert"
+                        files = " with ".join(map(str, filter(None, trust[2:])))
+                        self._show(context, trust.certificate, trust.key or trust.certificate)
                 except OSError as error:
-                    words = f"cannot use {route.origin_ca}: {certificates.cause(error)}"
-                    self._problem(f"route {route.name!r}", "origin_ca", words)
+                    words = f"cannot use {files}: {certificates.cause(error)}"
+                    self._problem(f"route {route.name!r}", key, words)
                     break
-                if is_onward and route.origin_ca:  # a private origin may send on to a public host
-                    contexts[trust].load_default_certs()
+                contexts[trust] = context
         return contexts
+
+    def _show(self, context: ssl.SSLContext, certificate: Path, key: Path) -> None:
+        read = self._document.as_first_read
+        with read(certificate) as one, read(key) as other:
+            context.load_cert_chain(one, other, password="")
+        context.post_handshake_auth = True  # Apache asks in this way for one path of a site
 
     def _trusting(self, authorities: Path | None) -> ssl.SSLContext:
         if authorities is None:
@@ -339,6 +350,9 @@ def warnings(config: Config) -> Iterator[str]:
             )
         if spare and not any(each.keep_fresh == spare and each.cache for each in config.routes):
             yield f"route {route.name!r}: keep_fresh: has no effect with cache = false; remove it"
+        for key in ("origin_cert", "origin_server_name"):
+            if getattr(route, key) and all(url.scheme == "http" for url in route.origin):
+                yield f"route {route.name!r}: {key}: has no effect unless the origin is https://"
 
 
 def _conflicts(route: RouteSettings) -> Iterator[tuple[str, str]]:
@@ -351,6 +365,8 @@ def _conflicts(route: RouteSettings) -> Iterator[tuple[str, str]]:
             yield "origin_cache_control", f'"force" would share private pages; {way}'
         elif not (route.ttl or route.status_ttl):
             yield "origin_cache_control", '"force" stores for the route\'s time; set a ttl above 0'
+    if route.origin_key and not route.origin_cert:
+        yield "origin_key", "has no effect without origin_cert; set that too"
     if route.max_ttl == 0:
         yield "max_ttl", "must be above 0; to store nothing, set cache = false"
     if route.max_ttl_except and route.max_ttl is None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from swrproxy.config import addresses, presets, units
+from swrproxy.config import addresses, outbound, presets, units
 from swrproxy.config.text import is_visible
 
 _TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
@@ -230,6 +230,8 @@ URL = text(_warm_url)
 URLS = several(URL)
 PATH = text(_route_path)
 HOST = text(_route_host)
+SERVER_NAME = text(addresses.host_name)
+FORWARD_PROXY = text(outbound.forward_proxies)
 HEADER_NAMES = several(text(_header_name))
 HEADERS = table(_header_name, text())
 VARIED_NAMES = several(text(_varied_name))

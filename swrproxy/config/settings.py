@@ -2,14 +2,16 @@
 
 import re
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from ssl import SSLContext
-from typing import Any
+from typing import Any, NamedTuple
 
 from swrproxy.config import kinds
 from swrproxy.config.addresses import Address, StoreUrl, Url
 from swrproxy.config.kinds import Kind, choice
+from swrproxy.config.outbound import ForwardProxies
 from swrproxy.config.units import Rate
 
 
@@ -101,6 +103,22 @@ class NotWritesSettings:
     )
 
 
+class Party(Enum):
+    """Whom a route connects to."""
+
+    ORIGIN = auto()
+    OTHER = auto()  # such as a host that a redirect names
+
+
+class Trust(NamedTuple):
+    """What makes one TLS context for outgoing connections."""
+
+    authorities: Path | None
+    also_the_systems: bool
+    certificate: Path | None
+    key: Path | None
+
+
 @dataclass(frozen=True, slots=True)
 class RouteSettings:
     name: str = setting(kinds.NAME, None, "Name in logs, metrics and purges.")
@@ -124,6 +142,14 @@ class RouteSettings:
         kinds.SENT_HEADERS, {}, "Headers set on every response; false removes one."
     )
     origin_ca: Path | None = setting(kinds.FILE, None, "PEM file that verifies an HTTPS origin.")
+    origin_cert: Path | None = setting(kinds.FILE, None, "PEM client certificate for the origin.")
+    origin_key: Path | None = setting(kinds.FILE, None, "PEM private key of origin_cert.")
+    origin_server_name: str | None = setting(
+        kinds.SERVER_NAME, None, "The name that is sent by SNI, and verified."
+    )
+    origin_proxy: ForwardProxies | None = setting(
+        kinds.FORWARD_PROXY, None, 'A proxy that leads to the origin; "env" or "off".', secret=True
+    )
     follow_redirects: tuple[str, ...] = setting(
         kinds.several(kinds.HOST), [], "Hosts to which a fetch for the cache follows a redirect."
     )
@@ -235,6 +261,23 @@ class RouteSettings:
         """Routes for which this is the same share their limits."""
         return " ".join(url.server for url in self.origin)
 
+    @property
+    def tls_parties(self) -> list[Party]:
+        """Those to whom it may speak TLS."""
+        is_secure = {
+            Party.ORIGIN: self.origin_ca or any(url.scheme == "https" for url in self.origin),
+            Party.OTHER: self.follow_redirects,
+        }
+        return [party for party in Party if is_secure[party]]
+
+    def trust(self, party: Party) -> Trust:
+        """A private origin may send on to a public host, which is shown no certificate."""
+        shown = (None, None) if party is Party.OTHER else (self.origin_cert, self.origin_key)
+        return Trust(self.origin_ca, bool(self.origin_ca) and party is not Party.ORIGIN, *shown)
+
+    def has_server(self, url: Url) -> bool:
+        return any(url.server == own.server for own in self.origin)
+
     def serves(self, host: str) -> bool:
         return self.host is None or _names(self.host, host)
 
@@ -257,8 +300,7 @@ def _fits(name: str, pattern: str) -> bool:
     return re.fullmatch(".*".join(map(re.escape, pattern.split("*"))), name) is not None
 
 
-# By `origin_ca`, and whether it is for the hosts that redirects lead to.
-OriginTls = dict[tuple[Path | None, bool], SSLContext]
+OriginTls = dict[Trust, SSLContext]
 # These say which route it is, so they make no sense in [defaults] or a region.
 ROUTE_ONLY = ("name", "path", "suffix", "warm")
 SECTIONS = {"server": ServerSettings, "admin": AdminSettings, "store": StoreSettings}

@@ -270,7 +270,9 @@ class OriginConnection(BaseProtocol):
         content = self._content
         if content is None:
             self._fail(
-                broken("the origin's head was cut short") if self._has_heard else NoAnswerError()
+                broken("the origin's head was cut short")
+                if self._has_heard
+                else NoAnswerError(error)
             )
         elif error or (self._reader and (self._is_chunked or self._left is not None)):
             self._fail(broken("the origin's body was cut short"))

@@ -5,12 +5,15 @@ import math
 import socket
 import time
 from ssl import SSLContext
+from typing import NamedTuple
 
 import aiohappyeyeballs
 from aiohttp.resolver import DefaultResolver
 
 from swrproxy import limits
 from swrproxy.config.addresses import Url
+from swrproxy.config.outbound import ForwardProxy
+from swrproxy.origin import forward_proxy
 from swrproxy.origin.connection import OriginConnection
 from swrproxy.origin.errors import OriginError
 from swrproxy.policy.reasons import Reason
@@ -23,32 +26,54 @@ _STALE_ADDRESS_TIME = 86400.0
 _Addresses = list[aiohappyeyeballs.AddrInfoType]
 
 
+class Way(NamedTuple):
+    """All that makes one connection as good as another."""
+
+    server: Url
+    tls: SSLContext | None
+    server_name: str
+    proxy: ForwardProxy | None
+    is_relayed: bool  # the proxy reads each request and passes it on, and there is no tunnel
+
+
 class Dialer:
     def __init__(self) -> None:
         self._resolver = DefaultResolver()
         self._lookups: dict[tuple[str, int], tuple[float, asyncio.Task[_Addresses]]] = {}
         self._known: dict[tuple[str, int], tuple[float, _Addresses]] = {}  # the last answers
 
-    async def connect(self, server: Url, tls: SSLContext | None) -> OriginConnection:
+    async def connect(self, way: Way) -> OriginConnection:
         """Raises OriginError."""
-        loop = asyncio.get_running_loop()
+        loop, blamed = asyncio.get_running_loop(), way.proxy
         try:
             async with asyncio.timeout(limits.ORIGIN_CONNECT_TIME):
-                if server.socket:
-                    opened = await _connect_unix(server.socket)
+                if way.server.socket:
+                    opened = await _connect_unix(way.server.socket)
                     return (await loop.create_unix_connection(OriginConnection, sock=opened))[1]
-                addresses = await self._addresses(server)
-                opened = await aiohappyeyeballs.start_connection(
-                    addresses, happy_eyeballs_delay=_NEXT_ADDRESS_TIME if addresses[1:] else None
-                )
-                if tls is None:
+                opened, blamed = await self._open(way), None
+                if way.tls is None:
                     return (await loop.create_connection(OriginConnection, sock=opened))[1]
-                layer, connection = TlsLayer(tls, server.host), OriginConnection()
+                layer, connection = TlsLayer(way.tls, way.server_name), OriginConnection()
                 await loop.create_connection(lambda: layer, sock=opened)
                 await layer.start(connection)
                 return connection
         except OSError as error:
-            raise OriginError(Reason.ORIGIN_UNREACHABLE, str(error) or "no answer") from None
+            where = f"origin_proxy {blamed.url.authority}: " if blamed else ""
+            cause = where + (str(error) or "no answer")
+            raise OriginError(Reason.ORIGIN_UNREACHABLE, cause) from None
+
+    async def _open(self, way: Way) -> socket.socket:
+        addresses = await self._addresses(way.proxy.url if way.proxy else way.server)
+        opened = await aiohappyeyeballs.start_connection(
+            addresses, happy_eyeballs_delay=_NEXT_ADDRESS_TIME if addresses[1:] else None
+        )
+        if way.proxy and not way.is_relayed:
+            try:
+                await forward_proxy.open_tunnel(opened, way.proxy, way.server)
+            except BaseException:
+                opened.close()
+                raise
+        return opened
 
     async def _addresses(self, server: Url) -> _Addresses:
         """Each call gets them in the next order, so that all of them are used."""

@@ -57,16 +57,16 @@ class Origin:
 
 class Origins:
     def __init__(self, gate: Gate, via: bytes, log: Log, counts: Counts, clock: Clock) -> None:
-        self._gate, self._exchanges = gate, Exchanges(via, clock)
+        self._gate, self.exchanges = gate, Exchanges(via, clock)
         self._log, self._counts, self._clock = log, counts, clock
         self._tasks = Tasks()
-        self._tasks.every(_SWEEP_TIME, self._exchanges.pool.sweep)
+        self._tasks.every(_SWEEP_TIME, self.exchanges.pool.sweep)
         self._by_route: dict[str, Origin] = {}
         self._origins: dict[tuple[str, int | None], Origin] = {}
 
     def configure(self, routes: list[Route], tls: OriginTls) -> None:
         """An origin that stays keeps its health and its count of requests in flight."""
-        self._exchanges.tls |= tls
+        self.exchanges.tls |= tls
         self._by_route = {route.name: self._origin(route.settings) for route in routes}
         self._gate.configure(routes)
         in_use = set(self._by_route.values())
@@ -94,7 +94,7 @@ class Origins:
             response = await self._ask_in_turn(origin, request, question)
             if question.follows:
                 first = response.server
-                response = await followed(self._exchanges, request, question, response)
+                response = await followed(self.exchanges, request, question, response)
                 response.server = first
         except BaseException:
             release()
@@ -122,7 +122,7 @@ class Origins:
             health, began = origin.servers[number], time.monotonic()
             health.in_flight += 1
             try:
-                response = await self._exchanges.ask(request, question, urls[number])
+                response = await self.exchanges.ask(request, question, urls[number])
             except BaseException as error:
                 health.one_fewer()
                 if not isinstance(error, OriginError):
@@ -166,4 +166,4 @@ class Origins:
     async def close(self) -> None:
         await self._tasks.cancel()
         await self._gate.close()
-        await self._exchanges.close()
+        await self.exchanges.close()

@@ -6,13 +6,11 @@ that user. Such a connection is tied to the client's own, and never enters the c
 
 import time
 from collections import defaultdict, deque
-from ssl import SSLContext
 
 from swrproxy import limits
 from swrproxy.config.addresses import Url
 from swrproxy.origin.connection import OriginConnection
-
-Place = tuple[Url, SSLContext | None]
+from swrproxy.origin.dialer import Way
 
 
 class Tie:
@@ -45,27 +43,30 @@ class Tie:
 
 class Pool:
     def __init__(self) -> None:
-        self._idle = defaultdict[Place, deque[OriginConnection]](deque)  # longest idle first
+        self._idle = defaultdict[Way, deque[OriginConnection]](deque)  # longest idle first
         self._ties: dict[Tie, None] = {}  # likewise
 
-    def take(self, place: Place, tie: Tie | None) -> OriginConnection | None:
+    def take(self, way: Way, tie: Tie | None) -> OriginConnection | None:
         if tie:
             self._ties.pop(tie, None)
-            return tie.take() if tie.server == place[0] else None
-        idle, now = self._idle.get(place), time.monotonic()
+            return tie.take() if tie.server == way.server else None
+        idle, now = self._idle.get(way), time.monotonic()
         while idle:
             if _is_usable(connection := idle.pop(), now):
                 return connection
             connection.close()
         return None
 
-    def give_back(self, connection: OriginConnection, place: Place, tie: Tie | None) -> None:
+    def give_back(self, connection: OriginConnection, way: Way, tie: Tie | None) -> None:
         if not connection.end_exchange():
             return
-        if tie is None:
-            self._idle[place].append(connection)
+        if way.is_relayed:  # some proxies close after each answer without saying so
+            connection.close()
             return
-        tie.keep(connection, place[0])
+        if tie is None:
+            self._idle[way].append(connection)
+            return
+        tie.keep(connection, way.server)
         self._ties[tie] = None
         if len(self._ties) > limits.TIED_CONNECTIONS:
             del self._ties[oldest := next(iter(self._ties))]
@@ -73,11 +74,11 @@ class Pool:
 
     async def sweep(self) -> None:
         now = time.monotonic()
-        for place, idle in list(self._idle.items()):
+        for way, idle in list(self._idle.items()):
             while idle and not _is_usable(idle[0], now):
                 idle.popleft().close()
             if not idle:
-                del self._idle[place]
+                del self._idle[way]
 
     def close(self) -> None:
         for idle in self._idle.values():

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from aiohttp.http import HttpProcessingError
 
 from swrproxy import limits
+from swrproxy.config.addresses import Url
 from swrproxy.origin.connection import OriginConnection
 from swrproxy.origin.errors import OriginError, broken
 from swrproxy.policy.bodies import Body
@@ -23,6 +24,8 @@ _OF_THE_PACKED_BYTES = frozenset(
 
 class OriginResponse(Body):
     """Holds a connection and a slot until it is read to its end or closed."""
+
+    asked: tuple[Url, bytes]  # the server, and the target as it was sent
 
     def __init__(
         self,
@@ -42,8 +45,12 @@ class OriginResponse(Body):
         self._has_begun = self._is_unpacked = False
         self._peeked = b""
         self.server = 0  # which of its route's servers was asked
-        # On a route that follows redirects: what was asked for, and Location as it came.
-        self.url, self.location = "", b""
+        self.location = b""  # as it came
+
+    @property
+    def url(self) -> str:
+        server, target = self.asked
+        return f"{server.scheme}://{server.authority}{target.decode('latin-1')}"
 
     def hold(self, release: Callable[[], None]) -> None:
         """Release a slot when this is closed. An endless answer holds none."""

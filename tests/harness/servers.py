@@ -158,6 +158,14 @@ def haproxy(folder, backend, bind=""):
     return Server((need("haproxy"), "-db", "-q", "-f", config), port, f"http://127.0.0.1:{port}")
 
 
+def tinyproxy(folder, *lines):
+    port = free_port()
+    (config := folder / f"tinyproxy{port}.conf").write_text(
+        "\n".join((f"Port {port}", "Listen 127.0.0.1", "Timeout 60", "MaxClients 20", *lines, ""))
+    )
+    return Server((need("tinyproxy"), "-d", "-c", config), port, f"http://127.0.0.1:{port}")
+
+
 class Cluster:
     def __init__(self, folder):
         self.nodes, buses = [], [free_port() for _ in range(3)]

@@ -111,6 +111,7 @@ class Route:
             "accept": {settings.accept} - {preset.accept},
             "languages": settings.languages,
             "follow_redirects": settings.follow_redirects,
+            "origin_server_name": [*filter(None, [settings.origin_server_name])],
             "force": {settings.origin_cache_control} & {"force"},
         }
         asked += tuple((name, sorted(values)) for name, values in chosen.items() if values)
