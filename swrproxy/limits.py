@@ -57,6 +57,7 @@ FLIGHT_BYTES = 256 * MIB
 LEASE_TIME = 5.0
 ORIGIN_REQUESTS = 1024
 ORIGIN_QUEUE = 1024
+RATE_GROUPS = 128  # in one period of max_rate; a lower rate is kept request by request
 RATED_CLIENTS = 100_000  # on a node
 ERROR_PAGE = 1 * MIB
 ORIGIN_CONNECT_TIME = 5.0

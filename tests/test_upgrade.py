@@ -229,3 +229,12 @@ async def test_copies_under_a_preset_still_hit_unless_a_member_filled_them(launc
 
 async def is_idle(node):
     return not (await node.stats())["flights"]
+
+
+@on_stores("redis")
+@pytest.mark.parametrize("version", [released.LAST], indirect=True)
+async def test_old_and_new_nodes_share_max_rate(launch, old_environment, origin):
+    settings = {"max_rate": "4/d", "origin_timeout": "1s"}
+    old, new = await launch(**settings, popen={"env": old_environment}), await launch(**settings)
+    turns = enumerate((old, new, old, new, old, new))
+    assert [(await node.get(f"/{n}")).status for n, node in turns] == [200] * 4 + [503] * 2

@@ -350,6 +350,11 @@ def warnings(config: Config) -> Iterator[str]:
             )
         if spare and not any(each.keep_fresh == spare and each.cache for each in config.routes):
             yield f"route {route.name!r}: keep_fresh: has no effect with cache = false; remove it"
+        if route.max_rate and route.max_rate.seconds > 1 and store.url.scheme == "memory":
+            yield (
+                f"route {route.name!r}: max_rate: a restart forgets what has been spent; "
+                "set url or disk in [store]"
+            )
         for key in ("origin_cert", "origin_server_name"):
             if getattr(route, key) and all(url.scheme == "http" for url in route.origin):
                 yield f"route {route.name!r}: {key}: has no effect unless the origin is https://"

@@ -2,7 +2,7 @@
 
 import asyncio
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 from typing import Self
 
@@ -13,9 +13,10 @@ from swrproxy.config.addresses import Url
 from swrproxy.config.outbound import ForwardProxy
 from swrproxy.config.settings import OriginTls, Party, RouteSettings
 from swrproxy.origin import forward_proxy
-from swrproxy.origin.connection import Content, OnInterim
+from swrproxy.origin.connection import Content, OnInterim, OriginConnection
 from swrproxy.origin.dialer import Dialer, Way
 from swrproxy.origin.errors import NoAnswerError, OriginError, broken
+from swrproxy.origin.gate import Permit
 from swrproxy.origin.pool import Pool, Tie
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.messages import forwarding
@@ -28,6 +29,7 @@ from swrproxy.policy.syntax.fields import HOP_BY_HOP, Fields, Headers, combine, 
 from swrproxy.tasks import Clock
 
 Inform = Callable[[Reply], None]  # sends a client a 1xx answer
+Ask = Callable[["Question", Url], Awaitable[OriginResponse]]  # one more request, to this server
 
 
 class Question(Struct):
@@ -73,7 +75,9 @@ class Exchanges:
         self.pool, self._dialer = Pool(), Dialer()
         self._via, self._clock = via, clock
 
-    async def ask(self, request: Request, question: Question, server: Url) -> OriginResponse:
+    async def ask(
+        self, request: Request, question: Question, server: Url, permit: Permit | None = None
+    ) -> OriginResponse:
         """Returns once the answer's head has come. Raises OriginError."""
         settings, target = request.route.settings, question.target
         if question.is_onward and not settings.has_server(server):
@@ -94,6 +98,7 @@ class Exchanges:
             settings.origin_timeout,
             partial(forwarding.client_fields, request),
             question.inform and partial(self._pass_on, request, question.inform),
+            permit,
         )
         response.asked = server, target
         return response
@@ -150,11 +155,13 @@ class Exchanges:
         timeout: float,
         shown: Callable[[Iterable[tuple[bytes, bytes]], float], Fields],
         inform: OnInterim | None = None,
+        permit: Permit | None = None,
     ) -> OriginResponse:
         """`shown` makes the answer's fields from those that came, and the time."""
         requested, (head, chunked) = self._clock(), _head(way, question, target, headers)
-        connection = self.pool.take(way, question.tie) or await self._dialer.connect(way)
+        connection = self.pool.take(way, question.tie)
         while True:
+            connection = await self._ready(way, connection, permit)
             try:
                 message = await connection.ask(
                     head, question.body, chunked=chunked, timeout=timeout, on_interim=inform
@@ -164,7 +171,7 @@ class Exchanges:
                 # The origin may have closed an idle connection just as the request set out.
                 if connection.exchanges < 2 or not question.is_repeatable:
                     raise
-                connection = await self._dialer.connect(way)
+                connection = None
         status, now = message.code, self._clock()
         fields = shown(message.raw_headers, now)
         length = None if status == 101 else connection.length
@@ -180,6 +187,23 @@ class Exchanges:
         if b"location" in answer.headers:
             response.location = combine(message.raw_headers)[b"location"]
         return response
+
+    async def _ready(
+        self, way: Way, connection: OriginConnection | None, permit: Permit | None
+    ) -> OriginConnection:
+        """This connection or a new one, at a moment when a request may be sent on it."""
+        try:
+            while True:
+                if permit:
+                    await permit.acquire()
+                if connection is None or not connection.is_open:
+                    connection = await self._dialer.connect(way)
+                if permit is None or await permit.use():
+                    return connection
+        except BaseException:
+            if connection:
+                connection.close()
+            raise
 
     def _pass_on(self, request: Request, inform: Inform, message: RawResponseMessage) -> None:
         fields = forwarding.client_fields(request, message.raw_headers, self._clock())

@@ -1,18 +1,21 @@
-"""The one way to an origin: `max_client_rate`, then `max_rate`, then `max_concurrency`.
+"""The one way to an origin: `max_client_rate`, a pause, `max_rate`, and then `max_concurrency`.
 
 Routes with the same servers and the same limit share it, over all nodes if there is a store.
 """
 
+import time
 from collections.abc import Iterator
+from typing import Generic, TypeVar
 from zlib import crc32
 
 from swrproxy import limits
 from swrproxy.config.settings import Config, RouteSettings
-from swrproxy.config.units import Rate
+from swrproxy.entries.records import store_name
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.limiter import Ahead, Limiter, OverloadedError, Ranked, Release
-from swrproxy.origin.rates import ClientRates, OriginRate, client_of
-from swrproxy.origin.shared_rate import SharedRate
+from swrproxy.origin.pause import Pause
+from swrproxy.origin.quota import Quota
+from swrproxy.origin.rates import ClientRates, client_of
 from swrproxy.origin.slots import Slots
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.request import Request, Route
@@ -20,20 +23,140 @@ from swrproxy.stores.contract import Store
 from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry.metrics import Sample
 
+Limit = TypeVar("Limit", Quota, Pause)
+
+_PAUSE_TRUST_TIME = 0.05  # a request that has waited longer asks the store for a pause again
+
+
+class _Queued(Generic[Limit]):
+    """A limit that time lifts, and those who wait for that."""
+
+    def __init__(self, limit: Limit, tasks: Tasks) -> None:
+        self.limit: Limit = limit
+        self.queue = Limiter(1, limit, tasks, limit.waits)
+
+
+class Permit:
+    """The right to ask an origin on behalf of one request.
+
+    Each request that goes out needs `acquire`, and then `use` once it has its connection. So
+    failover, redirects and polls each cost a turn, and a server that cannot be reached costs none.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        asker: Ranked,
+        slots: Limiter,
+        quota: _Queued[Quota] | None,
+        pause: _Queued[Pause] | None,
+    ) -> None:
+        self._request, self._asker, self._slots = request, asker, slots
+        self._quota, self._pause = quota, pause
+        self._timeout = request.route.settings.origin_timeout
+        self._free_slot: Release | None = None
+        self._turn: float | None = None
+        self._deadline: float | None = None  # for the turn that is not yet used
+
+    async def acquire(self) -> None:
+        """Wait for a turn and a slot, unless it has them. Raises OriginError."""
+        if self._free_slot and (self._quota is None or self._turn is not None):
+            return
+        if self._pause is None:
+            self._free_slot = await self._slot(self._asker)
+            return
+        pause = self._pause.limit
+        await pause.sync()
+        while True:
+            self.release()
+            synced = time.monotonic()
+            if pause.wait:
+                (await self._queue_for(self._pause))()
+            await self._turn_and_slot()
+            if time.monotonic() - synced > _PAUSE_TRUST_TIME:
+                await pause.sync()
+            if not pause.wait:
+                return
+
+    async def _turn_and_slot(self) -> None:
+        """The turn comes first, since other routes may be waiting for the slot.
+
+        Only one request at a time has the one and lacks the other. A stalled origin would
+        otherwise let the turns of all who wait lapse.
+        """
+        if self._quota is None:
+            self._free_slot = await self._slot(self._asker)
+            return
+        if self._quota.limit.wait > self._timeout:
+            await self._quota.limit.look_again()
+        make_way = await self._queue_for(self._quota)
+        try:
+            self._turn = self._quota.limit.claim()
+            self._free_slot = await self._slot(Ahead(self._asker, self._quota.queue))
+        finally:
+            make_way()
+
+    async def _queue_for(self, queued: _Queued[Limit]) -> Release:
+        now = time.monotonic()
+        self._deadline = self._deadline or now + self._timeout
+        left, wait = self._deadline - now, 0.0
+        if self._wait() < left:
+            try:
+                return await queued.queue.acquire(self._asker, client_of(self._request.chain), left)
+            except OverloadedError as error:
+                wait = error.wait
+        is_paused = self._pause and self._pause.limit.wait
+        cause = "the origin has answered 429 with Retry-After" if is_paused else "max_rate is spent"
+        raise OriginError(Reason.ORIGIN_RATE, cause, max(wait, self._wait()))
+
+    def _wait(self) -> float:
+        return max(each.limit.wait for each in (self._quota, self._pause) if each)
+
+    async def _slot(self, asker: Ranked) -> Release:
+        try:
+            return self._slots.take_if_free() or await self._slots.acquire(
+                asker, client_of(self._request.chain), self._timeout
+            )
+        except OverloadedError:
+            raise OriginError(Reason.OVERLOADED) from None
+
+    async def use(self) -> bool:
+        """False if its turn has lapsed, and it must `acquire` again."""
+        turn, self._turn = self._turn, None
+        if self._quota and (turn is None or not await self._quota.limit.use(turn)):
+            return False
+        self._deadline = None
+        return True
+
+    async def pause(self, seconds: float) -> None:
+        """Stop the route's requests on all nodes, if its quota is the proxy's."""
+        if self._pause:
+            await self._pause.limit.begin(seconds)
+
+    def release(self) -> None:
+        """Give back the slot, and a turn that was not used. It may `acquire` again."""
+        free_slot, turn, self._free_slot, self._turn = self._free_slot, self._turn, None, None
+        if free_slot:
+            free_slot()
+        if self._quota:
+            self._quota.limit.give_back(turn)
+
 
 class Gate:
     def __init__(
         self, config: Config, store: Store | None, clients: ClientRates, tasks: Tasks, clock: Clock
     ) -> None:
-        """`tasks` must outlive the gate, since they give its slots back."""
+        """`tasks` must outlive the gate, since they give its slots and turns back."""
         self._namespace, self._workers = config.store.namespace, config.server.workers
         self._store, self._clients, self._chores, self._clock = store, clients, tasks, clock
         self._tasks = Tasks()
-        self._rates: dict[tuple[str, Rate], tuple[OriginRate, Limiter]] = {}
+        self._quotas: dict[str, _Queued[Quota]] = {}
+        self._pauses: dict[str, _Queued[Pause]] = {}
 
     def configure(self, routes: list[Route]) -> None:
-        rated = {(route.settings.servers, route.settings.max_rate) for route in routes}
-        self._rates = {key: rate for key, rate in self._rates.items() if key in rated}
+        names = {name(route.settings) for route in routes for name in (_quota_name, _pause_name)}
+        self._quotas = {name: each for name, each in self._quotas.items() if name in names}
+        self._pauses = {name: each for name, each in self._pauses.items() if name in names}
 
     def new_slots(self, settings: RouteSettings) -> Limiter:
         size, shared = settings.max_concurrency, None
@@ -53,45 +176,42 @@ class Gate:
         return await self._clients.spend(client, most.count, most.seconds)
 
     def is_over_its_rate(self, route: Route) -> bool:
-        most = route.settings.max_rate
-        return most is not None and self._rate(route.settings, most)[0].is_spent
+        """Whether a request would have to wait for a turn, or for the end of a pause."""
+        return any(each and each.limit.wait for each in (self._quota(route), self._pause(route)))
 
-    async def admit(self, request: Request, asker: Ranked, slots: Limiter) -> Release:
-        """Wait for a turn of the rate, and then for a slot. Raises OriginError.
+    def permit(self, request: Request, asker: Ranked, slots: Limiter) -> Permit:
+        """The caller must release it."""
+        return Permit(request, asker, slots, self._quota(request.route), self._pause(request.route))
 
-        The turn comes first, since other routes may be waiting for the slot. Only one request at
-        a time has the one and lacks the other. Turns would otherwise pile up behind a stalled
-        origin, and all be used at once.
-        """
-        settings = request.route.settings
-        if not settings.max_rate:
-            return slots.take_if_free() or await _wait(slots, request, asker, Reason.OVERLOADED)
-        _, queue = self._rate(settings, settings.max_rate)
-        make_way = await _wait(queue, request, asker, Reason.ORIGIN_RATE)
-        try:
-            return await _wait(slots, request, Ahead(asker, queue), Reason.OVERLOADED)
-        finally:
-            make_way()
+    def _quota(self, route: Route) -> _Queued[Quota] | None:
+        if (rate := route.settings.max_rate) is None:
+            return None
+        if (name := _quota_name(route.settings)) not in self._quotas:
+            key = store_name(self._namespace, name.encode())
+            quota = Quota(rate, self._store, key, self._workers, self._chores, self._clock)
+            self._quotas[name] = _Queued(quota, self._tasks)
+        return self._quotas[name]
 
-    def _rate(self, settings: RouteSettings, most: Rate) -> tuple[OriginRate, Limiter]:
-        if (key := (settings.servers, most)) not in self._rates:
-            name = f"{settings.servers} {most}"
-            shared = SharedRate(self._store, self._namespace, name) if self._store else None
-            rate = OriginRate(most, shared, self._workers, self._clock)
-            self._rates[key] = rate, Limiter(1, rate, self._tasks)
-        return self._rates[key]
+    def _pause(self, route: Route) -> _Queued[Pause] | None:
+        if not route.owns_its_quota:
+            return None
+        if (name := _pause_name(route.settings)) not in self._pauses:
+            pause = Pause(self._store, store_name(self._namespace, name.encode()), self._clock)
+            self._pauses[name] = _Queued(pause, self._tasks)
+        return self._pauses[name]
 
     def samples(self) -> Iterator[Sample]:
-        for _, queue in self._rates.values():
+        queues = [each.queue for each in self._quotas.values()]
+        for queue in queues + [each.queue for each in self._pauses.values()]:
             yield "origin_requests", ("waiting",), len(queue.waiting)
 
     async def close(self) -> None:
         await self._tasks.cancel()
 
 
-async def _wait(limiter: Limiter, request: Request, asker: Ranked, refusal: Reason) -> Release:
-    timeout = request.route.settings.origin_timeout
-    try:
-        return await limiter.acquire(asker, client_of(request.chain), timeout)
-    except OverloadedError:
-        raise OriginError(refusal) from None
+def _quota_name(settings: RouteSettings) -> str:
+    return f"{settings.servers} {settings.max_rate}"
+
+
+def _pause_name(settings: RouteSettings) -> str:
+    return f"{settings.servers} {settings.name}"

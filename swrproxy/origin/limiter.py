@@ -5,7 +5,8 @@ earlier than the turn that is being served. So one client's many never come befo
 """
 
 import asyncio
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 from swrproxy import limits
@@ -13,8 +14,10 @@ from swrproxy.tasks import Tasks
 
 CLIENT = 0
 RANKS = {"high": 1, "normal": 2, "low": 3}
+POLL_TIME = 0.1  # the longest that `SharedSlots.take` sleeps
 
 Release = Callable[[], None]
+Forecast = Callable[[], Iterator[float]]  # the least time until each of the next slots is free
 
 
 class Ranked(Protocol):
@@ -29,18 +32,23 @@ class SharedSlots(Protocol):
 
 
 class OverloadedError(Exception):
-    pass
+    def __init__(self, wait: float = 0) -> None:
+        """`wait` is how long it would have had to wait, where that is known."""
+        self.wait = wait
 
 
 class _Place(NamedTuple):
     asker: Ranked
     client: str
     turn: int
+    deadline: float
 
 
 class Limiter:
-    def __init__(self, size: int, shared: SharedSlots | None, tasks: Tasks) -> None:
-        self.size = size
+    def __init__(
+        self, size: int, shared: SharedSlots | None, tasks: Tasks, forecast: Forecast | None = None
+    ) -> None:
+        self.size, self._forecast = size, forecast
         self.in_flight = 0
         self.waiting: dict[asyncio.Future[Release], _Place] = {}
         self._turn = 0
@@ -57,7 +65,7 @@ class Limiter:
         if release := self.take_if_free():
             return release
         own = [place.turn for place in self.waiting.values() if place.client == client]
-        place = _Place(asker, client, max(own, default=self._turn) + 1)
+        place = _Place(asker, client, max(own, default=self._turn) + 1, time.monotonic() + timeout)
         if len(self.waiting) >= limits.ORIGIN_QUEUE:
             self._make_room(place)
         turn: asyncio.Future[Release] = asyncio.get_running_loop().create_future()
@@ -101,6 +109,7 @@ class Limiter:
                 release: Release = self._release
                 if self._shared:
                     if not (slot := await self._shared.take(self.waiting[turn].asker.rank)):
+                        self._refuse_the_hopeless()
                         continue
                     if not (turn := self._next()):
                         return slot()
@@ -110,6 +119,20 @@ class Limiter:
                 turn.set_result(release)
         finally:
             self._granting = False
+
+    def _refuse_the_hopeless(self) -> None:
+        """Nobody is kept waiting for a slot that cannot come in time."""
+        if self._forecast is None:
+            return
+        waits, now = self._forecast(), time.monotonic()
+        wait = next(waits)
+        for turn, place in sorted(self.waiting.items(), key=lambda item: _order(item[1])):
+            if turn.done():
+                continue
+            if now + wait <= place.deadline:
+                wait = next(waits)
+            else:
+                turn.set_exception(OverloadedError(wait))
 
     def _with_slot(self, slot: Release) -> Release:
         def release() -> None:

@@ -2,25 +2,31 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
 
+from swrproxy.config.addresses import Url
 from swrproxy.config.settings import OriginTls, RouteSettings
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Exchanges, Question
-from swrproxy.origin.gate import Gate
+from swrproxy.origin.gate import Gate, Permit
 from swrproxy.origin.health import Health
 from swrproxy.origin.limiter import CLIENT, Limiter, Ranked
 from swrproxy.origin.redirects import followed
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.reasons import Reason
+from swrproxy.policy.requests.blame import names_a_client
 from swrproxy.policy.requests.request import Request, Route
 from swrproxy.policy.storage.encodings import may_unpack
 from swrproxy.policy.storage.storing import is_failure
+from swrproxy.policy.syntax.directives import retry_after
 from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry.log import Log
 from swrproxy.telemetry.metrics import Counts, Sample
 
 _SERVER_IS_DOWN = (502, 503, 504)
+_NOT_THE_SERVERS_FAULT = (Reason.ORIGIN_RATE, Reason.OVERLOADED)
 _SWEEP_TIME = 0.5
+_LOG_PAUSE = 60.0
 
 
 class _ForClient:
@@ -89,17 +95,18 @@ class Origins:
     ) -> OriginResponse:
         """Raises OriginError. The caller must close the response or read it to its end."""
         origin = self.of(request.route)
-        release = await self._gate.admit(request, asker, origin.limiter)
+        permit = self._gate.permit(request, asker, origin.limiter)
+        ask = partial(self._ask, request, permit)
         try:
-            response = await self._ask_in_turn(origin, request, question)
+            response = await self._ask_in_turn(origin, request, question, permit)
+            first = response.server
             if question.follows:
-                first = response.server
-                response = await followed(self.exchanges, request, question, response)
-                response.server = first
+                response = await followed(ask, request, question, response)
         except BaseException:
-            release()
+            permit.release()
             raise
-        response.hold(release)
+        response.server = first
+        response.hold(permit.release)
         if (
             question.unpacks
             and response.answer.status != 206
@@ -109,9 +116,10 @@ class Origins:
         return response
 
     async def _ask_in_turn(
-        self, origin: Origin, request: Request, question: Question
+        self, origin: Origin, request: Request, question: Question, permit: Permit
     ) -> OriginResponse:
         route, urls = request.route, request.route.settings.origin
+        await permit.acquire()
         order = origin.order(route.settings.balance, self._clock()) if len(urls) > 1 else [0]
         if question.avoids:
             order.sort(key=question.avoids.__contains__)
@@ -122,10 +130,10 @@ class Origins:
             health, began = origin.servers[number], time.monotonic()
             health.in_flight += 1
             try:
-                response = await self.exchanges.ask(request, question, urls[number])
+                response = await self._ask(request, permit, question, urls[number])
             except BaseException as error:
                 health.one_fewer()
-                if not isinstance(error, OriginError):
+                if not isinstance(error, OriginError) or error.reason in _NOT_THE_SERVERS_FAULT:
                     raise
                 unsent = error.reason is Reason.ORIGIN_UNREACHABLE
                 # With an upload, the fault may be the client's.
@@ -143,6 +151,32 @@ class Origins:
                 if works or not (order and question.is_repeatable):
                     return response
                 response.close()
+            await permit.acquire()
+
+    async def _ask(
+        self, request: Request, permit: Permit, question: Question, server: Url
+    ) -> OriginResponse:
+        """One request to one server. A 429 that is meant for the proxy pauses the route."""
+        route = request.route
+        response = await self.exchanges.ask(request, question, server, permit)
+        answer = response.answer
+        if (
+            answer.status == 429
+            and route.owns_its_quota
+            and (seconds := retry_after(answer.headers, self._clock()))
+            and route.settings.has_server(server)
+            and not names_a_client(route, question.headers, answer.headers)
+        ):
+            if self._log.is_news((route.name, "paused"), _LOG_PAUSE):
+                self._log.event(
+                    "origin-paused", "warning", route=route.name, seconds=round(seconds)
+                )
+            try:
+                await permit.pause(seconds)
+            except BaseException:
+                response.close()
+                raise
+        return response
 
     def _record(self, route: Route, health: Health, target: bytes, status: int) -> bool:
         """Count an answer, and say whether its server seems to work."""

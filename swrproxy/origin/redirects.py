@@ -10,7 +10,7 @@ from swrproxy import limits
 from swrproxy.config import addresses
 from swrproxy.config.addresses import Url
 from swrproxy.origin.errors import broken
-from swrproxy.origin.exchange import Exchanges, Question
+from swrproxy.origin.exchange import Ask, Question
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.requests.locations import REDIRECTS
 from swrproxy.policy.requests.request import Request
@@ -21,7 +21,7 @@ from swrproxy.policy.syntax.fields import Fields, combine, without
 
 
 async def followed(
-    exchanges: Exchanges, request: Request, question: Question, response: OriginResponse
+    ask: Ask, request: Request, question: Question, response: OriginResponse
 ) -> OriginResponse:
     """The last answer. A redirect to a host that is not listed is one. Raises OriginError."""
     carried: Fields = []
@@ -41,7 +41,7 @@ async def followed(
         is_own = new.server in own
         onward = replace(question, target=new.target.encode(), is_onward=True)
         if hops < limits.REDIRECTS:
-            response = await exchanges.ask(request, onward, Url(new.scheme, new.host, new.port, ""))
+            response = await ask(onward, Url(new.scheme, new.host, new.port, ""))
     raise broken(f"the origin redirects more than {limits.REDIRECTS} times")
 
 

@@ -223,7 +223,7 @@ class Reason(StrEnum):
     ORIGIN_RATE = (
         "origin-rate",
         "error",
-        "Too many requests are waiting for the origin's rate.",
+        "The origin's quota is spent for now.",
         "Raise max_rate on the route, if the origin can take more.",
     )
     CLIENT_RATE = (

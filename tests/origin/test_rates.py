@@ -6,7 +6,6 @@ import pytest
 
 from swrproxy import limits
 from swrproxy.origin.rates import ClientRates, client_of
-from tests.harness import on_shared_stores
 from tests.harness.wire import until
 
 BEHIND = {"trusted_proxies": ["127.0.0.1"]}
@@ -40,20 +39,6 @@ async def test_workers_of_a_node_share_a_clients_rate(launch):
     proxy = await launch(server={"workers": 2}, max_client_rate="5/h")
     answers = await asyncio.gather(*(proxy.get(f"/{number}") for number in range(60)))
     assert [answer.status for answer in answers].count(200) == 5
-
-
-@on_shared_stores
-async def test_two_nodes_keep_to_max_rate_over_a_minute(start, origin, clock):
-    nodes = [await start(max_rate="2/s") for _ in range(2)]
-    asking = [nodes[number % 2].begin(f"/{number}") for number in range(140)]
-    for second in range(0, 61, 4):
-        # A burst is never more than the number, however long it was not used.
-        await origin.has(allowed := 2 + second // 2)
-        await asyncio.sleep(0.12)
-        assert origin.count == allowed
-        clock.advance(4)
-    for task in asking:
-        task.cancel()
 
 
 async def test_max_rate_is_kept_by_each_node_while_the_store_is_down(
@@ -125,11 +110,12 @@ async def test_turns_do_not_pile_up_behind_a_stalled_origin(start, origin, clock
     proxy = await start(max_rate="2/s", max_concurrency=1)
     origin.hold()
     asking = [proxy.begin(f"/{number}") for number in range(30)]
-    for _ in range(6):
+    await proxy.has_waiters(30)
+    for _ in range(3):
         await asyncio.sleep(0.12)
-        clock.advance(1)
+        clock.advance(2)
     origin.release()
-    await origin.has(allowed := 1 + 1 + 2)  # the stalled one, the next, and a burst
+    await origin.has(allowed := 1 + 2)  # the stalled one, and one second's worth
     await asyncio.sleep(0.2)
     assert origin.count == allowed
     for task in asking:

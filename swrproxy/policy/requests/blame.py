@@ -1,0 +1,19 @@
+"""Is a 401 or a 429 about the proxy, or about the client for whom it asked?"""
+
+from swrproxy.policy.requests.request import Route
+from swrproxy.policy.syntax.fields import Headers, members
+
+
+def names_a_client(route: Route, sent: Headers, answer: Headers) -> bool:
+    """Whether the origin may have refused one client, by a credential of that client's own.
+
+    Browsers send cookies to everybody, so one counts only if something says that it matters.
+    """
+    has_cookies_that_matter = b"cookie" in sent and (
+        route.cookies.keyed
+        or b"cookie" in route.key_headers
+        or route.settings.cookies == "private"
+        or b"cookie" in members(answer.get(b"vary", b""))
+    )
+    others = (name for name in sent if name != b"cookie" and name not in route.origin_headers)
+    return bool(has_cookies_that_matter or any(map(route.is_credential, others)))
