@@ -22,6 +22,7 @@ from swrproxy.config.settings import (
     BypassSettings,
     KeySettings,
     NotWritesSettings,
+    OriginAuthSettings,
     RouteSettings,
 )
 from swrproxy.policy.reasons import Reason
@@ -69,6 +70,7 @@ def test_every_setting_is_documented_with_its_default():
         KeySettings,
         BypassSettings,
         NotWritesSettings,
+        OriginAuthSettings,
     ):
         for field in fields(section):
             default = field.metadata["default"]

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 from swrproxy import limits
 from swrproxy.config.addresses import Url
-from swrproxy.config.settings import Config, Party, StoreSettings
+from swrproxy.config.settings import Config, Party, RouteSettings, StoreSettings
 from swrproxy.entries.records import BODY_CHUNK
+from swrproxy.origin.credential import Credential
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Exchanges, Question
 from swrproxy.policy.requests.proxies import VIA
@@ -23,6 +24,7 @@ from swrproxy.stores.contract import Server, StoreError
 from swrproxy.stores.guard import in_time
 from swrproxy.stores.opening import open_servers
 from swrproxy.stores.probe import probe, probe_key
+from swrproxy.tasks import Tasks
 
 _ANSWER_TIME = 10.0
 # What a cause sounds like, and what mends it. The first that fits counts.
@@ -32,6 +34,7 @@ _MENDS = (
         "Use a name that its certificate has; an origin's can be origin_server_name.",
     ),
     ("ALERT_(CERTIFICATE_REQUIRED|UNKNOWN_CA)", "Give origin_cert a certificate that it accepts."),
+    (r"origin_auth: .*(\(status|401$)", "Compare origin_auth with what the provider gave you."),
     ("origin_proxy .* does not allow", "Have that host and port allowed on the proxy."),
     ("CERTIFICATE_VERIFY_FAILED", "Name its CA's file: origin_ca, or ?ssl_ca_certs= for Redis."),
     ("WRONG_VERSION_NUMBER|record layer|not HTTP", "Check whether that port speaks TLS."),
@@ -56,9 +59,7 @@ class Finding(NamedTuple):
 
 async def findings(config: Config) -> list[Finding]:
     origins = {
-        (url, route.trust(Party.ORIGIN), route.origin_server_name, route.origin_proxy): route
-        for route in reversed(config.routes)
-        for url in route.origin
+        (url, _way_of(route)): route for route in reversed(config.routes) for url in route.origin
     }
     exchanges = Exchanges(VIA, time.time)
     exchanges.tls = config.origin_tls
@@ -71,10 +72,20 @@ async def findings(config: Config) -> list[Finding]:
                     _try_store(name, server, config)
                     for name, server in zip(names, servers, strict=False)
                 ),
-                *(_try_origin(exchanges, Route(route), way[0]) for way, route in origins.items()),
+                *(_try_origin(exchanges, Route(route), url) for (url, _), route in origins.items()),
             )
         finally:
             await exchanges.close()
+
+
+def _way_of(route: RouteSettings) -> object:
+    """An origin is tried once for each of these."""
+    return (
+        route.trust(Party.ORIGIN),
+        route.origin_server_name,
+        route.origin_proxy,
+        route.origin_auth,
+    )
 
 
 def _harmless(store: StoreSettings, stack: ExitStack) -> StoreSettings:
@@ -144,6 +155,9 @@ async def _try_origin(exchanges: Exchanges, route: Route, url: Url) -> Finding:
     request = Request(b"HEAD", target, {}, b"http", host, b"127.0.0.1", route, target, b"")
     question = Question(b"HEAD", target, {b"user-agent": b"swrproxy"}, is_safe=True)
     try:
+        if route.settings.origin_auth:
+            credential = Credential(route.settings, exchanges, lambda _: None, Tasks(), time.time)
+            question.credential = await credential.current()
         async with asyncio.timeout(_ANSWER_TIME):
             response = await exchanges.ask(request, question, url)
     except TimeoutError:
@@ -153,4 +167,6 @@ async def _try_origin(exchanges: Exchanges, route: Route, url: Url) -> Finding:
     except OriginError as error:
         return _fault(f"origin {url}", str(error))
     response.close()
+    if question.credential and response.answer.status == 401:
+        return _fault(f"origin {url}", "origin_auth: the origin answers the token with 401")
     return Finding(f"origin {url}", True, f"it answers HEAD with {response.answer.status}")

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from swrproxy import limits
-from swrproxy.config import certificates, presets
+from swrproxy.config import certificates, presets, tokens
 from swrproxy.config.addresses import StoreUrl
 from swrproxy.config.kinds import Kind
 from swrproxy.config.settings import (
@@ -214,6 +214,8 @@ class _Builder:
                 self._problem(place, "refresh", '"queue" needs a redis:// store')
             for key, words in _conflicts(route):
                 self._problem(place, key, words)
+            if route.origin_auth.file:
+                self._check_token(place, route.origin_auth.file)
             for pattern in route.purge_on_write:
                 if not any(route.makes_stale(other, pattern) for other in routes):
                     self._problem(place, "purge_on_write", f"no route has the name {pattern!r}")
@@ -236,6 +238,15 @@ class _Builder:
             elif not any(each.serves(url.host) for each in routes):
                 way = "write its URL as clients ask for it, not as the origin has it"
                 self._problem(place, "sitemap", f"no route has the host {url.host}; {way}")
+
+    def _check_token(self, place: str, path: Path) -> None:
+        """Only when the document is first built: a worker must start although the file is gone."""
+        if str(path) not in self._document.files:
+            try:
+                tokens.read_token(path)
+                self._document.files[str(path)] = b""
+            except ValueError as error:
+                self._problem(place, "origin_auth", f"cannot use {path}: {error}")
 
     def _listener_tls(self, server: ServerSettings) -> ssl.SSLContext | None:
         if len(server.tls_cert) != len(server.tls_key):
@@ -370,6 +381,7 @@ def _conflicts(route: RouteSettings) -> Iterator[tuple[str, str]]:
             yield "origin_cache_control", f'"force" would share private pages; {way}'
         elif not (route.ttl or route.status_ttl):
             yield "origin_cache_control", '"force" stores for the route\'s time; set a ttl above 0'
+    yield from (("origin_auth", words) for words in _conflicts_of_origin_auth(route))
     if route.origin_key and not route.origin_cert:
         yield "origin_key", "has no effect without origin_cert; set that too"
     if route.max_ttl == 0:
@@ -380,6 +392,18 @@ def _conflicts(route: RouteSettings) -> Iterator[tuple[str, str]]:
         yield "languages", "has no effect with Accept-Language in key or origin_headers; remove it"
     if len(route.languages) > limits.VARIANTS:
         yield "languages", f"a URL keeps at most {limits.VARIANTS} variants; list fewer"
+
+
+def _conflicts_of_origin_auth(route: RouteSettings) -> Iterator[str]:
+    auth = route.origin_auth
+    needed = (auth.token_url, auth.client_id, auth.client_secret)
+    is_oauth = any((*needed, auth.scope, auth.audience))
+    if auth.file and is_oauth:
+        yield "takes either a file or the settings of OAuth 2, not both"
+    elif not (auth.file or all(needed)) and (is_oauth or auth.header):
+        yield "needs a file, or all of token_url, client_id and client_secret"
+    elif auth and (name := auth.header_name.decode()) in route.origin_headers:
+        yield f"sets the header {name}, and so does origin_headers; remove it there"
 
 
 def _make(section: Any, given: Values) -> Any:

@@ -34,6 +34,12 @@ def _text(value: object) -> str:
     return value.strip()
 
 
+def _secret(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError("must be text in quotes")
+    return _text(value)
+
+
 def _describe(value: object) -> str:
     if isinstance(value, dict | list):
         return "a table" if isinstance(value, dict) else "a list"
@@ -234,6 +240,9 @@ SERVER_NAME = text(addresses.host_name)
 FORWARD_PROXY = text(outbound.forward_proxies)
 HEADER_NAMES = several(text(_header_name))
 HEADERS = table(_header_name, text())
+OWN_HEADER = text(_header_name)
+SECRET = Kind(_secret, {"type": "string"})
+URL = text(addresses.url)
 VARIED_NAMES = several(text(_varied_name))
 LANGUAGES = several(
     matching(r"[A-Za-z]{2,8}(-[A-Za-z0-9]{1,8})*", 'one language tag, like "en" or "pt-BR"')

@@ -103,10 +103,31 @@ class NotWritesSettings:
     )
 
 
+@dataclass(frozen=True, slots=True)
+class OriginAuthSettings:
+    file: Path | None = setting(kinds.FILE, None, "A file whose text is the token.")
+    header: str | None = setting(
+        kinds.OWN_HEADER, None, "Send the token as it is in this header, not as a bearer token."
+    )
+    token_url: Url | None = setting(kinds.URL, None, "OAuth 2's token endpoint.")
+    client_id: str | None = setting(kinds.text(), None, "The proxy's name at token_url.")
+    client_secret: str | None = setting(kinds.SECRET, None, "Its password there.", secret=True)
+    scope: str | None = setting(kinds.text(), None, "The scopes to ask for, with spaces between.")
+    audience: str | None = setting(kinds.text(), None, "The API's name, if token_url asks for it.")
+
+    def __bool__(self) -> bool:
+        return bool(self.file or self.token_url)
+
+    @property
+    def header_name(self) -> bytes:
+        return (self.header or "authorization").encode()
+
+
 class Party(Enum):
     """Whom a route connects to."""
 
     ORIGIN = auto()
+    TOKEN_ENDPOINT = auto()
     OTHER = auto()  # such as a host that a redirect names
 
 
@@ -137,6 +158,9 @@ class RouteSettings:
     preserve_host: bool = setting(kinds.FLAG, False, "Send the client's Host to the origin.")
     origin_headers: dict[str, str] = setting(
         kinds.HEADERS, {}, "Headers set on every request to the origin.", secret=True
+    )
+    origin_auth: OriginAuthSettings = setting(
+        OriginAuthSettings, {}, "The proxy's own credential: from a file, or by OAuth 2."
     )
     response_headers: dict[str, str | None] = setting(
         kinds.SENT_HEADERS, {}, "Headers set on every response; false removes one."
@@ -266,6 +290,7 @@ class RouteSettings:
         """Those to whom it may speak TLS."""
         is_secure = {
             Party.ORIGIN: self.origin_ca or any(url.scheme == "https" for url in self.origin),
+            Party.TOKEN_ENDPOINT: self.origin_auth.token_url,
             Party.OTHER: self.follow_redirects,
         }
         return [party for party in Party if is_secure[party]]

@@ -46,6 +46,7 @@ class Question(Struct):
     follows: bool = False  # redirects, to the hosts that its route lists
     is_onward: bool = False  # it follows one, and its target is as that gave it
     avoids: frozenset[int] = frozenset()  # servers, by number, that are asked only if all else fail
+    credential: bytes = b""  # the value of `origin_auth`'s header
 
     @classmethod
     def fill(cls, request: Request, validators: Headers, inform: Inform | None = None) -> Self:
@@ -86,6 +87,11 @@ class Exchanges:
         else:
             party = Party.ORIGIN
             headers = forwarding.origin_headers(request, question.headers, server, self._via)
+            if settings.origin_auth:
+                headers[settings.origin_auth.header_name] = question.credential
+            if question.method == b"TRACE":  # its answer repeats the request (RFC 9110 §9.3.8)
+                for name in request.route.own_credentials:
+                    del headers[name]
         if not question.is_onward:
             target = forwarding.origin_target(request, target, server)
         proxy = settings.origin_proxy.to(server) if settings.origin_proxy else None

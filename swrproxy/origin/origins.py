@@ -4,7 +4,6 @@ import time
 from collections.abc import Iterator
 from functools import partial
 
-from swrproxy.config.addresses import Url
 from swrproxy.config.settings import OriginTls, RouteSettings
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Exchanges, Question
@@ -13,20 +12,18 @@ from swrproxy.origin.health import Health
 from swrproxy.origin.limiter import CLIENT, Limiter, Ranked
 from swrproxy.origin.redirects import followed
 from swrproxy.origin.response import OriginResponse
+from swrproxy.origin.sender import Sender
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.requests.blame import names_a_client
 from swrproxy.policy.requests.request import Request, Route
 from swrproxy.policy.storage.encodings import may_unpack
 from swrproxy.policy.storage.storing import is_failure
-from swrproxy.policy.syntax.directives import retry_after
 from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry.log import Log
 from swrproxy.telemetry.metrics import Counts, Sample
 
 _SERVER_IS_DOWN = (502, 503, 504)
-_NOT_THE_SERVERS_FAULT = (Reason.ORIGIN_RATE, Reason.OVERLOADED)
+_NOT_THE_SERVERS_FAULT = (Reason.ORIGIN_RATE, Reason.OVERLOADED, Reason.ORIGIN_AUTH)
 _SWEEP_TIME = 0.5
-_LOG_PAUSE = 60.0
 
 
 class _ForClient:
@@ -67,6 +64,7 @@ class Origins:
         self._log, self._counts, self._clock = log, counts, clock
         self._tasks = Tasks()
         self._tasks.every(_SWEEP_TIME, self.exchanges.pool.sweep)
+        self._sender = Sender(self.exchanges, log, self._tasks, clock)
         self._by_route: dict[str, Origin] = {}
         self._origins: dict[tuple[str, int | None], Origin] = {}
 
@@ -75,6 +73,7 @@ class Origins:
         self.exchanges.tls |= tls
         self._by_route = {route.name: self._origin(route.settings) for route in routes}
         self._gate.configure(routes)
+        self._sender.configure(routes)
         in_use = set(self._by_route.values())
         self._origins = {key: origin for key, origin in self._origins.items() if origin in in_use}
 
@@ -96,14 +95,16 @@ class Origins:
         """Raises OriginError. The caller must close the response or read it to its end."""
         origin = self.of(request.route)
         permit = self._gate.permit(request, asker, origin.limiter)
-        ask = partial(self._ask, request, permit)
+        ask = partial(self._sender.ask, request, permit)
         try:
             response = await self._ask_in_turn(origin, request, question, permit)
             first = response.server
             if question.follows:
                 response = await followed(ask, request, question, response)
-        except BaseException:
+        except BaseException as error:
             permit.release()
+            if isinstance(error, OriginError) and error.reason is Reason.ORIGIN_AUTH:
+                self._counts.add("origin_failures_total", request.route.name, error.reason)
             raise
         response.server = first
         response.hold(permit.release)
@@ -130,7 +131,7 @@ class Origins:
             health, began = origin.servers[number], time.monotonic()
             health.in_flight += 1
             try:
-                response = await self._ask(request, permit, question, urls[number])
+                response = await self._sender.ask(request, permit, question, urls[number])
             except BaseException as error:
                 health.one_fewer()
                 if not isinstance(error, OriginError) or error.reason in _NOT_THE_SERVERS_FAULT:
@@ -152,31 +153,6 @@ class Origins:
                     return response
                 response.close()
             await permit.acquire()
-
-    async def _ask(
-        self, request: Request, permit: Permit, question: Question, server: Url
-    ) -> OriginResponse:
-        """One request to one server. A 429 that is meant for the proxy pauses the route."""
-        route = request.route
-        response = await self.exchanges.ask(request, question, server, permit)
-        answer = response.answer
-        if (
-            answer.status == 429
-            and route.owns_its_quota
-            and (seconds := retry_after(answer.headers, self._clock()))
-            and route.settings.has_server(server)
-            and not names_a_client(route, question.headers, answer.headers)
-        ):
-            if self._log.is_news((route.name, "paused"), _LOG_PAUSE):
-                self._log.event(
-                    "origin-paused", "warning", route=route.name, seconds=round(seconds)
-                )
-            try:
-                await permit.pause(seconds)
-            except BaseException:
-                response.close()
-                raise
-        return response
 
     def _record(self, route: Route, health: Health, target: bytes, status: int) -> bool:
         """Count an answer, and say whether its server seems to work."""

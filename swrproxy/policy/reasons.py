@@ -207,6 +207,12 @@ class Reason(StrEnum):
         "The origin did not answer in time.",
         "Raise origin_timeout on the route.",
     )
+    ORIGIN_AUTH = (
+        "origin-auth",
+        "error",
+        "The proxy has no credential that the origin accepts.",
+        "Check the route's origin_auth; the log has the cause.",
+    )
     ORIGIN_BROKEN = "origin-broken", "error", "The origin's answer was cut short or unreadable."
     INVALID_BODY = (
         "invalid-body",

@@ -78,7 +78,10 @@ class Route:
         self.ignored_query = re.compile(patterns) if patterns else None
         # No path can leave a route that has the whole of both the site and the origin.
         self.is_whole_site = not self.prefix and not any(url.target for url in settings.origin)
-        self.own_credentials = tuple(filter(self.is_credential, self.origin_headers))
+        self.own_credentials = set(filter(self.is_credential, self.origin_headers))
+        if settings.origin_auth:  # its value is filled in as each request sets out
+            self.origin_headers[settings.origin_auth.header_name] = b""
+            self.own_credentials.add(settings.origin_auth.header_name)
         self.owns_its_quota = bool(settings.max_rate or self.own_credentials)
         self.has_rates = self.owns_its_quota or bool(settings.max_client_rate)
         self.has_bypass = any(astuple(settings.bypass))
