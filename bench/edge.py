@@ -3,10 +3,15 @@
 import re
 import subprocess
 from argparse import Namespace
-from dataclasses import replace
+from contextlib import closing
+from dataclasses import dataclass, replace
+from itertools import product
 
-from bench.rig import BROWSER, LOAD_CORE, Rig, Run, Server, median, paths, table
+from bench.browsers import CHROME, browse, speaking_http2
+from bench.origin import KINDS, body
+from bench.rig import BROWSER, LOAD_CORE, Rig, Run, Server, paths
 from bench.throughput import Case, compare, measure
+from tests.harness.http2 import Client
 from tests.harness.servers import free_port
 
 HAPROXY = """defaults
@@ -20,38 +25,56 @@ listen front
 """
 
 
-def h2load(rig: Rig, server: Server, seconds: int) -> Run:
-    urls = rig.folder / "urls"
-    urls.write_text("".join(f"https://127.0.0.1:{server.port}{path}\n" for path in paths("small")))
+@dataclass
+class Http2Case(Case):
+    streams: int = 1  # under way on each connection
+    is_from_browsers: bool = False
+
+    async def check(self) -> list[str]:
+        client, said = await Client.open(self.server.port, ssl=speaking_http2(self.server)), []
+        with closing(client):
+            for path in paths(self.kind):
+                answer = await client.ask(path, headers=CHROME.items())
+                assert (answer.status, answer.body) == (200, body(path)), answer.head
+                said.append(answer.headers.get("Cache-Status", ""))
+        return said
+
+    def load(self, number: int, seconds: int) -> Run:
+        load = browse if self.is_from_browsers else h2load
+        return load(self.server, self.kind, seconds, self.streams)
+
+
+def h2load(server: Server, kind: str, seconds: int, streams: int) -> Run:
+    site = f"http{'s' * bool(server.tls)}://127.0.0.1:{server.port}"
     sent = {":authority": "site.test"} | {n: v for n, v in BROWSER.items() if n != "Connection"}
-    command = ["h2load", "-c64", "-m10", f"-D{seconds}", "-i", urls]
+    done = 50_000 * seconds  # given a time in place of a number, h2load can miss its end
+    command = ["h2load", "-c64", f"-m{streams}", f"-n{done}", "-B", site]
+    command += [*(f"-H{name}: {value}" for name, value in sent.items()), *paths(kind)]
     cpu = server.cpu_seconds()
-    command += [f"-H{name}: {value}" for name, value in sent.items()]
-    # On a slow machine h2load can miss its own end, and then goes on for ever.
-    output = subprocess.check_output(command, text=True, timeout=seconds + 20)
-    done = int(re.search(r"(\d+) succeeded, 0 failed, 0 errored", output)[1])
+    output = subprocess.check_output(command, text=True)
+    assert f" {done} succeeded, 0 failed, 0 errored" in output, output
     assert "protocol: h2" in output and "0 3xx, 0 4xx, 0 5xx" in output, output
-    assert int(re.search(r"\((\d+)\) data", output)[1]) >= 1024 * done, output
-    return Run(done / seconds, 0, (server.cpu_seconds() - cpu) / done * 1e6)
+    assert int(re.search(r"\((\d+)\) data", output)[1]) >= KINDS[kind][0] * done, output
+    rate = float(re.search(r"([\d.]+) req/s", output)[1])
+    return Run(rate, 0, (server.cpu_seconds() - cpu) / done * 1e6)
 
 
 async def http2(rig: Rig, options: Namespace) -> None:
-    servers = {
-        "swrproxy": rig.swrproxy_with_tls(http2=True),
-        "nginx": rig.nginx(tls=True, listen="http2"),
+    secure, cases = rig.nginx(tls=True, listen="http2"), {}
+    works = {
+        "plain": (rig.swrproxy(server={"http2": True}), rig.nginx(listen="http2")),
+        "TLS": (rig.swrproxy(tls=True, server={"http2": True}), secure),
+        "browsers": (rig.swrproxy(tls=True, server={"http2": True}, preset="site"), secure),
     }
-    cases = {name: Case(server, "small") for name, server in servers.items()}
-    for case in cases.values():
-        await case.check()
-    before = await rig.origin_count()
-    for _ in range(options.rounds):
-        for case in cases.values():
-            case.runs.append(h2load(rig, case.server, options.seconds))
-    assert await rig.origin_count() == before
-    runs = {name: median(case.runs) for name, case in cases.items()}
-    rows = ((name, f"{run.rate:,.0f}", f"{run.cpu:.1f}") for name, run in runs.items())
-    table(("server", "requests/s", "CPU, µs a request"), *rows)
-    compare(cases, ("swrproxy", "nginx", 0.6))
+    for (work, servers), streams in product(works.items(), (1, 10)):
+        is_from_browsers = work == "browsers"
+        kind = "image" if is_from_browsers else "small"  # the preset would compress a page
+        for name, server in zip(("swrproxy", "nginx"), servers, strict=True):
+            case = Http2Case(server, kind, streams=streams, is_from_browsers=is_from_browsers)
+            cases[f"{name}, {work}, {streams} at a time"] = case
+    await measure(rig, cases, options)
+    ours = [name for name in cases if name.startswith("swrproxy")]
+    compare(cases, *((name, name.replace("swrproxy", "nginx"), 1.0) for name in ours))
 
 
 def behind_haproxy(rig: Rig, server: Server, option: str) -> Server:

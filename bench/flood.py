@@ -23,7 +23,7 @@ async def flood(rig: Rig, _: Namespace) -> None:
     plain = await _beside_flood(rig.swrproxy(launcher=("-c", f"{cap}; import swrproxy.__main__")))
 
     # TLS buffers are mostly reserved and never touched, so RLIMIT_DATA would count far too much.
-    secure = await _beside_flood(rig.swrproxy_with_tls())
+    secure = await _beside_flood(rig.swrproxy(tls=True))
 
     headings = ("connections held", "ordinary requests, all served", "p50, ms", "p99", "longest")
     table(("listener", *headings, "peak resident"), ("plain", *plain), ("TLS", *secure))

@@ -125,11 +125,14 @@ class Rig(ExitStack):
         core: int = SERVER_CORE,
         env=None,
         output: str | None = None,
+        tls: bool = False,
         **settings,
     ) -> Server:
         port, admin_port = free_port(), free_port()
         server = {"listen": port, "access_log": log, "shutdown_timeout": "1s"}
         server |= settings.pop("server", {})
+        if tls:
+            server["tls_cert"] = server["tls_key"] = self.certificate[0]
         config = self.folder / f"{port}.toml"
         config.write_text(
             config_text(
@@ -151,7 +154,7 @@ class Rig(ExitStack):
             env=env,
             stdout=file,
         )
-        started.admin_port = admin_port
+        started.admin_port, started.tls = admin_port, self.certificate[1] if tls else None
         return started
 
     def nginx(
@@ -189,12 +192,6 @@ class Rig(ExitStack):
         authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
         authority.configure_trust(trusting)
         return pem, trusting
-
-    def swrproxy_with_tls(self, **server) -> Server:
-        pem, trusting = self.certificate
-        started = self.swrproxy(server={"tls_cert": pem, "tls_key": pem} | server)
-        started.tls = trusting
-        return started
 
     def varnish(self) -> Server:
         port = free_port()

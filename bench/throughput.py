@@ -102,7 +102,7 @@ async def hits(rig: Rig, options: Namespace) -> None:
         "nginx, preset and cookies": Case(servers["nginx"], "image", **tracked),
         "swrproxy, access log": Case(rig.swrproxy(log="text"), "small"),
         "nginx, access log": Case(rig.nginx(log=True), "small"),
-        "swrproxy, TLS": Case(rig.swrproxy_with_tls(), "small"),
+        "swrproxy, TLS": Case(rig.swrproxy(tls=True), "small"),
         "nginx, TLS": Case(rig.nginx(tls=True), "small"),
         "swrproxy's Python lane, 1 KiB": Case(
             rig.swrproxy(env={"SWRPROXY_LANE": "python"}), "small"
@@ -119,7 +119,7 @@ async def hits(rig: Rig, options: Namespace) -> None:
         "100 KiB": 1.1,
         "preset and cookies": 1.4,
         "access log": 1.0,
-        "TLS": 1.0,
+        "TLS": 1.2,
     }
     compare(
         cases,

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.harness import servers
+from tests.harness.http2 import Client
 
 
 @pytest.fixture
@@ -15,3 +16,17 @@ def haproxy(tmp_path):
     yield start
     for server in started:
         server.stop()
+
+
+@pytest.fixture
+async def connect():
+    """Opens an HTTP/2 connection to a proxy."""
+    opened = []
+
+    async def connect(proxy, **options):
+        opened.append(await Client.open(proxy.port, **options))
+        return opened[-1]
+
+    yield connect
+    for client in opened:
+        client.close()

@@ -7,38 +7,15 @@ import subprocess
 import sys
 
 import pytest
-from hpack import Encoder
 
 from swrproxy import limits
 from tests.harness import servers
-from tests.harness.http2 import Client, ResetError, fields_for
+from tests.harness.http2 import PREFACE, ResetError, fields_for, frame, headers
 from tests.harness.nodes import launcher, limited
 from tests.harness.wire import until
 
 ON = {"http2": True}
-PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 GET = fields_for()
-
-
-def frame(kind, flags, stream, payload=b""):
-    return len(payload).to_bytes(3) + bytes((kind, flags)) + stream.to_bytes(4) + payload
-
-
-def headers(stream, fields, flags=5):
-    return frame(1, flags, stream, Encoder().encode(fields))
-
-
-@pytest.fixture
-async def connect():
-    opened = []
-
-    async def connect(proxy, **options):
-        opened.append(await Client.open(proxy.port, **options))
-        return opened[-1]
-
-    yield connect
-    for client in opened:
-        client.close()
 
 
 def changed(**new):

@@ -8,10 +8,12 @@ from h2 import events
 from h2.config import H2Configuration
 from h2.connection import H2Connection
 from h2.exceptions import H2Error
+from hpack import Encoder
 from multidict import CIMultiDict
 
 from tests.harness.wire import CutError, Message, body_pieces, read_head
 
+PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 _LAX = ("validate_outbound_headers", "normalize_outbound_headers")
 _OF_HTTP1 = ("host", "connection", "keep-alive", "transfer-encoding", "upgrade", "te")
 
@@ -23,6 +25,22 @@ class ResetError(CutError):
 def fields_for(target="/", method="GET", headers=(), host="site.test", **named):
     first = [(":method", method), (":scheme", "http"), (":authority", host), (":path", target)]
     return [*first, *headers, *((name.replace("_", "-"), value) for name, value in named.items())]
+
+
+def frame(kind, flags, stream, payload=b""):
+    return len(payload).to_bytes(3) + bytes((kind, flags)) + stream.to_bytes(4) + payload
+
+
+def headers(stream, fields, flags=5):
+    return frame(1, flags, stream, Encoder().encode(fields))
+
+
+def frames_in(data):
+    """The type, flags, stream and payload of each."""
+    while data:
+        end = 9 + int.from_bytes(data[:3])
+        yield data[3], data[4], int.from_bytes(data[5:9]), data[9:end]
+        data = data[end:]
 
 
 class Client:
