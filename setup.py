@@ -1,5 +1,7 @@
 """The compiled hit lane. Without a compiler, the package installs without it."""
 
+from glob import glob
+
 from setuptools import Extension, setup
 
 LANES = "swrproxy/front/lanes"
@@ -9,7 +11,7 @@ setup(
         Extension(
             "swrproxy.front.lanes._lane",
             [f"{LANES}/_lane.c"],
-            depends=[f"{LANES}/_head.h", f"{LANES}/_keys.h"],
+            depends=sorted(glob(f"{LANES}/*.h")),
             optional=True,
         )
     ]

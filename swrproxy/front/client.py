@@ -15,6 +15,7 @@ from swrproxy.policy.requests.request import Peer
 
 LINGER_TIME = 2.0
 SMALL_HEAD = 4 * limits.KIB  # an unfinished one is kept, however many others there are
+_KINDS = [b"%d" % number for number in range(8)]
 
 
 class Client(asyncio.Protocol, ABC):
@@ -79,8 +80,15 @@ class Owner(Protocol):
     def count_unread(self, more: int) -> int:
         """Add to the bytes that all connections hold, and return the sum."""
 
-    def take_over(self, old: Client, transport: asyncio.Transport, data: bytes) -> bool:
+    def take_over(
+        self, peer: Peer, transport: asyncio.Transport, descriptor: int, data: bytes
+    ) -> bool:
         """A connection has begun with HTTP/2's preface. False if that is not spoken here."""
+
+
+def peer_kind(peer: Peer, *, has_http2: bool = False) -> bytes:
+    """As one byte, all that a reply may depend on in its peer: trust, scheme and protocol."""
+    return _KINDS[4 * has_http2 + 2 * (peer.scheme != b"http") + peer.trusted]
 
 
 def is_delivering(transport: asyncio.Transport) -> bool:

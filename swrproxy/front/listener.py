@@ -22,6 +22,7 @@ from swrproxy.front.http1.connection import Connection, Opening, Pieces
 from swrproxy.front.http1.service import Http1Service
 from swrproxy.front.lanes.python_lane import Lane
 from swrproxy.front.peers import Peers
+from swrproxy.policy.requests.request import Peer
 from swrproxy.tasks import Tasks
 from swrproxy.telemetry.log import Log
 from swrproxy.telemetry.metrics import Sample
@@ -100,13 +101,14 @@ class Listener:
         self._connections[connection] = None
         return has_room
 
-    def take_over(self, old: Client, transport: asyncio.Transport, data: bytes) -> bool:
+    def take_over(
+        self, peer: Peer, transport: asyncio.Transport, descriptor: int, data: bytes
+    ) -> bool:
         if not self._peers.settings.http2:
             return False
         from swrproxy.front.http2.connection import Http2Connection
 
-        hit = self._lane.hit if self._lane else None
-        new = Http2Connection(self, self._handler, hit, old.peer, transport)
+        new = Http2Connection(self, self._handler, self._lane, peer, transport, descriptor)
         transport.set_protocol(new)
         self._connections[new] = None
         new.data_received(data)

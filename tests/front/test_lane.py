@@ -46,6 +46,7 @@ HEADERS = [
     ("Expect", "100-continue"),
 ]
 LAST = request_bytes("/a", connection="close")
+CLOSE = b"HTTP/1.1\r\nConnection: close"
 NOT_HEADS = [b"\0", b"\r", b"\n", b" ", b"\t", b":", b"\x7f", b"\xff", b"#", b"\r\n", b""]
 
 
@@ -177,7 +178,7 @@ QUERIES += " a=1?gclid=N gclid=N?key=N gclid=%22N\xe9 utm_key=N gclid gclid=N&gc
 
 @pytest.mark.parametrize("seed", SEEDS)
 async def test_every_lane_agrees_through_purges_reloads_and_time(
-    start, configure, origin, clock, seed, monkeypatch
+    start, configure, origin, clock, connect, seed, monkeypatch
 ):
     monkeypatch.setattr(random, "random", lambda: 0.5)  # or each node would refresh at its own time
     chance, state = random.Random(seed), {"version": 0, "access_log": "text", "trusted_proxies": []}
@@ -196,18 +197,25 @@ async def test_every_lane_agrees_through_purges_reloads_and_time(
 
     def settings():
         routes = [{"path": path} | route for path, route in SITE.items() if route is not None]
-        server = {name: state[name] for name in ("access_log", "trusted_proxies")}
+        server = {name: state[name] for name in ("access_log", "trusted_proxies")} | {"http2": True}
         return {"routes": routes, "server": server, "stale_while_revalidate": 30}
 
     async def on_all(act):
         for node in nodes:
             await act(node)
 
+    def repeated():
+        if (ready := nodes[0].app.ready) is None:
+            return 0
+        ready.count_hits()
+        return ready.hits
+
     async def reload(node):
         node.app.reload(config_of(configure(**settings())))
 
     nodes = [await start(lane=lane, **settings()) for lane in LANES]
     wires = [await node.connect() for node in nodes]
+    clients, repeated_over_http2 = [await connect(node) for node in nodes], 0
     paths, asked = [*chance.sample(list(SITE), 3), "/tokens", "/site"], []
     queries = ["", "", "", *(f"?{each}" for each in chance.sample(QUERIES.split(), 3))]
     for _ in range(900):
@@ -245,25 +253,30 @@ async def test_every_lane_agrees_through_purges_reloads_and_time(
             path, method, headers = chance.choice(asked[-6:])
             if luck > 0.75:  # almost the same request: it must not get the same reply unduly
                 headers = [*headers[: chance.randrange(3)], chance.choice(OPTIONAL)]
-            data = request_bytes(path.replace("N", str(chance.randrange(4))), method, headers)
-            closing = [b"HTTP/1.0", b"HTTP/1.1\r\nConnection: close"]
-            version = chance.choice([b"HTTP/1.1"] * 4 + closing)
-            answers = []
-            for node, kept in zip(nodes, wires, strict=True):
-                wire = await node.connect() if version in closing else kept
-                wire.send(data.replace(b"HTTP/1.1", version, 1))
-                answers.append(await wire.response(method))
-                assert wire is kept or await wire.is_closed()
-            assert len({answer.head + answer.body for answer in answers}) == 1, [
+            path, closing = path.replace("N", str(chance.randrange(4))), [b"HTTP/1.0", CLOSE]
+            version, answers = chance.choice([b"HTTP/1.1", b"HTTP/2"] * 4 + closing), []
+            if version == b"HTTP/2":
+                fields, before = [(name.lower(), value) for name, value in headers], repeated()
+                answers = [await client.ask(path, method, fields) for client in clients]
+                repeated_over_http2 += repeated() - before
+            else:
+                data = request_bytes(path, method, headers).replace(b"HTTP/1.1", version, 1)
+                for node, kept in zip(nodes, wires, strict=True):
+                    (wire := await node.connect() if version in closing else kept).send(data)
+                    answers.append(await wire.response(method))
+                    assert wire is kept or await wire.is_closed()
+            assert len({(a.line, a.head, *a.headers.items(), a.body) for a in answers}) == 1, [
                 (answer.cache, len(answer.body), path) for answer in answers
             ]
         await on_all(lambda node: node.settle())
 
+    assert len(LANES) < 3 or min(repeated_over_http2, repeated() - repeated_over_http2) > 10
     counts, logs = [], []
+    for client in clients:
+        client.close()
     for node in nodes:
         lines = (await node.admin("/metrics")).text.splitlines()
         counts.append(sorted(line for line in lines if line.startswith("swrproxy_requests_total")))
-        assert node is not nodes[0] or len(LANES) < 3 or await node.metric("lane_hits_total") > 30
         await node.stop()
         logs.append(re.sub(r'[\d.]+ms|"ms":[\d.]+', "", node.access_log))
     assert counts.count(counts[0]) == logs.count(logs[0]) == len(LANES)

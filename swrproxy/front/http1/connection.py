@@ -25,7 +25,7 @@ from typing import Protocol, cast
 from msgspec import Struct
 
 from swrproxy import limits
-from swrproxy.front.client import LINGER_TIME, SMALL_HEAD, Client, Owner
+from swrproxy.front.client import LINGER_TIME, SMALL_HEAD, Client, Owner, peer_kind
 from swrproxy.front.http1.framing import Decoder
 from swrproxy.front.http1.head import END, Head, check_unfinished, parse_head
 from swrproxy.front.http1.ties import Ties
@@ -54,12 +54,6 @@ class Gate(Protocol):
     ) -> None: ...
 
     def __call__(self, data: bytes, /) -> None: ...
-
-
-def peer_kind(peer: Peer) -> bytes:
-    """All that a reply may depend on in its peer, as one byte: its trust and its scheme."""
-    kinds = (b"u", b"t") if peer.scheme == b"http" else (b"U", b"T")
-    return kinds[peer.trusted]
 
 
 class Service(Protocol):
@@ -248,7 +242,9 @@ class Connection(Client):
         self._is_new = False
         if head != _HTTP2_PREFACE or (self._gate and self._gate.was_used):
             return False
-        if not self._owner.take_over(self, self._transport, head + self._buffer):
+        if not self._owner.take_over(
+            self.peer, self._transport, self.descriptor, head + self._buffer
+        ):
             return False
         self.connection_lost(None)
         return True

@@ -12,14 +12,15 @@ What must stay true:
 
 import asyncio
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
+from typing import Protocol
 
 from swrproxy import limits
-from swrproxy.front.client import LINGER_TIME, SMALL_HEAD, Client, Owner, is_delivering
+from swrproxy.front.client import LINGER_TIME, SMALL_HEAD, Client, Owner, is_delivering, peer_kind
 from swrproxy.front.handler import Handler
 from swrproxy.front.http2 import messages
-from swrproxy.front.http2.engine import Code, Engine
+from swrproxy.front.http2.engine import LIBRARY, Code, Engine, Gate
 from swrproxy.front.http2.framing import Framing
 from swrproxy.front.http2.stream import LARGEST_TURN, Stream
 from swrproxy.front.upload import Upload
@@ -29,12 +30,25 @@ from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import RefusedError
 from swrproxy.policy.requests.credentials import signs_in_connection
 from swrproxy.policy.requests.request import Peer, Request
+from swrproxy.policy.syntax.fields import Fields, without
 
 _QUEUED_AT_ONCE = 256 * limits.KIB
 _UNSENT = 16 * limits.KIB  # in the transport, and again in the kernel, before streams wait
 _STREAM_COST = 16 * limits.KIB
 
-Hit = Callable[[Request, int], Reply | None]
+
+class Lane(Protocol):
+    def http2_gate(self, connection: "Http2Connection", library: str) -> Gate | None: ...
+
+    def answer_stream(
+        self,
+        connection: "Http2Connection",
+        number: int,
+        asked: Sequence[tuple[bytes, bytes]],
+        request: Request,
+        most: int,
+    ) -> bool:
+        """True if it has answered, with a body of at most that size."""
 
 
 class Http2Connection(Client):
@@ -44,20 +58,25 @@ class Http2Connection(Client):
         self,
         owner: Owner,
         handler: Handler,
-        hit: Hit | None,
+        lane: Lane | None,
         peer: Peer,
         transport: asyncio.Transport,
+        descriptor: int,
     ) -> None:
-        """`hit` gives the reply to a request, on record, if it is in memory and no larger."""
-        self._owner, self._handler, self._hit, self._transport = owner, handler, hit, transport
-        self.engine, self.peer, self.is_writable = Engine(), peer, True
+        """`descriptor` is the socket that a reply may be written to as it is, or -1."""
+        self._owner, self._handler, self._lane, self._transport = owner, handler, lane, transport
+        gate, self._descriptor = lane.http2_gate(self, LIBRARY) if lane else None, descriptor
+        self.engine, self.is_writable = Engine(gate), True
+        if gate:
+            vars(self)["data_received"] = gate
+        self.set_peer(peer)
         self._streams: dict[int, Stream] = {}
         self._undecided: dict[int, float] = {}  # since when: streams that may yet have no body
         self._framing = Framing()
         self._head_since: float | None = None
         self._changed: asyncio.Event | None = None
         self._since = owner.now
-        self._unread = self._controls = self._unsent = self.turns = 0
+        self._unread = self._fruitless = self._controls = self._unsent = self.turns = 0
         self._is_closing = self._is_busy = False
         self._goaways = 0
         transport.set_write_buffer_limits(_UNSENT)
@@ -67,21 +86,23 @@ class Http2Connection(Client):
 
     # What the transport tells it
 
-    def data_received(self, data: bytes) -> None:
+    def take_data(self, data: bytes | bytearray) -> None:
         if self._is_closing:
             return
-        has_upload = self.engine.feed(data)
+        has_news, gate = self.engine.feed(data), self.engine.gate
         self._is_busy = True
         try:
-            has_news = self.engine.tell(self) or has_upload
+            has_news = self.engine.tell(self) or has_news
         finally:
             self._is_busy = False
-        if not self._framing.feed(data):
+        held = gate.held if gate else 0
+        if not (self._framing.feed(data) or held):
             self._head_since = None
         elif has_news or self._head_since is None:
             self._head_since = self._owner.now
         # What leads to nothing is an unfinished head, or frames that mean nothing.
-        more = -self._unread if has_news else len(data)
+        self._fruitless = 0 if has_news else self._fruitless + len(data)
+        more = self._fruitless + held - self._unread
         self._unread += more
         is_crowded = more > 0 and self._owner.count_unread(more) > limits.UNFINISHED_HEAD_BYTES
         if more < 0:
@@ -91,6 +112,8 @@ class Http2Connection(Client):
             or self._controls > limits.HTTP2_CONTROL_FRAMES
         ):
             self.engine.terminate(Code.ENHANCE_YOUR_CALM)
+        elif gate and gate.error:
+            self.engine.terminate(gate.error)
         self.flush()
         if self.is_writable:
             self._wake()
@@ -98,11 +121,15 @@ class Http2Connection(Client):
             self._transport.pause_reading()
             self._head_since = None  # the rest of it is not the client's delay
 
+    data_received = take_data
+
     def pause_writing(self) -> None:
         self.is_writable = False
+        self._update_gate()
 
     def resume_writing(self) -> None:
         self.is_writable, self._since = True, self._owner.now
+        self._update_gate()
         if not self._transport.is_closing():
             self._transport.resume_reading()
         self._wake()
@@ -110,6 +137,11 @@ class Http2Connection(Client):
     def connection_lost(self, error: Exception | None) -> None:
         self._end()
         self._owner.forget(self)
+        self.engine.gate = None  # it refers to this connection in turn
+        vars(self).pop("data_received", None)
+
+    def _update_gate(self) -> None:
+        self.engine.update_gate(may_answer=self.is_writable and not self._goaways)
 
     # What the engine tells it
 
@@ -126,11 +158,13 @@ class Http2Connection(Client):
             return self.engine.reset(number, Code.HTTP_1_1_REQUIRED)
         is_undecided = not ends and messages.is_unlikely_to_have_a_body(method, headers)
         routed = None if is_undecided else self._handler.route(method, target, headers, self.peer)
-        may_hit = ends and most > 0
-        if may_hit and self._hit and type(routed) is Request:
-            reply = self._hit(routed, most if most < LARGEST_TURN else LARGEST_TURN)
-            if reply:
-                return self._send_at_once(number, reply)
+        lane, most = self._lane if ends and most > 0 else None, min(most, LARGEST_TURN)
+        if (
+            lane
+            and type(routed) is Request
+            and lane.answer_stream(self, number, fields, routed, most)
+        ):
+            return None
         is_full = Http2Connection._all_streams >= limits.CONNECTIONS
         if is_full or (method not in SAFE_METHODS and self._has_too_many_cancelled_writes()):
             return self.engine.reset(number, Code.REFUSED_STREAM)
@@ -156,9 +190,12 @@ class Http2Connection(Client):
         writes = (s for s in self._streams.values() if s.is_lost and s.method not in SAFE_METHODS)
         return sum(1 for _ in writes) >= limits.HTTP2_STREAMS
 
-    def _send_at_once(self, number: int, reply: Reply) -> None:
+    def send_at_once(self, number: int, reply: Reply) -> Fields:
+        """A whole answer, for whose body the client has room. Returns its head."""
         assert isinstance(reply.body, InMemory)
-        self.engine.send_whole(number, messages.fields_of(reply), b"".join(reply.body.pieces))
+        fields = messages.fields_of(reply)
+        self.engine.send_whole(number, fields, b"".join(reply.body.pieces))
+        return fields
 
     def on_data(self, number: int, data: bytes, ends: bool) -> None:
         if (stream := self._streams.get(number)) and stream.upload and not stream.is_lost:
@@ -190,6 +227,7 @@ class Http2Connection(Client):
                 has_news = self.engine.tell(self)
         finally:
             self._is_busy = False
+        self._update_gate()
         if self.engine.is_over:
             self.close()
 
@@ -204,8 +242,12 @@ class Http2Connection(Client):
 
     def refuse_stream(self, number: int, method: bytes, refusal: RefusedError) -> None:
         reply = self._handler.refusal(self.peer, refusal)
-        reply.body = NONE if method == b"HEAD" else reply.body
-        self._send_at_once(number, reply)
+        with suppress(ConnectionResetError):
+            if method == b"HEAD":
+                reply.body = NONE
+            elif (reply.body.length or 0) > self.engine.room(number):  # its status must do
+                reply.fields, reply.body = without(reply.fields, {b"content-length"}), NONE
+            self.send_at_once(number, reply)
         self.flush()
 
     def forget(self, stream: Stream) -> None:
@@ -218,6 +260,9 @@ class Http2Connection(Client):
 
     def set_peer(self, peer: Peer) -> None:
         self.peer = peer
+        if gate := self.engine.gate:
+            kind = peer_kind(peer, has_http2=True)
+            gate.attach(self._transport, peer.address, kind, self._descriptor)
 
     @property
     def since(self) -> float:
@@ -244,6 +289,8 @@ class Http2Connection(Client):
 
     def check_time(self) -> None:
         now, self._controls = self._owner.now, 0
+        if (gate := self.engine.gate) and gate.was_used:
+            gate.was_used, self._since = False, now
         for number, since in list(self._undecided.items()):
             if now - since >= limits.HTTP2_END_TIME:
                 self._decide(self._streams[number])
@@ -298,6 +345,8 @@ class Http2Connection(Client):
 
     def _end(self) -> None:
         self._is_closing = self.engine.is_over = True
+        if self.engine.gate:
+            self.engine.gate.close()
         self._owner.count_unread(-self._unread)
         self._unread, self._since = 0, self._owner.now
         for stream in self._streams.values():

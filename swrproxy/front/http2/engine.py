@@ -4,19 +4,22 @@ It refuses most of what RFC 9113 §8 calls malformed, and ends a connection that
 resets, CONTINUATION frames, or control frames that it must answer.
 """
 
+import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
 from enum import IntEnum
 from typing import Protocol
 
 import ngh2
+import ngh2._core
 from ngh2 import NGH2Error, Setting
 
 from swrproxy import limits
 from swrproxy.policy.bodies import Piece
 from swrproxy.policy.syntax.fields import Fields
 
-_LARGEST_WINDOW = 2**31 - 1
+LIBRARY = ngh2._core.__file__  # it holds libnghttp2, whose HPACK the compiled lane uses too
+_LARGEST_WINDOW, _FIRST_WINDOW = 2**31 - 1, 2**16 - 1
 # A client may answer each piece that it is sent with a window update for the stream, one for the
 # connection, and a ping or a reset; and with more updates if it reads the piece in small parts.
 _ANSWERS_TO_A_PIECE, _BYTES_TO_AN_ANSWER = 4, 256
@@ -45,11 +48,44 @@ class Receiver(Protocol):
         """A frame has come that asks for nothing, carries nothing, and answers nothing of ours."""
 
 
+class Gate(Protocol):
+    """The compiled lane's part of a connection. It gets the data first, and passes on the rest.
+
+    The library never learns of the requests that it answers: see front/lanes/_frames.h.
+    """
+
+    window: int  # the connection's room, as the library sees it; -1 if it may not answer
+    stream_window: int  # a new stream's; the same
+    answers: int  # that it has sent, since this was last set
+    answered_bytes: int
+    was_used: bool
+
+    @property
+    def debt(self) -> int:
+        """How much less room the connection has than the library thinks."""
+
+    @property
+    def held(self) -> int:
+        """Bytes of an unfinished head or frame, which it has not passed on yet."""
+
+    @property
+    def error(self) -> int:
+        """The code with which the connection must end, or 0."""
+
+    def attach(
+        self, transport: asyncio.Transport, address: bytes, kind: bytes, descriptor: int, /
+    ) -> None: ...
+
+    def close(self) -> None: ...
+
+    def __call__(self, data: bytes, /) -> None: ...
+
+
 class Engine:
     """Methods that send raise ConnectionResetError if their stream or the connection is over."""
 
-    def __init__(self) -> None:
-        self.is_over = False
+    def __init__(self, gate: Gate | None) -> None:
+        self.gate, self.is_over = gate, False
         self._answers_due = 0
         options = ngh2.Configuration(
             auto_window_update=False,
@@ -71,12 +107,16 @@ class Engine:
         # unread must never hold half. Each stream's own window is what bounds memory.
         self._h2.set_local_window_size(_LARGEST_WINDOW)
 
-    def feed(self, data: bytes) -> bool:
-        """Whether some of it was an upload, be it one whose stream has been reset."""
+    def feed(self, data: bytes | bytearray) -> bool:
+        """Whether the gate has answered any, or some was an upload, even of a reset stream."""
+        has_answered = False
+        if (gate := self.gate) and (has_answered := gate.answers > 0):
+            self._expect_answers(gate.answers, gate.answered_bytes)
+            gate.answers = gate.answered_bytes = 0
         try:
             window = self._h2.local_window_size
             self._h2.receive_data(data)
-            return self._h2.local_window_size != window
+            return has_answered or self._h2.local_window_size != window
         except NGH2Error:
             self.is_over = True
             return False
@@ -95,11 +135,33 @@ class Engine:
                 receiver.on_data(event.stream_id, b"", True)
             elif type(event) is ngh2.ConnectionClosed:
                 self.is_over = True
-            elif self._answers_due:
-                self._answers_due -= 1
             else:
-                receiver.on_control()
+                if self.gate and type(event) is ngh2.SettingsReceived:
+                    self.gate.stream_window = -1  # until `_on_head`
+                if self._answers_due:
+                    self._answers_due -= 1
+                else:
+                    receiver.on_control()
         return bool(events)
+
+    def _expect_answers(self, pieces: int, size: int) -> None:
+        self._answers_due += pieces * _ANSWERS_TO_A_PIECE + size // _BYTES_TO_AN_ANSWER
+
+    def _on_head(self) -> None:
+        """The first head after new settings is the library's: it may have to resize a table."""
+        if self.gate and self.gate.stream_window < 0:
+            settings = self._h2.remote_settings
+            self.gate.stream_window = settings.get(Setting.INITIAL_WINDOW_SIZE, _FIRST_WINDOW)
+
+    def update_gate(self, *, may_answer: bool) -> None:
+        """Call it whenever the connection's room may have changed."""
+        if self.gate:
+            is_open = may_answer and not self.is_over
+            self.gate.window = self._h2.remote_window_size - self.queued if is_open else -1
+
+    @property
+    def _window(self) -> int:
+        return self._h2.remote_window_size - (self.gate.debt if self.gate else 0)
 
     def output(self) -> bytes:
         try:
@@ -117,7 +179,7 @@ class Engine:
         h2 = self._h2
         try:
             own = h2.stream_remote_window_size(stream) - h2.queued_body_size(stream)
-            return min(own, h2.remote_window_size - h2.queued_body_size())
+            return min(own, self._window - h2.queued_body_size())
         except NGH2Error:
             raise ConnectionResetError from None
 
@@ -125,7 +187,7 @@ class Engine:
         """As `room`, for a stream that has sent nothing, and within a bound on all that waits."""
         h2 = self._h2
         try:
-            shared = min(h2.remote_window_size, most_queued) - h2.queued_body_size()
+            shared = min(self._window, most_queued) - h2.queued_body_size()
             return min(h2.stream_remote_window_size(stream), shared)
         except NGH2Error:
             raise ConnectionResetError from None
@@ -138,27 +200,29 @@ class Engine:
             return False
 
     def send_head(self, stream: int, fields: Fields, *, ends: bool) -> None:
-        self._answers_due += _ANSWERS_TO_A_PIECE
+        self._expect_answers(1, 0)
         try:
             if fields[0][1].startswith(b"1"):
                 self._h2.send_informational_response(stream, fields)
             else:
                 self._h2.send_response(stream, fields, end_stream=ends)
+            self._on_head()
         except NGH2Error:
             raise ConnectionResetError from None
 
     def send_whole(self, stream: int, fields: Fields, body: bytes) -> None:
         """A final answer, unless the stream has been reset."""
-        self._answers_due += _ANSWERS_TO_A_PIECE + len(body) // _BYTES_TO_AN_ANSWER
+        self._expect_answers(1, len(body))
         try:
             self._h2.send_response(stream, fields, end_stream=not body)
+            self._on_head()
             if body:
                 self._h2.send_data(stream, body, end_stream=True)
         except NGH2Error:
             return
 
     def send_data(self, stream: int, data: Piece, *, ends: bool) -> None:
-        self._answers_due += _ANSWERS_TO_A_PIECE + len(data) // _BYTES_TO_AN_ANSWER
+        self._expect_answers(1, len(data))
         try:
             self._h2.send_data(stream, data, end_stream=ends)
         except NGH2Error:
@@ -178,6 +242,6 @@ class Engine:
         with suppress(NGH2Error):
             (self._h2.send_goaway if is_final else self._h2.send_shutdown_notice)()
 
-    def terminate(self, code: Code) -> None:
+    def terminate(self, code: int) -> None:
         with suppress(NGH2Error):
             self._h2.terminate_connection(code)

@@ -12,7 +12,7 @@ class Framing:
         self._left, self._header = _PREFACE, b""  # to come of a payload; what has come of a header
         self._is_head, self._continues = True, False
 
-    def feed(self, data: bytes) -> bool:
+    def feed(self, data: bytes | bytearray) -> bool:
         """Whether it ends inside a head, or inside a frame's header, which may begin one."""
         data, at = self._header + data, self._left
         while at + _FRAME_HEADER <= len(data):

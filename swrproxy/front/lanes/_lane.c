@@ -3,6 +3,7 @@
  * front/lanes/ready.py fills a Table. A Gate stands in for one connection's data_received: if the bytes
  * are exactly one strictly formed head, for which the table has a reply that still holds, it sends
  * that reply and counts it. Otherwise it calls Python with the same bytes, having changed nothing.
+ * _frames.h has the gate for HTTP/2, which finds, counts and logs its replies in the same way.
  */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
@@ -277,13 +278,30 @@ static int may_write_directly(Gate *self)
     return self->descriptor >= 0 && !self->may_have_unsent;
 }
 
-static int send_reply(Gate *self, const Ready *ready, double now)
+/* A reply that holds for one request. It owns its references. */
+typedef struct { Ready *ready; PyObject *client; double now; } Hit;
+typedef struct { struct iovec age, ttl; char space[2][20]; } Numbers;
+
+static void release(Hit *hit)
 {
-    char age[20], ttl[20];
-    double left = ready->fresh_until - now;
+    Py_XDECREF(hit->client);
+    Py_DECREF(hit->ready);
+}
+
+static void work_out(Numbers *numbers, const Hit *hit)
+{
+    double left = hit->ready->fresh_until - hit->now;
+    numbers->age = digits(numbers->space[0], floor(hit->now - hit->ready->born));
+    numbers->ttl = digits(numbers->space[1], left > 0 ? floor(left) : fmax(1, ceil(-left)));
+}
+
+static int send_reply(Gate *self, const Hit *hit)
+{
+    const Ready *ready = hit->ready;
+    Numbers numbers;
+    work_out(&numbers, hit);
     struct iovec pieces[] = {
-        piece(ready->before_age), digits(age, floor(now - ready->born)),
-        piece(ready->before_ttl), digits(ttl, left > 0 ? floor(left) : fmax(1, ceil(-left))),
+        piece(ready->before_age), numbers.age, piece(ready->before_ttl), numbers.ttl,
         piece(ready->after_ttl), piece(ready->body),
     };
     size_t size = total(pieces, 6), sent = 0;
@@ -356,45 +374,58 @@ static int log_hit(Table *table, const Ready *ready, PyObject *client, Text targ
     return done ? 0 : -1;
 }
 
-/* 1 if it has answered, 0 to decline. */
-static int answer(Gate *self, PyObject *data)
+/* 1 if there is one, which must then be released. */
+static int find_hit(const Gate *self, const Head *head, Hit *hit)
 {
     Table *table = self->table;
-    Head head;
     Key key;
     Text chain = {NULL, 0};
-    if (!read_head(PyBytes_AS_STRING(data), PyBytes_GET_SIZE(data), &head)) return 0;
     PyObject *rules = NULL;
-    if (start_blanked(&key, self->kind, &head, table->blanked)) rules = find(table->rules, key.text, key.size);
-    if (!rules && start_exact(&key, self->kind, &head)) rules = find(table->rules, key.text, key.size);
-    if (!rules || !add_headers(&key, &head, rules, table->via, table->suspect, &chain)) return 0;
+    if (start_blanked(&key, self->kind, head, table->blanked)) rules = find(table->rules, key.text, key.size);
+    if (!rules && start_exact(&key, self->kind, head)) rules = find(table->rules, key.text, key.size);
+    if (!rules || !add_headers(&key, head, rules, table->via, table->suspect, &chain)) return 0;
     PyObject *found = find(table->replies, key.text, key.size);
     if (!found || !Py_IS_TYPE(found, &ReadyType)) return 0;
 
     Ready *ready = (Ready *)Py_NewRef(found); /* from here on Python may run */
-    PyObject *time = PyObject_CallNoArgs(table->clock), *client = NULL;
-    double now = time ? PyFloat_AsDouble(time) : 0;
-    int logs = PyTuple_GET_SIZE(ready->log_parts) > 0, result = PyErr_Occurred() ? -1 : 0;
+    PyObject *time = PyObject_CallNoArgs(table->clock);
+    *hit = (Hit){ready, NULL, time ? PyFloat_AsDouble(time) : 0};
+    int result = PyErr_Occurred() ? -1 : 0;
     Py_XDECREF(time);
-    if (!result && now >= ready->since && now < ready->until && outlives_purges(table, ready)) {
-        client = logs && chain.at
+    if (!result && hit->now >= ready->since && hit->now < ready->until && outlives_purges(table, ready)) {
+        hit->client = PyTuple_GET_SIZE(ready->log_parts) && chain.at
             ? PyObject_CallFunction(table->client_of, "Oy#", self->address, chain.at, chain.size)
             : Py_NewRef(ready->client ? ready->client : self->address);
-        result = client ? PyBytes_Check(client) : -1;
+        result = hit->client ? PyBytes_Check(hit->client) : -1;
     }
-    if (result == 1) {
-        self->was_used = 1;
-        if (count_hit(table, ready) < 0 || send_reply(self, ready, now) < 0
-            || (logs && log_hit(table, ready, client, head.target, now) < 0))
-            result = -1;
-    }
-    if (result == 1 && ready->closes) {
+    if (result <= 0) release(hit);
+    return result;
+}
+
+static int record_hit(Gate *self, const Head *head, const Hit *hit)
+{
+    self->was_used = 1;
+    if (count_hit(self->table, hit->ready) < 0) return -1;
+    int logs = PyTuple_GET_SIZE(hit->ready->log_parts) > 0;
+    return logs ? log_hit(self->table, hit->ready, hit->client, head->target, hit->now) : 0;
+}
+
+/* 1 if it has answered, 0 to decline. */
+static int answer(Gate *self, PyObject *data)
+{
+    Head head;
+    Hit hit;
+    if (!read_head(PyBytes_AS_STRING(data), PyBytes_GET_SIZE(data), &head)) return 0;
+    int result = find_hit(self, &head, &hit);
+    if (result <= 0) return result;
+    if (record_hit(self, &head, &hit) < 0 || send_reply(self, &hit) < 0) {
+        result = -1;
+    } else if (hit.ready->closes) {
         PyObject *done = PyObject_CallMethodNoArgs(self->connection, word_close);
         result = done ? 1 : -1;
         Py_XDECREF(done);
     }
-    Py_XDECREF(client);
-    Py_DECREF(ready);
+    release(&hit);
     return result;
 }
 
@@ -460,7 +491,34 @@ static PyTypeObject GateType = {
     .tp_clear = (inquiry)Gate_clear, .tp_methods = Gate_methods, .tp_members = Gate_members,
 };
 
+#include "_frames.h"
+
 /* ---- The module ---- */
+
+static PyObject *module_load_hpack(PyObject *Py_UNUSED(module), PyObject *file)
+{
+    PyObject *name;
+    if (!PyUnicode_FSConverter(file, &name)) return NULL;
+    int is_loaded = hpack.create || load_hpack(PyBytes_AS_STRING(name));
+    Py_DECREF(name);
+    return PyBool_FromLong(is_loaded);
+}
+
+static PyObject *module_write_head(PyObject *Py_UNUSED(module), PyObject *given)
+{
+    Pair pairs[MOST_PAIRS];
+    HeadText head;
+    PyObject *fields = PySequence_Tuple(given), *result = NULL;
+    if (!fields) return NULL;
+    Py_ssize_t count = PyTuple_GET_SIZE(fields), read = 0;
+    for (Pair *pair = pairs; read < Py_MIN(count, MOST_PAIRS); read++, pair++)
+        if (!PyArg_ParseTuple(PyTuple_GET_ITEM(fields, read), "y#y#", &pair->name.at, &pair->name.size,
+                              &pair->value.at, &pair->value.size)) break;
+    if (!PyErr_Occurred())
+        result = write_head(pairs, count, &head) ? PyBytes_FromStringAndSize(head.text, head.size) : Py_NewRef(Py_None);
+    Py_DECREF(fields);
+    return result;
+}
 
 /* The parser by itself, so that it can be compared with Python's. */
 static PyObject *module_read_head(PyObject *Py_UNUSED(module), PyObject *arguments)
@@ -491,7 +549,8 @@ static PyObject *module_receive(PyObject *Py_UNUSED(module), PyObject *descripto
 }
 
 static PyMethodDef functions[] = {
-    {"read_head", module_read_head, METH_VARARGS, NULL}, {"receive", module_receive, METH_O, NULL}, {0},
+    {"read_head", module_read_head, METH_VARARGS, NULL}, {"receive", module_receive, METH_O, NULL},
+    {"write_head", module_write_head, METH_O, NULL}, {"load_hpack", module_load_hpack, METH_O, NULL}, {0},
 };
 static struct PyModuleDef definition = {
     PyModuleDef_HEAD_INIT, .m_name = "swrproxy.front.lanes._lane", .m_size = -1, .m_methods = functions,
@@ -502,7 +561,7 @@ PyMODINIT_FUNC PyInit__lane(void)
     fill_byte_tables();
     PyObject *module = PyModule_Create(&definition);
     if (!module || PyModule_AddType(module, &ReadyType) < 0 || PyModule_AddType(module, &TableType) < 0
-        || PyModule_AddType(module, &GateType) < 0
+        || PyModule_AddType(module, &GateType) < 0 || PyModule_AddType(module, &Http2GateType) < 0
         || !(word_declined = PyUnicode_InternFromString("take_data"))
         || !(word_close = PyUnicode_InternFromString("close"))
         || !(word_send_rest = PyUnicode_InternFromString("send_rest"))

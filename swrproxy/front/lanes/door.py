@@ -13,7 +13,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from swrproxy import limits
-from swrproxy.front.http1.connection import Opening, peer_kind
+from swrproxy.front.client import peer_kind
+from swrproxy.front.http1.connection import Opening
 from swrproxy.front.lanes import _lane
 from swrproxy.front.lanes.ready import ReadyReplies
 from swrproxy.front.peers import Peers, Who

@@ -13,7 +13,7 @@ What must stay true:
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import islice
 
@@ -21,8 +21,8 @@ from msgspec import Struct
 
 from swrproxy import limits
 from swrproxy.entries.memory import MemoryTier
-from swrproxy.front.http1.connection import peer_kind
-from swrproxy.front.http1.head import Head
+from swrproxy.front.client import peer_kind
+from swrproxy.front.lanes import forms
 from swrproxy.policy.entry import Entry, Note
 from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Reason
@@ -33,7 +33,7 @@ from swrproxy.policy.requests.proxies import believe
 from swrproxy.policy.requests.request import Peer, Request, Route
 from swrproxy.policy.requests.routing import Router
 from swrproxy.policy.reuse import repeating
-from swrproxy.policy.syntax.fields import members
+from swrproxy.policy.syntax.fields import Fields, members
 from swrproxy.tasks import Clock
 from swrproxy.telemetry.log import Log, as_logged
 from swrproxy.telemetry.metrics import Counts, RouteCounts, Sample
@@ -50,10 +50,6 @@ _OVERHEAD = 900  # what Python needs beside a reply's own bytes
 _REMEMBERED_RULES, _REMEMBERED_NAMES = 256, 512
 _PARAMETER = re.compile(rb"(?:^|&)([^=&]{1,64})=")
 _BLANKED = re.compile(rb"(?:^|&)([^=&]*)=\0")
-_BEFORE_TTL = {
-    Reason.FRESH: b"\r\nCache-Status: swrproxy; hit; ttl=",
-    Reason.STALE: b"\r\nCache-Status: swrproxy; hit; ttl=-",
-}
 _Rules = tuple[dict[bytes, int], dict[bytes, int]]
 
 
@@ -119,21 +115,44 @@ class ReadyReplies:
     def gate(self, connection: "_lane._Connection") -> "_lane.Gate":
         return _lane.Gate(self._table, connection)
 
+    def http2_gate(
+        self, connection: "_lane._Http2Connection", library: str
+    ) -> "_lane.Http2Gate | None":
+        return _lane.Http2Gate(self._table, connection) if _lane.load_hpack(library) else None
+
     def offer(
-        self, head: Head, peer: Peer, request: Request, reply: Reply, written: bytes, now: float
+        self,
+        asked: bytes | Sequence[tuple[bytes, bytes]],
+        peer: Peer,
+        request: Request,
+        reply: Reply,
+        written: bytes | Fields,
+        now: float,
+        *,
+        closes: bool = False,
     ) -> None:
-        """Let the lane repeat a hit that has just been sent, with this head."""
+        """Let the lane repeat a hit that has just been sent.
+
+        `asked` and `written` are the two heads: as text in HTTP/1.1, and as fields in HTTP/2.
+        """
         if self.size >= self._most and request.key not in self._of_key:
             self._is_short_of_room = True
             return
         entry = self._memory.peek(request)
         until = entry and repeating.holds_until(request, entry, now)
-        if not (entry and until and (parts := _around_age_and_ttl(reply.reason, written))):
+        if not (entry and until):
+            return
+        head = asked if isinstance(asked, bytes) else _lane.write_head(asked)
+        if isinstance(written, bytes):
+            kind, parts = peer_kind(peer), forms.of_http1(reply.reason, written)
+        else:
+            kind, parts = peer_kind(peer, has_http2=True), forms.of_http2(reply.reason, written)
+        if not (head and parts):
             return
         rules = self._learn(head, request, entry, peer.trusted)
         if is_tagged := repeating.is_tagged(request):
             self._learn_parameters(request)
-        if not (found := self._table.keys(head.data, peer_kind(peer), rules, is_tagged)):
+        if not (found := self._table.keys(head, kind, rules, is_tagged)):
             return
         rules_key, key = found
         blanked = _BLANKED.findall(rules_key.partition(b"?")[2]) if is_tagged else ()
@@ -173,7 +192,7 @@ class ReadyReplies:
         self._replies[key] = _lane.Ready(
             parts,
             body,
-            not head.keeps_alive,
+            closes,
             times,
             (now, until),
             buckets,
@@ -187,19 +206,19 @@ class ReadyReplies:
         self._of_key[request.key] = (*others, key)
         self._charge(size - freed)
 
-    def _learn(self, head: Head, request: Request, entry: Entry, trusted: bool) -> _Rules:
+    def _learn(self, head: bytes, request: Request, entry: Entry, trusted: bool) -> _Rules:
         """The rules for this entry, with the meaning of each name in this head."""
         route, vary = request.route, entry.vary
         if (rules := self._rules_of.get((route, vary, trusted))) is None:
             if len(self._rules_of) >= _REMEMBERED_RULES:
                 self.clear()
             rules = self._rules_of[route, vary, trusted] = {}, {}
-        if self._table.keys(head.data, b"-", rules, False):
+        if self._table.keys(head, b"-", rules, False):
             return rules
         for meanings in rules:
             if len(meanings) >= _REMEMBERED_NAMES:
                 meanings.clear()
-        for name, value in (_lane.read_head(head.data) or (b"", []))[1]:  # routing has changed ours
+        for name, value in (_lane.read_head(head) or (b"", []))[1]:  # routing has changed ours
             if name not in rules[0]:
                 rules[0][name] = int(repeating.header_meaning(route, vary, trusted, name))
             if rules[0][name] == repeating.Meaning.COOKIES:
@@ -279,13 +298,3 @@ class ReadyReplies:
             self._is_short_of_room = False
             for key in list(islice(self._of_key, min(len(self._of_key) // 100 + 1, 256))):
                 self.end(key)
-
-
-def _around_age_and_ttl(reason: Reason, head: bytes) -> tuple[bytes, bytes, bytes] | None:
-    """None if the route's `response_headers` has changed those lines."""
-    before_ttl = _BEFORE_TTL[reason]
-    before, found, after = head.rpartition(before_ttl)
-    before_age, age = before.rpartition(b"\r\nAge: ")[::2]
-    if not (found and age.isdigit() and after[:1].isdigit()):
-        return None
-    return before_age + b"\r\nAge: ", before_ttl, after.lstrip(b"0123456789")
