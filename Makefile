@@ -56,8 +56,10 @@ sanitize: $(VENV)/.installed-dev
 fuzz-lane: $(VENV)/.installed-dev
 	$(BIN)/pip install --quiet atheris
 	$(call checked_copy,clang -fsanitize=address$(,)fuzzer-no-link)
-	$(CHECKING) LD_PRELOAD=$$($(abspath $(BIN))/python -c "import atheris; print(atheris.path())")/asan_with_fuzzer.so \
-	  $(abspath $(BIN))/python -m tests.front.fuzz_head -max_total_time=600 -max_len=20000 $(ARGS)
+	for reader in head frames; do ( \
+	  $(CHECKING) LD_PRELOAD=$$($(abspath $(BIN))/python -c "import atheris; print(atheris.path())")/asan_with_fuzzer.so \
+	  $(abspath $(BIN))/python -m tests.front.fuzz_$$reader -max_total_time=300 -max_len=20000 $(ARGS) \
+	) || exit; done
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m bench $(ARGS)
