@@ -63,6 +63,7 @@ class _Account(Struct, gc=False):
     counts: RouteCounts
     reason: Reason
     saved: float
+    born: float
     key: bytes  # in the memory tier; and then its variant's, which may be the same
     variant: bytes
     rules_key: bytes
@@ -81,7 +82,7 @@ class ReadyReplies:
     ) -> None:
         self.hits = self.size = 0
         self._router, self._memory, self._purges = router, memory, memory.purges
-        self._log, self._counts = log, counts
+        self._log, self._counts, self._clock = log, counts, clock
         self._most = memory.table.capacity // 4
         self._replies: dict[bytes, _lane.Ready[_Account]] = {}
         self._rules: dict[bytes, _Rules] = {}
@@ -177,7 +178,15 @@ class ReadyReplies:
         counter = None if uses is None else uses.counter_for(request, entry)
         size += _OVERHEAD + len(request.key) if counter else 0
         account = _Account(
-            counts, reply.reason, reply.saved, request.key, variant, rules_key, size, counter
+            counts,
+            reply.reason,
+            reply.saved,
+            entry.born,
+            request.key,
+            variant,
+            rules_key,
+            size,
+            counter,
         )
 
         others = [other for other in self._of_key.get(request.key, ()) if other != key]
@@ -273,11 +282,13 @@ class ReadyReplies:
         self._memory.table.charge(size)
 
     def count_hits(self) -> None:
+        now = self._clock()
         use, is_crowded = self._memory.table.count_uses, self.size > self._most // 2
         for account, hits in self._table.harvest():
             self.hits += hits
             account.counts.requests[account.reason] += hits
             account.counts.saved += hits * account.saved
+            account.counts.age += hits * (now - account.born)
             use(account.key, hits)
             if account.variant is not account.key:
                 use(account.variant, hits)
