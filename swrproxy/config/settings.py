@@ -177,6 +177,7 @@ class RouteSettings:
     follow_redirects: tuple[str, ...] = setting(
         kinds.several(kinds.HOST), [], "Hosts to which a fetch for the cache follows a redirect."
     )
+    poll: bool = setting(kinds.FLAG, False, "Follow the origin's own 202 to its result.")
     cache: bool = setting(kinds.FLAG, True, "false only proxies.")
     ttl: float = setting(kinds.DURATION, "60s", "Lifetime when the origin states none.")
     stale_while_revalidate: float = setting(

@@ -4,6 +4,8 @@ import time
 from collections.abc import Iterator
 from functools import partial
 
+from msgspec.structs import replace
+
 from swrproxy.config.settings import OriginTls, RouteSettings
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Exchanges, Question
@@ -95,10 +97,16 @@ class Origins:
         """Raises OriginError. The caller must close the response or read it to its end."""
         origin = self.of(request.route)
         permit = self._gate.permit(request, asker, origin.limiter)
-        ask = partial(self._sender.ask, request, permit)
+        ask, polls = partial(self._sender.ask, request, permit), request.route.settings.poll
+        if polls and question.method == b"POST":  # a second one would start a second job
+            question = replace(question, is_safe=False)
         try:
             response = await self._ask_in_turn(origin, request, question, permit)
             first = response.server
+            if polls and response.answer.status == 202:
+                from swrproxy.origin.polling import polled
+
+                response = await polled(ask, permit.release, request, question, response)
             if question.follows:
                 response = await followed(ask, request, question, response)
         except BaseException as error:

@@ -28,14 +28,14 @@ async def followed(
     is_own, own = True, {url.server for url in request.route.settings.origin}
     ttl, longest = request.route.settings.ttl, math.inf
     for hops in range(limits.REDIRECTS + 1):
-        new = _next(response) if response.answer.status in REDIRECTS else None
+        new = location_of(response) if response.answer.status in REDIRECTS else None
         is_downgrade = new and new.scheme == "http" and response.url.startswith("https:")
         if new is None or is_downgrade or not request.route.settings.follows(new.host):
             if hops:
                 _as_from_the_origin(response, new, carried, is_own=is_own)
                 redirected.shorten(response.answer, longest, ttl)
             return response
-        carried += _for_whom(response, is_own=is_own)
+        carried += for_whom(response, is_own=is_own)
         longest = min(longest, redirected.holds_for(response.answer, ttl))
         response.close()
         is_own = new.server in own
@@ -45,7 +45,7 @@ async def followed(
     raise broken(f"the origin redirects more than {limits.REDIRECTS} times")
 
 
-def _next(response: OriginResponse) -> Url | None:
+def location_of(response: OriginResponse) -> Url | None:
     try:
         location = response.location.decode()
         return addresses.url(urljoin(response.url, location)) if location else None
@@ -53,7 +53,7 @@ def _next(response: OriginResponse) -> Url | None:
         return None
 
 
-def _for_whom(redirect: OriginResponse, *, is_own: bool) -> Fields:
+def for_whom(redirect: OriginResponse, *, is_own: bool) -> Fields:
     """What limits a redirect to some clients limits what it leads to, and its tags purge that.
 
     `no-store` does not: a signed address has it because the signature expires.
@@ -70,9 +70,15 @@ def _as_from_the_origin(
     response: OriginResponse, location: Url | None, carried: Fields, *, is_own: bool
 ) -> None:
     """Another host sets no cookie for this site, and its relative addresses are its own."""
-    answer, path = response.answer, response.url.partition("?")[0].split("/", 3)[-1]
+    answer = response.answer
     dropped = [b"location", b"content-location", SOURCE] + ([] if is_own else [b"set-cookie"])
     answer.fields = without(answer.fields, dropped) + carried
     answer.fields += [(b"Location", str(location).encode())] if location else []
-    answer.fields += [(SOURCE.title(), blake2b(path.encode(), digest_size=8).hexdigest().encode())]
+    answer.fields.append(source_field(response))
     answer.headers = combine(answer.fields)
+
+
+def source_field(response: OriginResponse) -> tuple[bytes, bytes]:
+    """The same ETag means the same bytes only at the same path."""
+    path = response.url.partition("?")[0].split("/", 3)[-1]
+    return SOURCE.title(), blake2b(path.encode(), digest_size=8).hexdigest().encode()
