@@ -6,13 +6,13 @@ from typing import Any
 from msgspec.structs import replace
 
 from swrproxy.cache.query_bodies import Queries
+from swrproxy.entries.markers import Markers
 from swrproxy.entries.records import VariantsRecord
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
-from swrproxy.flights.notes import Notes
 from swrproxy.flights.registry import Flights
 from swrproxy.origin.origins import Origins
-from swrproxy.policy.entry import Entry, Note, Variants
+from swrproxy.policy.entry import Backoff, Entry, HitForPass, Marker, Variants
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.requests import bypass, negotiation
 from swrproxy.policy.requests.credentials import AUTHORIZATION, COOKIE
@@ -34,14 +34,14 @@ class Explainer:
     def __init__(
         self,
         tiers: Tiers,
-        notes: Notes,
+        markers: Markers,
         flights: Flights,
         origins: Origins,
         switches: Switches,
         queries: Queries,
         clock: Clock,
     ) -> None:
-        self._tiers, self._notes, self._flights = tiers, notes, flights
+        self._tiers, self._markers, self._flights = tiers, markers, flights
         self._origins, self._switches, self._clock = origins, switches, clock
         self._queries = queries
 
@@ -66,7 +66,7 @@ class Explainer:
             request = await self._as_it_was_asked_for(request)
             if accept := request.headers.get(b"accept"):
                 facts["accept"] = accept.decode()
-        entry, note = await self._tiers.load(request), await self._notes.recall(request)
+        entry, marker = await self._tiers.load(request), await self._markers.load(request)
         now, variants = self._clock(), self._tiers.memory.variants(request)
         facts["key"] = request.key.partition(b" ")[2].decode("latin-1")
         if shared := self._tiers.shared:
@@ -83,22 +83,22 @@ class Explainer:
                 "bytes": entry.slices.length or 0,
                 "on_disk": await disk.bytes_of(entry.slices),
             }
-        if note and entry and note.at < entry.received and not request.credentials:
-            note = None
-        if last := note or entry:
+        if marker and entry and marker.at < entry.received and not request.credentials:
+            marker = None
+        if last := marker or entry:
             facts["last_outcome"] = _outcome(last, now)
 
         origin_down = self._origins.of(request.route).is_down
         step, reason = decide(
-            request, entry, note, now, offline=switches.is_offline, origin_down=origin_down
+            request, entry, marker, now, offline=switches.is_offline, origin_down=origin_down
         )
         if step is not Step.FETCH:
             state = "pass" if step is Step.PASS else "fresh" if reason is Reason.FRESH else "stale"
             facts |= {"state": "missing" if step is Step.REFUSE else state, **_said(reason)}
         elif facts["fetching"]:
             facts |= {"state": "expired" if entry else "missing", "why": "It is being fetched now."}
-        elif note:
-            facts |= {"state": "expired" if entry else "missing", **_said(note.reason)}
+        elif marker:
+            facts |= {"state": "expired" if entry else "missing", **_said(marker.reason)}
         elif entry and not entry.reusable:
             facts |= {"state": "expired", **_said(Reason.NO_LIFETIME)}
         elif entry:
@@ -113,8 +113,8 @@ class Explainer:
             }
         else:
             facts |= {"state": "missing", "why": _NOTHING_KNOWN}
-        if note and note.failures and facts["state"] == "stale":
-            facts["why"] += " Its last refresh failed. " + note.reason.words
+        if isinstance(marker, Backoff) and facts["state"] == "stale":
+            facts["why"] += " Its last refresh failed. " + marker.reason.words
         elif not request.credentials and (others := await self._with_credentials(request, entry)):
             facts["with_credentials"] = others
         return facts
@@ -133,7 +133,7 @@ class Explainer:
         kinds = (negotiation.PAGE, negotiation.STYLE, negotiation.IMAGE, negotiation.JSON)
         others = [replace(request, headers=request.headers | {b"accept": kind}) for kind in kinds]
         for asked in (request, *others):
-            if await self._tiers.load(asked) or await self._notes.recall(asked):
+            if await self._tiers.load(asked) or await self._markers.load(asked):
                 return asked
         return request
 
@@ -153,9 +153,9 @@ class Explainer:
         ):
             reasons.append(Reason.COOKIE)
         for credentials in (COOKIE, AUTHORIZATION, COOKIE | AUTHORIZATION):
-            note = await self._notes.recall(replace(request, credentials=credentials))
-            if note and not note.failures:
-                reasons.append(note.reason)
+            marker = await self._markers.load(replace(request, credentials=credentials))
+            if isinstance(marker, HitForPass):
+                reasons.append(marker.reason)
         return [_said(reason) for reason in dict.fromkeys(reasons)]
 
 
@@ -182,13 +182,13 @@ def _times(entry: Entry, now: float) -> dict[str, Any]:
     }
 
 
-def _outcome(last: Note | Entry, now: float) -> dict[str, Any]:
-    reason = last.reason if isinstance(last, Note) else Reason.STORED
-    at = last.at if isinstance(last, Note) else last.received
+def _outcome(last: Marker | Entry, now: float) -> dict[str, Any]:
+    reason = last.reason if isinstance(last, Marker) else Reason.STORED
+    at = last.at if isinstance(last, Marker) else last.received
     has_answered = reason.outcome is not Outcome.ERROR or reason is Reason.ORIGIN_STATUS
     return {
         "reason": reason.value,
         "status": last.status if has_answered else None,
-        **({"fault": last.cause} if isinstance(last, Note) and last.cause else {}),
+        **({"fault": last.cause} if isinstance(last, Marker) and last.cause else {}),
         "seconds_ago": round(max(0.0, now - at), 1),
     }

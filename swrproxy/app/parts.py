@@ -20,6 +20,7 @@ from swrproxy.cache.waiter import Waiter
 from swrproxy.config.settings import Config
 from swrproxy.entries.compressor import Compressor
 from swrproxy.entries.ledger import Ledger
+from swrproxy.entries.markers import Markers
 from swrproxy.entries.memory import MemoryTier
 from swrproxy.entries.persisted import PersistedQueries
 from swrproxy.entries.shared import SharedEntries
@@ -28,7 +29,6 @@ from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.body import Budget
 from swrproxy.flights.election import Election
 from swrproxy.flights.fetch import Fetch
-from swrproxy.flights.notes import Notes
 from swrproxy.flights.registry import Flights
 from swrproxy.flights.reporter import Reporter
 from swrproxy.front.handler import Handler
@@ -83,16 +83,17 @@ class Parts:
         self.store = _as_one(self.stores)
         self.ledger = Ledger(self.store, namespace, self.chores, log)
         self.switches = Switches(self.store, namespace, log)
-        shared = SharedEntries(self.store, namespace, clock) if servers else None
+        store = self.store if servers else None  # what other processes can see
+        shared = SharedEntries(store, namespace, clock) if store else None
         self.memory = MemoryTier(config.store.memory, self.ledger.index, clock)
         self.tiers = Tiers(self.memory, shared, self.ledger, clock)
-        self.notes = Notes(self.tiers, self.store, self.chores, clock)
+        self.markers = Markers(self.memory, store, namespace, self.chores, clock)
         self.compressor, self.budget = Compressor(self.memory), Budget()
-        self.queries = Queries(PersistedQueries(self.store if servers else None, namespace))
+        self.queries = Queries(PersistedQueries(store, namespace))
         via = _via(public) if public else VIA
         self.router = Router(config.routes, config.server.trusted_proxies, via)
         clients = ClientRates(clock, node_rates)
-        self.gate = Gate(config, self.store if servers else None, clients, self.chores, clock)
+        self.gate = Gate(config, store, clients, self.chores, clock)
         self.origins = Origins(self.gate, via, log, self.counts, clock)
         self.origins.configure(self.router.routes, config.origin_tls)
         self.large = self._large_answers() if config.store.disk else None
@@ -132,9 +133,9 @@ class Parts:
 
     @cached_property
     def flights(self) -> Flights:
-        tiers, notes, clock = self.tiers, self.notes, self.clock
+        tiers, markers, clock = self.tiers, self.markers, self.clock
         election = Election(
-            tiers=tiers, notes=notes, ledger=self.ledger, queue=self.queue, clock=clock
+            tiers=tiers, markers=markers, ledger=self.ledger, queue=self.queue, clock=clock
         )
         reporter = Reporter(
             log=self.log, counts=self.counts, traffic=self.traffic, memory=self.memory
@@ -147,7 +148,7 @@ class Parts:
         fetch = partial(
             kind,
             tiers=tiers,
-            notes=notes,
+            markers=markers,
             election=election,
             origins=self.origins,
             budget=self.budget,
@@ -162,7 +163,7 @@ class Parts:
         return Backlog(
             flights=self.flights,
             memory=self.memory,
-            notes=self.notes,
+            markers=self.markers,
             origins=self.origins,
             switches=self.switches,
             counts=self.counts,
@@ -176,19 +177,19 @@ class Parts:
             flights=self.flights,
             backlog=self.backlog,
             tiers=self.tiers,
-            notes=self.notes,
+            markers=self.markers,
             clock=self.clock,
         )
 
     @cached_property
     def cache(self) -> Cache:
-        tiers, notes, origins, clock = self.tiers, self.notes, self.origins, self.clock
+        tiers, markers, origins, clock = self.tiers, self.markers, self.origins, self.clock
         invalidation = Invalidation(router=self.router, ledger=self.ledger, counts=self.counts)
         relay = Relay(
             origins=origins,
             gate=self.gate,
             tiers=tiers,
-            notes=notes,
+            markers=markers,
             invalidation=invalidation,
             backlog=self.backlog,
             tasks=self.flights.tasks,
@@ -200,7 +201,7 @@ class Parts:
             Waiter,
             flights=self.flights,
             tiers=tiers,
-            notes=notes,
+            markers=markers,
             origins=origins,
             relay=relay,
             counts=self.counts,
@@ -208,7 +209,7 @@ class Parts:
         )
         return Cache(
             tiers=tiers,
-            notes=notes,
+            markers=markers,
             origins=origins,
             switches=self.switches,
             backlog=self.backlog,
@@ -298,7 +299,7 @@ class Parts:
     def make_admin(self) -> Admin:
         explainer = Explainer(
             tiers=self.tiers,
-            notes=self.notes,
+            markers=self.markers,
             flights=self.flights,
             origins=self.origins,
             switches=self.switches,

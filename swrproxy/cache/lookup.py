@@ -11,9 +11,9 @@ from swrproxy.cache.caller import Caller
 from swrproxy.cache.relay import Relay
 from swrproxy.cache.waiter import Waiter
 from swrproxy.entries.compressor import Compressor
+from swrproxy.entries.markers import Markers
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
-from swrproxy.flights.notes import Notes
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.origins import Origins
 from swrproxy.policy.bodies import ChangedError
@@ -35,7 +35,7 @@ class Cache:
         self,
         *,
         tiers: Tiers,
-        notes: Notes,
+        markers: Markers,
         origins: Origins,
         switches: Switches,
         backlog: Backlog,
@@ -44,7 +44,12 @@ class Cache:
         waiter: Callable[[Request, Caller], Waiter],
         clock: Clock,
     ) -> None:
-        self._tiers, self._notes, self._origins, self._switches = tiers, notes, origins, switches
+        self._tiers, self._markers, self._origins, self._switches = (
+            tiers,
+            markers,
+            origins,
+            switches,
+        )
         self._backlog, self._relay, self._waiter, self._clock = backlog, relay, waiter, clock
         self._compressor = compressor
 
@@ -64,7 +69,7 @@ class Cache:
     def _may_have_a_successor(self, request: Request, entry: Entry, now: float) -> bool:
         """In the store, from another process: one that is refreshing it, or spends `keep_fresh`."""
         is_kept_fresh = request.route.uses is not None and self._tiers.shared is not None
-        return entry.is_awaited or (is_kept_fresh and now >= entry.fresh_until)
+        return entry.is_refreshed_elsewhere or (is_kept_fresh and now >= entry.fresh_until)
 
     async def respond(self, request: Request, caller: Caller) -> Reply:
         for _ in range(_VERSIONS):
@@ -110,15 +115,15 @@ class Cache:
 
         waiter, has_rates = None, request.route.has_rates
         while True:
-            note, offline = self._notes.get(request), self._switches.is_offline
-            is_noted = says_pass(note, self._clock()) and not offline
+            marker, offline = self._markers.get(request), self._switches.is_offline
+            is_noted = says_pass(marker, self._clock()) and not offline
             if held := self._tiers.memory.peek(request):
-                held.is_awaited = False  # one request looks for its successor; the others need not
+                held.is_refreshed_elsewhere = False  # one request looks for its successor
             is_local = is_noted and not (held and held.slices)
             entry = held if is_local else await self._tiers.load(request)
             now, origin_down = self._clock(), self._origins.of(request.route).is_down
             step, reason = decide(
-                request, entry, note, now, offline=offline, origin_down=origin_down
+                request, entry, marker, now, offline=offline, origin_down=origin_down
             )
             match step:
                 case Step.SERVE:
@@ -134,7 +139,7 @@ class Cache:
                     ):
                         return limited
                     return await self._relay.forward(
-                        request, caller, reason, how, is_noted=is_noted, note=note
+                        request, caller, reason, how, is_noted=is_noted, marker=marker
                     )
                 case Step.FETCH:
                     waiter = waiter or self._waiter(request, caller)

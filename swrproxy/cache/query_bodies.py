@@ -69,7 +69,7 @@ class Queries:
         if settings.post == "graphql" and not await self._is_graphql_query(request, body, digest):
             request.passes = Reason.NOT_A_QUERY
             return
-        keys.refine_query(request, held, digest)
+        keys.classify_query(request, held, digest)
 
     def _let_go(self, size: int) -> None:
         self.held -= size

@@ -4,20 +4,20 @@ import time
 
 from swrproxy.cache.caller import Caller
 from swrproxy.cache.invalidation import Invalidation
+from swrproxy.entries.markers import Markers
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights import checks
-from swrproxy.flights.notes import Notes
 from swrproxy.insight.traffic import Traffic
 from swrproxy.origin.errors import OriginError, UploadCutError
 from swrproxy.origin.exchange import Question
 from swrproxy.origin.gate import Gate
 from swrproxy.origin.origins import Origins
-from swrproxy.policy.entry import Entry, Note
+from swrproxy.policy.entry import Entry, Marker
 from swrproxy.policy.messages import replies
 from swrproxy.policy.messages.forwarding import is_safe, pass_headers
 from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.requests.keys import one_spelling
+from swrproxy.policy.requests.keys import normalised_headers
 from swrproxy.policy.requests.locations import REDIRECTS
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.serving import may_serve_on_error
@@ -36,7 +36,7 @@ class Relay:
         origins: Origins,
         gate: Gate,
         tiers: Tiers,
-        notes: Notes,
+        markers: Markers,
         invalidation: Invalidation,
         backlog: Backlog,
         tasks: Tasks,
@@ -44,7 +44,7 @@ class Relay:
         traffic: Traffic,
         clock: Clock,
     ) -> None:
-        self._origins, self._tiers, self._notes = origins, tiers, notes
+        self._origins, self._tiers, self._markers = origins, tiers, markers
         self._invalidation, self._tasks, self._log, self._clock = invalidation, tasks, log, clock
         self._gate, self._traffic, self._backlog = gate, traffic, backlog
 
@@ -56,11 +56,11 @@ class Relay:
         how: bytes,
         *,
         is_noted: bool = False,
-        note: Note | None = None,
+        marker: Marker | None = None,
     ) -> Reply:
         """`is_noted` if the request passes because the key's last answer could not be stored.
 
-        A `note` of that which is still true is renewed only once a second.
+        A `marker` of that which is still true is renewed only once a second.
         """
         if request.route.has_rates and (limited := await self.limit(request, caller, None, how)):
             return limited
@@ -89,7 +89,7 @@ class Relay:
         answer = response.answer
         body = caller.upload if isinstance(caller.upload, bytes) else b""
         self._invalidation.after(request, body, answer)
-        reason = self._review(request, answer, reason, note) if is_noted else reason
+        reason = self._review(request, answer, reason, marker) if is_noted else reason
         self._observe(request, caller, reason, began, answer)
         if is_member:
             self._backlog.follow_member(request, answer)
@@ -156,17 +156,17 @@ class Relay:
         return max(largest, disk.largest) if disk and is_sliced else largest
 
     def _review(
-        self, request: Request, answer: storing.Answer, noted: Reason, note: Note | None
+        self, request: Request, answer: storing.Answer, noted: Reason, marker: Marker | None
     ) -> Reason:
-        """Keep the note for as long as it is true. Returns the reason as it is now."""
+        """Keep the marker for as long as it is true. Returns the reason as it is now."""
         if storing.has_failed(answer):
             return Reason.ORIGIN_STATUS
         says_nothing = answer.status in (202, 206, 304, 412, 416, *storing.BLAMES_THE_REQUEST)
         says_nothing |= answer.status in REDIRECTS and bool(request.route.settings.follow_redirects)
         if says_nothing or noted is Reason.GRAPHQL_ERRORS:
             return noted
-        notes, tiers = self._notes, self._tiers
-        if one_spelling(request) and (last := notes.get(request)) and last.status == 406:
+        markers, tiers = self._markers, self._tiers
+        if normalised_headers(request) and (last := markers.get(request)) and last.status == 406:
             return noted  # a fill, which asks in the route's spelling, would be refused again
         verdict = storing.assess(request, answer)
         if isinstance(verdict, Entry) and (answer.length or 0) > self._largest(request, answer):
@@ -174,15 +174,17 @@ class Relay:
         if request.sent_cookie and (noted is Reason.SET_COOKIE or isinstance(verdict, Reason)):
             return noted  # a fill, which lacks those cookies, may be answered otherwise
         if not isinstance(verdict, Entry):
-            is_recent = note and answer.received < note.at + 1
-            if not (note and is_recent and (note.reason, note.status) == (verdict, answer.status)):
-                notes.uncacheable(request, verdict, answer.status, storing.cause(verdict, answer))
+            is_recent = marker and answer.received < marker.at + 1
+            if not (
+                marker and is_recent and (marker.reason, marker.status) == (verdict, answer.status)
+            ):
+                markers.uncacheable(request, verdict, answer.status, storing.cause(verdict, answer))
             if outdated := tiers.invalidate(request, tiers.memory.get(request)):
                 self._tasks.spawn(tiers.delete(request, outdated))
             return verdict
         is_unsized = noted is Reason.TOO_LARGE and answer.length is None
         is_in_page = noted is Reason.NEW_SESSION and sessions.is_html(answer.headers)
         if is_unsized or is_in_page or noted in (Reason.TOO_SLOW, Reason.DISK_FAILED):
-            return noted  # the head cannot tell, so the note runs out and a fill tries again
-        notes.erase(request)
+            return noted  # the head cannot tell, so the marker runs out and a fill tries again
+        markers.erase(request)
         return Reason.WAS_UNCACHEABLE

@@ -5,10 +5,10 @@ from functools import partial
 
 from swrproxy.cache.caller import Caller
 from swrproxy.cache.relay import Relay
+from swrproxy.entries.markers import Markers
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.body import Reader
 from swrproxy.flights.flight import Flight
-from swrproxy.flights.notes import Notes, is_recent
 from swrproxy.flights.registry import Flights
 from swrproxy.flights.results import Failed, LookAgain, Private, Result, Shared
 from swrproxy.origin.errors import OriginError
@@ -21,11 +21,12 @@ from swrproxy.policy.messages import accepted, replies
 from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.requests import cookies, locations
-from swrproxy.policy.requests.keys import one_spelling, variant_key
+from swrproxy.policy.requests.keys import normalised_headers, variant_key
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.conditions import is_not_modified, wanted_spans
 from swrproxy.policy.reuse.serving import (
     is_open,
+    is_recent,
     may_serve,
     patience,
 )
@@ -46,13 +47,13 @@ class Waiter:
         *,
         flights: Flights,
         tiers: Tiers,
-        notes: Notes,
+        markers: Markers,
         origins: Origins,
         relay: Relay,
         counts: Counts,
         clock: Clock,
     ) -> None:
-        self._request, self._flights, self._tiers, self._notes = request, flights, tiers, notes
+        self._request, self._flights, self._tiers, self._markers = request, flights, tiers, markers
         self._origins, self._relay, self._counts, self._clock = origins, relay, counts, clock
         self._caller = caller
         self._rounds_left = _ROUNDS
@@ -69,13 +70,15 @@ class Waiter:
         request, self._how = self._request, how
         self._rounds_left -= 1
         if (seconds := patience(request, copy, self._clock())) is not None:
-            note, now = await self._notes.recall(request), self._clock()
+            marker, now = await self._markers.load(request), self._clock()
             if (entry := self._tiers.memory.get(request)) and may_serve(entry, request, now):
                 return None
-            if note and is_recent(note, now) and not (copy and copy.received > note.at):
+            if marker and is_recent(marker, now) and not (copy and copy.received > marker.at):
                 # A poller must come to an end: it gets the last fetch's error, or waits.
-                if note.reason.outcome is Outcome.ERROR and now < note.until:
-                    return replies.error(note.status, note.reason, now, "", how, note.until - now)
+                if marker.reason.outcome is Outcome.ERROR and now < marker.until:
+                    return replies.error(
+                        marker.status, marker.reason, now, "", how, marker.until - now
+                    )
                 seconds = None
 
         flight = self._join(copy)
@@ -151,7 +154,7 @@ class Waiter:
         request = self._request
         if answer.status == 200 and b"range" in request.headers:
             return False
-        if answer.status == 406 and one_spelling(request):  # its own list may accept more
+        if answer.status == 406 and normalised_headers(request):  # its own list may accept more
             return False
         if answer.status == 200 and len(request.key_target) < len(request.target):
             # A form may read the parameters that the fill left out. A secret link may work once.

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from swrproxy import limits
 from swrproxy.entries.records import LEASES, LeaseRecord
-from swrproxy.policy.entry import Note
+from swrproxy.policy.entry import Marker
 from swrproxy.stores.contract import ORDINARY, Store, StoreError
 from swrproxy.tasks import Tasks
 
@@ -21,7 +21,7 @@ class Lease:
         self._changing = asyncio.Lock()
 
     async def look(self) -> LeaseRecord:
-        """Who else holds it, or what its last holder noted. Raises StoreError."""
+        """Who else holds it, or what its last holder left. Raises StoreError."""
         (self._seen,) = await self._store.get((self._key,))
         record = None if self._seen == self._mine else LEASES.load(self._key, self._seen)
         return record or LeaseRecord()
@@ -44,14 +44,14 @@ class Lease:
                 return self._timer is None
         return True
 
-    async def release(self, note: Note | None = None, seconds: float = 0) -> None:
-        """Let go, leaving a note in its place for this long."""
+    async def release(self, marker: Marker | None = None, seconds: float = 0) -> None:
+        """Let go, leaving a marker in its place for this long."""
         if self._timer:
             self._timer.cancel()
             self._timer = None
         if self._may_hold:
             self._may_hold = False
-            left = LEASES.dump(self._key, LeaseRecord(note=note)) if note else None
+            left = LEASES.dump(self._key, LeaseRecord(None, marker)) if marker else None
             async with self._changing:
                 with suppress(StoreError):
                     await self._store.swap(self._key, self._mine, left, seconds, ORDINARY)

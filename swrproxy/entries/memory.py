@@ -6,7 +6,7 @@ No entry that a known purge has removed comes out of here for a request.
 from collections.abc import Callable, Iterator
 
 from swrproxy import limits
-from swrproxy.policy.entry import Entry, Note, Variants
+from swrproxy.policy.entry import Entry, Marker, Variants
 from swrproxy.policy.purging.index import PurgeIndex
 from swrproxy.policy.requests.keys import variant_key
 from swrproxy.policy.requests.request import Request
@@ -21,7 +21,7 @@ from swrproxy.telemetry.metrics import Sample
 _ENTRY_OVERHEAD = 950
 SMALL_OVERHEAD = 450
 
-Table = Bounded[bytes, Entry | Variants | Note]
+Table = Bounded[bytes, Entry | Variants | Marker]
 
 
 class MemoryTier:
@@ -124,7 +124,7 @@ class MemoryTier:
         size = (len(key) + 80) * (len(variants.keys) + 1) + SMALL_OVERHEAD
         self.table.put(key, variants, size, worth)
 
-    def _has_expired(self, held: Entry | Variants | Note) -> bool:
+    def _has_expired(self, held: Entry | Variants | Marker) -> bool:
         """Whether it can be neither served nor renewed by a 304, however dear it was."""
         if type(held) is not Entry:
             return False

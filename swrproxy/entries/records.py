@@ -1,16 +1,20 @@
 """The stored format: a version byte, a CRC-32 of the key and payload, then MessagePack.
 
-Fields are named, so a later release can add one. Whatever cannot be read counts as missing.
+Only this module knows how an entry or a marker is spelled in the store, so their names in memory
+are free to change. A later release can add a field. Whatever cannot be read counts as missing.
 docs/stores.md describes the format, and tests/fixtures holds a sample of each version.
 """
 
+from collections.abc import Callable
+from functools import partial
 from hashlib import blake2b
-from typing import Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 from zlib import crc32
 
 import msgspec
 
-from swrproxy.policy.entry import Entry, Note
+from swrproxy.policy.entry import Backoff, Entry, HitForPass, Marker, Rule, Slices
+from swrproxy.policy.reasons import Reason
 
 T = TypeVar("T")
 
@@ -18,15 +22,31 @@ VERSION = b"\x01"
 BODY_CHUNK = 500 * 1024
 LONG_TIME = 400 * 86400.0  # for what should stay; nothing is stored without an expiry
 
+_ENTRY_FIELDS = """
+    status head body slices etag has_made_up_etag is_compressible vary tags route region
+    requested received body_received born fresh_until stale_while_revalidate stale_if_error rule
+    must_revalidate reusable open_to filled_with is_for_members ends position body_cost
+"""
+# Each stored field, and the attribute that holds it. An attribute that is renamed is added here.
+_ENTRY = {name: name for name in _ENTRY_FIELDS.split()}
+_UNUSED = {"refresh_at": 0.0, "is_awaited": False, "not_modified": b"", "forms": None}
+_RULES = {
+    "the origin's CDN-Cache-Control": Rule.CDN_CACHE_CONTROL,
+    "the origin's s-maxage": Rule.S_MAXAGE,
+    "the origin's max-age": Rule.MAX_AGE,
+    "the origin's Expires": Rule.EXPIRES,
+    "the origin's no-cache": Rule.NO_CACHE,
+    "the route's ttl": Rule.TTL,
+    "the route's status_ttl": Rule.STATUS_TTL,
+    "a tenth of the time since Last-Modified": Rule.HEURISTIC,
+}
+_STORED_RULES = {rule: text for text, rule in _RULES.items()}
 
-class EntryRecord(msgspec.Struct, tag="entry"):
-    entry: Entry  # without its body
+
+class EntryRecord(NamedTuple):
+    entry: Entry  # its body is stored apart
     digest: str  # SHA-256 of the body
     length: int
-
-
-class SlicedRecord(EntryRecord, tag="sliced"):
-    """Releases that know no slices cannot read it, and so do not take it for an empty body."""
 
 
 class VariantsRecord(msgspec.Struct, tag="variants"):
@@ -35,25 +55,94 @@ class VariantsRecord(msgspec.Struct, tag="variants"):
     worth: float = 0.0  # of the dearest, which cannot be found without this list
 
 
-class LeaseRecord(msgspec.Struct):
-    owner: str | None = None  # None once it has been released with a note
-    note: Note | None = None
+class LeaseRecord(NamedTuple):
+    owner: str | None = None  # None once it has been released with a marker
+    marker: Marker | None = None
+
+
+class _Entry(msgspec.Struct, tag="entry"):
+    entry: dict[str, Any]
+    digest: str
+    length: int
+
+
+class _Sliced(_Entry, tag="sliced"):
+    """Releases that know no slices cannot read it, and so do not take it for an empty body."""
+
+
+class _Marker(msgspec.Struct):
+    reason: Reason
+    at: float
+    until: float
+    status: int = 0
+    failures: int = 0  # zero for hit-for-pass
+    rules: bytes = b""
+    cause: str = ""
+
+
+class _Lease(msgspec.Struct):
+    owner: str | None = None
+    note: _Marker | None = None
+
+
+def _write_record(record: EntryRecord | VariantsRecord) -> _Entry | VariantsRecord:
+    if isinstance(record, VariantsRecord):
+        return record
+    entry = record.entry
+    fields = {name: getattr(entry, attribute) for name, attribute in _ENTRY.items()}
+    fields |= {"body": b"", "rule": _STORED_RULES[entry.rule], **_UNUSED}
+    if slices := entry.slices:
+        values = slices.generation, slices.length, slices.validator
+        fields["slices"] = dict(zip(("generation", "length", "validator"), values, strict=True))
+    return (_Sliced if slices else _Entry)(fields, record.digest, record.length)
+
+
+def _read_record(stored: _Entry | VariantsRecord) -> EntryRecord | VariantsRecord:
+    if isinstance(stored, VariantsRecord):
+        return stored
+    fields: dict[str, Any] = stored.entry | {"rule": _RULES[stored.entry["rule"]]}
+    if slices := stored.entry.get("slices"):
+        fields["slices"] = Slices(slices["generation"], slices["length"], slices["validator"])
+    known = {attribute: fields[name] for name, attribute in _ENTRY.items() if name in fields}
+    return EntryRecord(msgspec.convert(known, Entry), stored.digest, stored.length)
+
+
+def _write_lease(record: LeaseRecord) -> _Lease:
+    if (m := record.marker) is None:
+        return _Lease(record.owner)
+    failures = m.failures if isinstance(m, Backoff) else 0
+    rules = m.rules if isinstance(m, HitForPass) else b""
+    return _Lease(None, _Marker(m.reason, m.at, m.until, m.status, failures, rules, m.cause))
+
+
+def _read_lease(stored: _Lease) -> LeaseRecord:
+    if (m := stored.note) is None:
+        return LeaseRecord(stored.owner)
+    kind = partial(Backoff, m.failures) if m.failures else partial(HitForPass, m.rules)
+    marker = kind(reason=m.reason, at=m.at, until=m.until, status=m.status, cause=m.cause)
+    return LeaseRecord(stored.owner, marker)
 
 
 class Codec(Generic[T]):
-    def __init__(self, kind: object) -> None:
-        self._decoder: msgspec.msgpack.Decoder[T] = msgspec.msgpack.Decoder(kind)
+    def __init__(
+        self,
+        kind: object,
+        write: Callable[[T], object] = lambda record: record,
+        read: Callable[[Any], T] = lambda stored: stored,
+    ) -> None:
+        """`kind` is the stored type. `write` and `read` convert, if the type in memory differs."""
+        self._decoder, self._write, self._read = msgspec.msgpack.Decoder(kind), write, read
 
     def dump(self, key: str, record: T) -> bytes:
-        payload = msgspec.msgpack.encode(record)
+        payload = msgspec.msgpack.encode(self._write(record))
         return VERSION + _checksum(key, payload) + payload
 
     def load(self, key: str, stored: bytes | None) -> T | None:
         if stored is None or stored[:5] != VERSION + _checksum(key, payload := stored[5:]):
             return None
         try:
-            return self._decoder.decode(payload)
-        except (msgspec.DecodeError, ValueError, RecursionError):
+            return self._read(self._decoder.decode(payload))
+        except (msgspec.DecodeError, ValueError, KeyError, TypeError, RecursionError):
             return None
 
 
@@ -61,8 +150,8 @@ def _checksum(key: str, payload: bytes) -> bytes:
     return crc32(payload, crc32(key.encode())).to_bytes(4)
 
 
-RECORDS: Codec[EntryRecord | VariantsRecord] = Codec(EntryRecord | SlicedRecord | VariantsRecord)
-LEASES: Codec[LeaseRecord] = Codec(LeaseRecord)
+RECORDS = Codec(_Entry | _Sliced | VariantsRecord, _write_record, _read_record)
+LEASES = Codec(_Lease, _write_lease, _read_lease)
 
 
 def store_name(namespace: str, key: bytes) -> str:

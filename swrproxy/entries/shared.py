@@ -11,14 +11,7 @@ from msgspec.structs import replace
 
 from swrproxy import limits
 from swrproxy.entries.ledger import shared_position
-from swrproxy.entries.records import (
-    BODY_CHUNK,
-    RECORDS,
-    EntryRecord,
-    SlicedRecord,
-    VariantsRecord,
-    store_name,
-)
+from swrproxy.entries.records import BODY_CHUNK, RECORDS, EntryRecord, VariantsRecord, store_name
 from swrproxy.policy.entry import Entry
 from swrproxy.stores.contract import WORTHLESS, Store, StoreError, worth_of
 from swrproxy.tasks import Clock, Tasks
@@ -80,12 +73,8 @@ class SharedEntries:
         name, now, body = self.name(variant_key), self._clock(), entry.body
         expires = expiry(entry, now)
         digest = await asyncio.to_thread(_digest, body) if len(body) > BODY_CHUNK else _digest(body)
-        position = shared_position(entry.position)
-        bare = replace(
-            entry, body=b"", not_modified=b"", refresh_at=0.0, encoded=None, position=position
-        )
-        bare.is_awaited = False
-        record = (SlicedRecord if entry.slices else EntryRecord)(bare, digest, len(body))
+        shared = replace(entry, position=shared_position(entry.position))
+        record = EntryRecord(shared, digest, len(body))
         worth = worth_of(entry.cost, len(body) + len(entry.head) + _OVERHEAD)  # each piece's alike
         for number, chunk in enumerate(_chunk_keys(name, record)):
             if not (same_body and await self._store.touch(chunk, expires - now, worth)):

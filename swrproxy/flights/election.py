@@ -1,7 +1,7 @@
 """Of all the workers and nodes that want a key, decides which one asks the origin.
 
 The one that takes the key's lease does. The others poll the store until its answer is there, or a
-note that says why there is none. Without the store, or after a very long wait, each fetches.
+marker that says why there is none. Without the store, or after a very long wait, each fetches.
 """
 
 import asyncio
@@ -12,14 +12,14 @@ from typing import Protocol
 from swrproxy import limits
 from swrproxy.entries.lease import Lease
 from swrproxy.entries.ledger import Ledger
+from swrproxy.entries.markers import Markers
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.flight import Cause, Flight
-from swrproxy.flights.notes import Notes, applies
 from swrproxy.flights.results import Failed, LookAgain, Private, Result, Shared
-from swrproxy.policy.entry import Entry, Note
+from swrproxy.policy.entry import Entry, HitForPass, Marker
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.requests.keys import variant_key
-from swrproxy.policy.reuse.serving import is_open, may_serve_on_error
+from swrproxy.policy.reuse.serving import applies, is_open, may_serve_on_error
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock
 
@@ -36,9 +36,9 @@ class JobQueue(Protocol):
 
 class Election:
     def __init__(
-        self, tiers: Tiers, notes: Notes, ledger: Ledger, queue: JobQueue | None, clock: Clock
+        self, tiers: Tiers, markers: Markers, ledger: Ledger, queue: JobQueue | None, clock: Clock
     ) -> None:
-        self._tiers, self._notes, self._ledger = tiers, notes, ledger
+        self._tiers, self._markers, self._ledger = tiers, markers, ledger
         self._queue, self._clock = queue, clock
 
     async def run(self, flight: Flight, lease: Lease) -> Result | None:
@@ -60,7 +60,7 @@ class Election:
                 has_looked = flight.cause is Cause.MISS and not has_waited
                 if not has_looked and (result := await self._look_in_store(flight, has_waited)):
                     return result
-                if state.note and (result := self._heed(flight, state.note, has_waited)):
+                if state.marker and (result := self._heed(flight, state.marker, has_waited)):
                     return result
                 is_queued = False
                 is_on_this_disk = flight.copy and flight.copy.slices
@@ -74,7 +74,7 @@ class Election:
                     return await self._look_in_store(flight, has_waited)
             if not flight.is_worth_watching:
                 if held := self._tiers.memory.peek(flight.request):
-                    held.is_awaited = True
+                    held.is_refreshed_elsewhere = True
                 return LookAgain()  # the key's next request will find what the other has stored
             has_waited = True
             await asyncio.sleep(pause * random.uniform(0.8, 1))
@@ -85,7 +85,7 @@ class Election:
         request = flight.request
         flight.record_copy(entry := await self._tiers.load(request))
         if entry and self._will_do(flight, entry, has_waited):
-            self._notes.set(request, None)
+            self._markers.set(request, None)
             return Shared(entry, variant_key(request, entry.vary), Reason.COLLAPSED, 0)
         if self._tiers.memory.key_of(request) != flight.key:
             return LookAgain()
@@ -99,22 +99,22 @@ class Election:
         just_came = has_waited and entry.received >= flight.started - _CLOCK_SKEW
         return just_came or self._clock() < entry.fresh_until
 
-    def _heed(self, flight: Flight, note: Note, has_waited: bool) -> Result | None:
-        """What follows from the note that the lease's last holder left."""
+    def _heed(self, flight: Flight, marker: Marker, has_waited: bool) -> Result | None:
+        """What follows from the marker that the lease's last holder left."""
         request, now = flight.request, self._clock()
-        self._notes.adopt(request, note)
+        self._markers.adopt(request, marker)
         copy = self._tiers.memory.latest(request, flight.copy)
-        if not flight.heeds_notes or not applies(note, request):
+        if not flight.heeds_markers or not applies(marker, request):
             return None
-        if not note.failures:
-            if now >= note.until or (copy and copy.received > note.at):
+        if isinstance(marker, HitForPass):
+            if now >= marker.until or (copy and copy.received > marker.at):
                 return None
             self._tiers.invalidate(request, copy)
-            return Private(note.reason)
+            return Private(marker.reason)
         can_wait = flight.is_background or (copy and may_serve_on_error(copy, request, now))
         is_our_failure = (
-            has_waited and note.at > flight.started and note.reason.outcome is Outcome.ERROR
+            has_waited and marker.at > flight.started and marker.reason.outcome is Outcome.ERROR
         )
-        if is_our_failure or (can_wait and now < note.until):
-            return Failed(note.reason, note.status)
+        if is_our_failure or (can_wait and now < marker.until):
+            return Failed(marker.reason, marker.status)
         return None

@@ -10,19 +10,19 @@ from contextlib import suppress
 
 from swrproxy import limits
 from swrproxy.entries.compressor import Compressor
+from swrproxy.entries.markers import Markers
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights import checks
 from swrproxy.flights.body import Budget, SharedBody
 from swrproxy.flights.election import Election
 from swrproxy.flights.flight import Cause, Flight, Stage
-from swrproxy.flights.notes import Notes
 from swrproxy.flights.reporter import Reporter
 from swrproxy.flights.results import Failed, Private, Result, Shared
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.exchange import Inform, Question
 from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginResponse
-from swrproxy.policy.entry import Entry, Note
+from swrproxy.policy.entry import Entry, Marker
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.keys import variant_key
 from swrproxy.policy.reuse.serving import is_open, may_serve_on_error
@@ -40,7 +40,7 @@ class Fetch:
         flight: Flight,
         *,
         tiers: Tiers,
-        notes: Notes,
+        markers: Markers,
         election: Election,
         origins: Origins,
         budget: Budget,
@@ -49,10 +49,15 @@ class Fetch:
         clock: Clock,
     ) -> None:
         self._flight, self._request = flight, flight.request
-        self._tiers, self._notes, self._election, self._origins = tiers, notes, election, origins
+        self._tiers, self._markers, self._election, self._origins = (
+            tiers,
+            markers,
+            election,
+            origins,
+        )
         self._budget, self._reporter, self._clock = budget, reporter, clock
         self._compressor = compressor
-        self._lease = None if flight.is_solo else notes.lease(flight.key, flight.request)
+        self._lease = None if flight.is_solo else markers.lease(flight.request)
         self._began = 0.0
         self._position = 0  # in the ledger of purges, when the origin was asked
         self._response: OriginResponse | None = None
@@ -134,7 +139,7 @@ class Fetch:
         """The answer goes to its client, displaces nothing, and makes the key back off."""
         self._report("failed", reason=result.reason, status=result.status)
         status = result.status if result.status >= 400 else 502
-        await self._finish(result, self._notes.failed(self._request, result.reason, status))
+        await self._finish(result, self._markers.failed(self._request, result.reason, status))
 
     async def _confirmed(self, previous: Entry, answer: storing.Answer) -> None:
         verdict = self._assess(answer)
@@ -221,7 +226,7 @@ class Fetch:
         if not tiers.admit(request, entry):
             result.reason = Reason.TOO_LARGE
             return await self._leave_unstored(result.reason, entry.status, result=result)
-        self._notes.set(request, None)
+        self._markers.set(request, None)
         self._compressor.consider(request, entry)
         if result.status != 304:
             self._reporter.fetched(entry)
@@ -242,15 +247,17 @@ class Fetch:
         request = self._request
         self._report("failed", reason=reason, status=status)
         if reason is Reason.BUFFERS_FULL:
-            note = self._notes.failed(request, reason, 503)
-            return await self._finish(result or Private(reason), note)
+            backoff = self._markers.failed(request, reason, 503)
+            return await self._finish(result or Private(reason), backoff)
         self._reporter.not_stored(self._flight, reason)
-        note = self._notes.uncacheable(request, reason, status, storing.cause(reason, self._answer))
+        marker = self._markers.uncacheable(
+            request, reason, status, storing.cause(reason, self._answer)
+        )
         outdated = self._tiers.invalidate(request, self._flight.copy)
         await self._close(result or Private(reason, status, response))
         if outdated:
             await self._tiers.delete(request, outdated)
-        return await self._finish(Private(reason), note)
+        return await self._finish(Private(reason), marker)
 
     def _may_store_failure(self, verdict: Entry | Reason) -> bool:
         """An error with a lifetime of its own is cached, but never in place of a good copy."""
@@ -264,14 +271,14 @@ class Fetch:
     async def _pass_on_failure(self, verdict: Entry | Reason, response: OriginResponse) -> None:
         status, reason = response.answer.status, Reason.ORIGIN_STATUS
         pause = retry_after(response.answer.headers, self._clock())
-        note = self._notes.failed(self._request, reason, status, pause)
+        marker = self._markers.failed(self._request, reason, status, pause)
         self._report("failed", reason=reason, status=status)
         await self._look_for_fallback()
         if isinstance(verdict, Reason):
-            return await self._finish(Private(reason, status, response), note)
+            return await self._finish(Private(reason, status, response), marker)
         result = self._shared(verdict, reason, status)
         body = result.body = self._body = SharedBody(self._budget, response.answer.length)
-        await self._finish(result, note)
+        await self._finish(result, marker)
         with suppress(OriginError):
             await body.pour(response)
         return None
@@ -281,12 +288,12 @@ class Fetch:
         if self._flight.stage is Stage.FINISHED:
             return
         self._report("failed", reason=error.reason, error=error)
-        note = self._notes.failed(self._request, error.reason, error.status, cause=error.cause)
-        if note.failures == 1:
+        marker = self._markers.failed(self._request, error.reason, error.status, cause=error.cause)
+        if marker.failures == 1:
             self._reporter.first_failure(self._flight, error)
         self._flight.record_failure(failure := Failed(error.reason, error.status, str(error)))
         await self._look_for_fallback()
-        await self._finish(failure, note)
+        await self._finish(failure, marker)
 
     async def _look_for_fallback(self) -> None:
         """The store may have a copy by now, or have been unreachable when the waiters looked."""
@@ -309,7 +316,7 @@ class Fetch:
             if unclaimed := result.take_response():  # the client who asked has gone
                 unclaimed.close()
 
-    async def _finish(self, result: Result, note: Note | None = None) -> None:
+    async def _finish(self, result: Result, marker: Marker | None = None) -> None:
         """Announce the result if none has been, and let go of the key."""
         if self._flight.stage is Stage.FINISHED:
             return
@@ -317,8 +324,8 @@ class Fetch:
         try:
             await self._close(result)
             if self._lease:
-                left = note.until - self._clock() + limits.NOTE_TIME if note else 0
-                await self._lease.release(note, left)
+                left = marker.until - self._clock() + limits.MARKER_TIME if marker else 0
+                await self._lease.release(marker, left)
         finally:
             self._flight.finish()
         if self._began:

@@ -20,7 +20,7 @@ from swrproxy.flights.results import Failed, Result
 from swrproxy.origin.limiter import CLIENT, RANKS
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.requests.keys import variant_key
+from swrproxy.policy.requests.keys import flight_key, variant_key
 from swrproxy.policy.requests.request import Request
 
 
@@ -39,11 +39,6 @@ class Stage(Enum):
     OPEN = auto()  # requests can find and join it, even while its body is arriving
     CLOSED = auto()  # it has its result, and is writing to the store or letting go of its lease
     FINISHED = auto()  # it stores no more and has no lease; its task may not have ended
-
-
-def flight_key(key: bytes, request: Request) -> bytes:
-    """Requests with credentials fly apart from those without, since their answers may differ."""
-    return b"%b\t%d" % (key, request.credentials)
 
 
 class Flight:
@@ -72,7 +67,7 @@ class Flight:
         self._copy = copy
         self._rank = RANKS[request.route.settings.priority]
         self._may_queue = cause is not Cause.MANUAL
-        self._heeds_notes = True
+        self._heeds_markers = True
         self._result: Result | None = None
         self._failure: Failed | None = None
         self._open_flights = open_flights
@@ -114,9 +109,9 @@ class Flight:
         return self._may_queue
 
     @property
-    def heeds_notes(self) -> bool:
+    def heeds_markers(self) -> bool:
         """Whether it gives up if the key's last fetch has only just stored nothing."""
-        return self._heeds_notes
+        return self._heeds_markers
 
     @property
     def is_background(self) -> bool:
@@ -140,8 +135,8 @@ class Flight:
     def keep_off_the_queue(self) -> None:
         self._may_queue = False
 
-    def ignore_notes(self) -> None:
-        self._heeds_notes = False
+    def ignore_markers(self) -> None:
+        self._heeds_markers = False
 
     def copy_for(self, waiter: Request) -> Entry | None:
         """Its copy, if that is the waiter's variant too."""

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator
 
 from swrproxy.entries.memory import MemoryTier
 from swrproxy.flights.fetch import Fetch
-from swrproxy.flights.flight import Cause, Flight, flight_key
+from swrproxy.flights.flight import Cause, Flight
 from swrproxy.flights.results import LookAgain, Result
 from swrproxy.origin.exchange import Inform
 from swrproxy.policy.entry import Entry
+from swrproxy.policy.requests.keys import flight_key
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.serving import client_directives
 from swrproxy.tasks import Clock, Tasks
@@ -87,7 +88,7 @@ class Flights:
             flight = self.find(request) or self.start_refresh(request, seen, cause)
             flight.keep_off_the_queue()
             if cause in (Cause.MANUAL, Cause.WARM):
-                flight.ignore_notes()
+                flight.ignore_markers()
             result = await flight.wait()
             await flight.wait_until_finished()
             if not isinstance(result, LookAgain):

@@ -1,12 +1,14 @@
-"""What the cache keeps: entries, the list of a key's variants, and notes on failed fills."""
+"""What the cache keeps: entries, the list of a key's variants, and markers of failed fills."""
 
 from collections.abc import Iterable
 from enum import StrEnum
 
-from msgspec import Struct, field
+from msgspec import Struct
 
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.syntax.fields import Fields, Headers, combine
+
+Version = tuple[float, float]
 
 
 def pack_head(status: int, phrase: bytes, fields: Iterable[tuple[bytes, bytes]]) -> bytes:
@@ -21,7 +23,7 @@ def unpack_head(head: bytes) -> tuple[bytes, Fields]:
 
 
 class Rule(StrEnum):
-    """What set an entry's lifetime."""
+    """What set an entry's lifetime, in the words of `explain`."""
 
     CDN_CACHE_CONTROL = "the origin's CDN-Cache-Control"
     S_MAXAGE = "the origin's s-maxage"
@@ -84,12 +86,9 @@ class Entry(Struct, gc=False, kw_only=True):
     position: int = 0  # no purge up to this position in the ledger applies to it
 
     refresh_at: float = 0.0  # a hit from then on asks for a refresh
-    is_awaited: bool = (
-        False  # another process is refreshing it, so that hit looks in the store first
-    )
+    is_refreshed_elsewhere: bool = False  # so that hit looks in the store first
     not_modified: bytes = b""  # the head of its 304, once one was needed
-    # By coding; None for one that saved too little.
-    encoded: dict[bytes, Encoded | None] | None = field(default=None, name="forms")
+    encoded: dict[bytes, Encoded | None] | None = None  # by coding; None if it saved too little
 
     def headers(self) -> Headers:
         return combine(unpack_head(self.head)[1])
@@ -98,7 +97,7 @@ class Entry(Struct, gc=False, kw_only=True):
         self.head += b"%b: %b\r\n" % (name, value)
 
     @property
-    def version(self) -> tuple[float, float]:
+    def version(self) -> Version:
         """Orders the entries of one key."""
         return self.requested, self.received
 
@@ -119,13 +118,23 @@ class Variants(Struct, gc=False):
     keys: tuple[bytes, ...] = ()  # oldest first
 
 
-class Note(Struct, gc=False, frozen=True):
+class Marker(Struct, gc=False, frozen=True, kw_only=True):
     """Why the last fetch of a key stored nothing."""
 
     reason: Reason
     at: float
-    until: float  # requests pass until then; after a failure, refreshes wait until then
-    status: int = 0
-    failures: int = 0  # in a row; zero if the answer was merely uncacheable
-    rules: bytes = b""  # stands for the route's settings, without which it may not be true
+    until: float
+    status: int
     cause: str = ""  # what the origin did wrong
+
+
+class HitForPass(Marker, frozen=True):
+    """The answer may not be stored, so requests pass without waiting for one another."""
+
+    rules: bytes  # stands for the route's settings, without which it may not be true
+
+
+class Backoff(Marker, frozen=True):
+    """The fetch failed, so refreshes wait."""
+
+    failures: int  # in a row

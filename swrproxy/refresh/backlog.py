@@ -11,17 +11,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from swrproxy import limits
+from swrproxy.entries.markers import Markers
 from swrproxy.entries.memory import MemoryTier
 from swrproxy.entries.switches import Switches
-from swrproxy.flights.flight import Cause, flight_key
-from swrproxy.flights.notes import Notes
+from swrproxy.flights.flight import Cause
 from swrproxy.flights.registry import Flights
 from swrproxy.origin.limiter import RANKS
 from swrproxy.origin.origins import Origin, Origins
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.requests.keys import with_credentials_of
+from swrproxy.policy.requests.keys import flight_key, with_credentials_of
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.reuse.serving import ahead_time, is_open, says_pass
+from swrproxy.policy.reuse.serving import ahead_time, is_backing_off, is_open, says_pass
 from swrproxy.policy.storage import sharing
 from swrproxy.policy.storage.storing import Answer
 from swrproxy.policy.syntax.fields import members
@@ -55,13 +55,18 @@ class Backlog:
         self,
         flights: Flights,
         memory: MemoryTier,
-        notes: Notes,
+        markers: Markers,
         origins: Origins,
         switches: Switches,
         counts: Counts,
         clock: Clock,
     ) -> None:
-        self._flights, self._memory, self._notes, self._origins = flights, memory, notes, origins
+        self._flights, self._memory, self._markers, self._origins = (
+            flights,
+            memory,
+            markers,
+            origins,
+        )
         self._switches, self._counts, self._clock = switches, counts, clock
         self._latest: dict[bytes, _Refresh] = {}
         self._later: list[tuple[float, int, _Refresh]] = []
@@ -98,14 +103,14 @@ class Backlog:
             return
         stranger, now = with_credentials_of(request, 0, ()), self._clock()
         copy = self._memory.peek(stranger)
-        if says_pass(self._notes.get(stranger), now):
+        if says_pass(self._markers.get(stranger), now):
             return
         if copy is None:
             self.add(stranger, None, Cause.WARM, now)
             return
         # A stranger was refused, or gets what a member cannot use: that holds for a while.
         is_useless = not (copy.reusable and is_open(copy, request))
-        if now >= max(copy.fresh_until, copy.received + limits.NOTE_TIME * is_useless):
+        if now >= max(copy.fresh_until, copy.received + limits.MARKER_TIME * is_useless):
             self.add(stranger, copy.version, Cause.WARM, now)
 
     def add(
@@ -113,7 +118,7 @@ class Backlog:
     ) -> bool:
         """False if there is no room."""
         now, name = self._clock(), flight_key(self._memory.key_of(request), request)
-        if (note := self._notes.get(request)) and note.failures and now < note.until:
+        if is_backing_off(self._markers.get(request), now):
             return True
         if (asked := self._latest.get(name)) and asked.seen == seen and asked.due <= due:
             return True

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from swrproxy import limits
 from swrproxy.config.addresses import Url
+from swrproxy.entries.markers import Markers
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.flight import Cause
-from swrproxy.flights.notes import Notes
 from swrproxy.flights.registry import Flights
 from swrproxy.flights.results import Result
 from swrproxy.policy.entry import Entry
@@ -31,11 +31,11 @@ class Warmer:
         flights: Flights,
         backlog: Backlog,
         tiers: Tiers,
-        notes: Notes,
+        markers: Markers,
         clock: Clock,
     ) -> None:
         self._router, self._flights, self._backlog = router, flights, backlog
-        self._tiers, self._notes, self._clock = tiers, notes, clock
+        self._tiers, self._markers, self._clock = tiers, markers, clock
 
     def requests(self, url: Url) -> Iterator[Request]:
         """A browser's request; then, for each way in which its answer varies, other clients'."""
@@ -77,7 +77,7 @@ class Warmer:
         now, fitted = self._clock(), True
         for request in self.requests(url):
             entry = self._tiers.memory.get(request)
-            if _is_due(entry, request, now) and not says_pass(self._notes.get(request), now):
+            if _is_due(entry, request, now) and not says_pass(self._markers.get(request), now):
                 seen = entry.version if entry else None
                 fitted &= self._backlog.add(request, seen, Cause.WARM, now)
         return fitted
@@ -97,5 +97,5 @@ def _is_due(entry: Entry | None, request: Request, now: float) -> bool:
     if entry is None:
         return True
     if entry.fresh_until <= entry.received:  # it was never fresh, and no refresh will make it so
-        return now >= entry.received + limits.NOTE_TIME
+        return now >= entry.received + limits.MARKER_TIME
     return now + TICK_TIME >= ahead_time(entry, hash(request.key) % 100 / 100)

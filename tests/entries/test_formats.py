@@ -6,8 +6,9 @@ from contextlib import closing
 from pathlib import Path
 
 import msgspec
+import pytest
 
-from swrproxy.entries.records import RECORDS
+from swrproxy.entries.records import LEASES, RECORDS
 from swrproxy.refresh.queue import Job
 from tests.harness import on_stores
 
@@ -36,6 +37,26 @@ async def test_version_1_database_opens_whole(start, tmp_path, clock):
     assert (await proxy.explain("/failing"))["last_outcome"]["reason"] == "origin-status"
     await proxy.purge(tag="a-tag")
     assert (await proxy.get("/page")).status == 504
+
+
+@pytest.mark.parametrize("release", ["store-v1.db", "disk-v1/swrproxy-1/store.db"])
+def test_records_are_written_as_the_releases_wrote_them(release, tmp_path):
+    shutil.copy(FIXTURES / release, tmp_path / "cache.db")
+    with closing(sqlite3.connect(tmp_path / "cache.db")) as database:
+        items = database.execute("SELECT key, value FROM item").fetchall()
+    records = [(k, v) for k, v in items if k.endswith(":stale") or ":lease:" in k]
+    assert records
+    for key, value in records:
+        codec = RECORDS if key.endswith(":stale") else LEASES
+        old = msgspec.msgpack.decode(value[5:])
+        new = msgspec.msgpack.decode(codec.dump(key, codec.load(key, value))[5:])
+        assert msgspec.msgpack.encode(without_later_fields(new, old)) == value[5:]
+
+
+def without_later_fields(new, old):
+    if not isinstance(old, dict):
+        return new
+    return {name: without_later_fields(new[name], old[name]) for name in old}
 
 
 def test_version_1_job_opens():

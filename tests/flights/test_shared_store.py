@@ -346,7 +346,7 @@ class TestCopyTooLargeForTheMemoryTier:
         clock.advance(70)
         origin.answers(status=403, cache_control="private")
         await proxy.fill()
-        clock.advance(limits.NOTE_TIME + 1)
+        clock.advance(limits.MARKER_TIME + 1)
         assert (await proxy.get()).status == 403
 
 

@@ -4,6 +4,7 @@ import json
 import posixpath
 import re
 import time
+import zlib
 from contextlib import suppress
 from urllib.parse import unquote_to_bytes
 
@@ -16,7 +17,7 @@ from swrproxy.config import addresses, units
 from swrproxy.config.settings import RouteSettings
 from swrproxy.config.text import ConfigError, decode
 from swrproxy.entries.ledger import PAGES
-from swrproxy.entries.records import LEASES, RECORDS, EntryRecord, _checksum
+from swrproxy.entries.records import LEASES, RECORDS, EntryRecord
 from swrproxy.front.http1.framing import Decoder
 from swrproxy.front.http1.head import parse_head
 from swrproxy.policy.entry import Entry, Rule
@@ -298,7 +299,8 @@ def test_damaged_record_is_missing_never_different(data):
     assert RECORDS.load("key", damaged) == (_RECORD if damaged == stored else None)
     assert RECORDS.load("other key", stored) is None
     for codec in (RECORDS, LEASES, PAGES):  # even with a checksum that fits
-        record = codec.load("key", b"\x01" + _checksum("key", damaged[5:]) + damaged[5:])
+        checksum = zlib.crc32(b"key" + damaged[5:]).to_bytes(4)
+        record = codec.load("key", b"\x01" + checksum + damaged[5:])
         assert record is None or codec.dump("key", record)
 
 

@@ -23,7 +23,7 @@ from swrproxy import limits
 from swrproxy.entries.memory import MemoryTier
 from swrproxy.front.client import peer_kind
 from swrproxy.front.lanes import forms
-from swrproxy.policy.entry import Entry, Note
+from swrproxy.policy.entry import Entry, Marker
 from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import cookies
@@ -107,7 +107,9 @@ class ReadyReplies:
             limits.UNCOUNTED_REPLIES,
         )
         memory.purges.on_purge = self._table.purge
-        memory.table.on_removal = lambda key, old: None if type(old) is Note else self.end(key)
+        memory.table.on_removal = lambda key, old: (
+            None if isinstance(old, Marker) else self.end(key)
+        )
         memory.before_put = self.count_hits
 
     def __len__(self) -> int:

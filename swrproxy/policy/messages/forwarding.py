@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from swrproxy.config.addresses import Url
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import negotiation, signatures
-from swrproxy.policy.requests.keys import NOTABLE, accepted_encodings, one_spelling
+from swrproxy.policy.requests.keys import NOTABLE, accepted_encodings, normalised_headers
 from swrproxy.policy.requests.locations import LOCATIONS, made_public
 from swrproxy.policy.requests.proxies import CLAIMS, is_claim
 from swrproxy.policy.requests.request import Request
@@ -45,7 +45,7 @@ def fill_headers(request: Request, validators: Headers) -> Headers:
         preferences = [part.strip() for part in headers.pop(b"prefer").split(b",")]
         if others := [p for p in preferences if p and not p.lower().startswith(_OWN_PREFERENCES)]:
             headers[b"prefer"] = b", ".join(others)
-    headers |= one_spelling(request)
+    headers |= normalised_headers(request)
     headers |= validators
     return headers
 

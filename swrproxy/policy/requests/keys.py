@@ -64,7 +64,7 @@ _NEGOTIATED = frozenset((b"accept", b"accept-encoding", b"accept-language"))
 _ZERO_WEIGHT = re.compile(rb"\s*q\s*=\s*0(\.0*)?\s*")
 
 
-def refine(request: Request) -> None:
+def classify(request: Request) -> None:
     """Complete a request's key, and find its credentials and any reason to pass it.
 
     A GET has no need of this if its route shapes nothing and all its headers are `plain_names`.
@@ -130,10 +130,10 @@ def _with_jwts(request: Request) -> set[bytes]:
     }
 
 
-def refine_query(request: Request, body: QueryBody, digest: bytes) -> None:
+def classify_query(request: Request, body: QueryBody, digest: bytes) -> None:
     """Look again at a request that passed for its method or its body, and has proved a query."""
     request.body = body
-    refine(request)
+    classify(request)
     request.is_query = queries.stays_one(request)
     if request.passes:
         request.body = None
@@ -148,7 +148,7 @@ def refine_query(request: Request, body: QueryBody, digest: bytes) -> None:
 
 
 def is_plain(route: Route, name: bytes) -> bool:
-    """Whether `refine` does the same with and without this header, on a route that keys none."""
+    """Whether `classify` does the same with and without this header, on a route that keys none."""
     if name in NOTABLE or name in route.origin_headers:
         return False
     return not (route.is_credential(name) and _reaches_the_origin(name))
@@ -290,7 +290,7 @@ def variant_key(request: Request, vary: tuple[bytes, ...]) -> bytes:
     names, values, route = with_other_spellings(vary, headers), headers, request.route
     # A copy that dates from other rules was chosen by the headers as they were sent.
     if route.vary and route.vary.issubset(vary):
-        values = headers | (spelled := one_spelling(request))
+        values = headers | (spelled := normalised_headers(request))
         if spelled.get(b"accept") == negotiation.ANYTHING:  # as if it had none
             del values[b"accept"]
     sent = [(name, _normalised(name, values[name])) for name in values.keys() & names]
@@ -299,7 +299,12 @@ def variant_key(request: Request, vary: tuple[bytes, ...]) -> bytes:
     return request.key + _variant_of(names, sent)
 
 
-def one_spelling(request: Request) -> Headers:
+def flight_key(key: bytes, request: Request) -> bytes:
+    """Requests with credentials fly apart from those without, since their answers may differ."""
+    return b"%b\t%d" % (key, request.credentials)
+
+
+def normalised_headers(request: Request) -> Headers:
     """The headers that the route's `accept` and `languages` put in place of the client's."""
     settings, headers, spelled = request.route.settings, request.headers, {}
     if settings.accept == "kind" and b"accept" not in request.route.vary_as_sent:

@@ -66,7 +66,7 @@ class Route:
         self.unwritten_parameters = Patterns(settings.not_writes.parameters)
         self._credentials = _header_patterns(settings.credential_headers)
         self._harmless = _header_patterns(settings.harmless_headers)
-        # Header names that have proved to mean nothing here. `keys.refine` keeps it up.
+        # Header names that have proved to mean nothing here. `keys.classify` keeps it up.
         self.plain_names: set[bytes] = set()
         self.origin_headers = {
             name.encode(): value.encode() for name, value in settings.origin_headers.items()

@@ -113,7 +113,7 @@ class Router:
             or JWT_START in b"".join(headers.values())
         ):
             request.also_keyed = vouched
-            keys.refine(request)
+            keys.classify(request)
         return request
 
     def request_for(

@@ -3,7 +3,7 @@
 from enum import Enum, auto
 
 from swrproxy import limits
-from swrproxy.policy.entry import Entry, Note
+from swrproxy.policy.entry import Backoff, Entry, HitForPass, Marker
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.keys import barred_credentials, credential_reason
 from swrproxy.policy.requests.request import Request
@@ -27,7 +27,7 @@ class Step(Enum):
 def decide(
     request: Request,
     entry: Entry | None,
-    note: Note | None,
+    marker: Marker | None,
     now: float,
     *,
     offline: bool,
@@ -52,16 +52,28 @@ def decide(
         return Step.PASS, credential_reason(request, request.credentials)
     if entry and not is_open(entry, request) and now < entry.usable_until:
         return Step.PASS, credential_reason(request, request.credentials & ~entry.open_to)
-    if note and says_pass(note, now):
-        return Step.PASS, note.reason
-    backing_off = note is not None and now < note.until
+    if marker and says_pass(marker, now):
+        return Step.PASS, marker.reason
+    backing_off = is_backing_off(marker, now)
     if entry and (backing_off or origin_down) and may_serve_on_error(entry, request, now):
         return Step.SERVE, Reason.STALE_IF_ERROR
     return Step.FETCH, Reason.STORED
 
 
-def says_pass(note: Note | None, now: float) -> bool:
-    return note is not None and not note.failures and now < note.until
+def says_pass(marker: Marker | None, now: float) -> bool:
+    return isinstance(marker, HitForPass) and now < marker.until
+
+
+def is_backing_off(marker: Marker | None, now: float) -> bool:
+    return isinstance(marker, Backoff) and now < marker.until
+
+
+def applies(marker: Marker, request: Request) -> bool:
+    return not isinstance(marker, HitForPass) or marker.rules == request.route.rules
+
+
+def is_recent(marker: Marker, now: float) -> bool:
+    return now < marker.until + limits.MARKER_TIME
 
 
 def is_open(entry: Entry, request: Request) -> bool:
@@ -149,7 +161,7 @@ def ahead_time(entry: Entry, chance: float) -> float:
     return entry.fresh_until - min(lead, life * (0.7 + 0.1 * chance))
 
 
-def backoff(failures: int, retry_after: float, chance: float) -> float:
+def backoff_time(failures: int, retry_after: float, chance: float) -> float:
     """How long a key is left alone after this many failed fetches in a row."""
     pause = min(2.0 ** min(failures - 1, 16), limits.BACKOFF_TIME) * (0.5 + chance / 2)
     return max(pause, min(retry_after, limits.RETRY_AFTER_TIME))

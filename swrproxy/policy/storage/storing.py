@@ -14,7 +14,7 @@ from swrproxy.policy.requests.credentials import AUTHORIZATION, COOKIE, jwt_expi
 from swrproxy.policy.requests.keys import (
     barred_credentials,
     credential_reason,
-    one_spelling,
+    normalised_headers,
     with_other_spellings,
 )
 from swrproxy.policy.requests.request import Request, Route
@@ -132,7 +132,9 @@ def assess(request: Request, answer: Answer, known: tuple[bytes, ...] = ()) -> E
         return Reason.NEW_SESSION
     if has_failed(answer) and not is_failure(answer.status):  # a copy would pass for a good one
         return Reason.STATUS
-    if answer.status == 406 and one_spelling(request):  # the client's own list may accept more
+    if answer.status == 406 and normalised_headers(
+        request
+    ):  # the client's own list may accept more
         return Reason.STATUS
     if locations.leads_to_itself(request, answer.status, headers):
         return Reason.SELF_REDIRECT
