@@ -142,7 +142,7 @@ class Parts:
         )
         kind: Callable[..., Fetch] = Fetch
         if self.large:
-            from swrproxy.flights.large import LargeFetch
+            from swrproxy.flights.slices import LargeFetch
 
             kind = partial(LargeFetch, large=self.large)
         fetch = partial(
