@@ -1,6 +1,7 @@
 """May this answer be stored, for how long, and for whom? (RFC 9111 §3 and §4.2, RFC 5861)"""
 
 import re
+from collections.abc import Iterable
 from functools import lru_cache
 
 from msgspec import Struct
@@ -311,6 +312,14 @@ def _vary(request: Request, headers: Headers, known: tuple[bytes, ...]) -> tuple
     ):
         names.add(b"origin")
     return interned(tuple(sorted(names))) if names else ()
+
+
+def keep_vary(entry: Entry, known: tuple[bytes, ...], others: Iterable[Entry], now: float) -> None:
+    """A key has one list of names, and a shorter one would displace its other variants."""
+    if not {*known}.issubset(entry.vary):
+        usable = (other for other in others if now < other.usable_until)
+        said = {name for other in usable for name in named_by_vary(other.headers())}
+        entry.vary = interned(tuple(sorted(said.intersection(known).union(entry.vary))))
 
 
 @lru_cache(maxsize=64)
