@@ -19,7 +19,7 @@ from swrproxy.policy.requests.credentials import AUTHORIZATION, COOKIE
 from swrproxy.policy.requests.keys import credential_names
 from swrproxy.policy.requests.queries import may_be_one
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.reuse.serving import Step, decide
+from swrproxy.policy.reuse.serving import Fetch, Pass, Serve, decide
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock
 
@@ -89,12 +89,13 @@ class Explainer:
             facts["last_outcome"] = _outcome(last, now)
 
         origin_down = self._origins.of(request.route).is_down
-        step, reason = decide(
-            request, entry, marker, now, offline=switches.is_offline, origin_down=origin_down
-        )
-        if step is not Step.FETCH:
-            state = "pass" if step is Step.PASS else "fresh" if reason is Reason.FRESH else "stale"
-            facts |= {"state": "missing" if step is Step.REFUSE else state, **_said(reason)}
+        offline = switches.is_offline
+        step = decide(request, entry, marker, now, offline=offline, origin_down=origin_down)
+        if not isinstance(step, Fetch):
+            state = "pass" if isinstance(step, Pass) else "missing"
+            if isinstance(step, Serve):
+                state = "fresh" if step.reason is Reason.FRESH else "stale"
+            facts |= {"state": state, **_said(step.reason)}
         elif facts["fetching"]:
             facts |= {"state": "expired" if entry else "missing", "why": "It is being fetched now."}
         elif marker:

@@ -64,7 +64,7 @@ class Member:
             {
                 "url": redacted(flight.request.url),
                 "route": flight.request.route.name,
-                "cause": flight.cause.value,
+                "cause": flight.purpose.cause.value,
                 "seconds": round(now - flight.started, 1),
                 "waiters": flight.waiters,
             }

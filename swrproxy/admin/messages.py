@@ -10,7 +10,7 @@ from aiohttp.http import HttpProcessingError
 
 from swrproxy import limits
 from swrproxy.config import addresses
-from swrproxy.flights.results import Failed, LookAgain, Result, Shared
+from swrproxy.flights.results import Failed, Result, Retry, Shared
 from swrproxy.policy.reasons import Outcome, Reason, RefusedError
 
 
@@ -60,7 +60,7 @@ def spread(what: str, facts: dict[str, Any], trouble: str | None, is_confirmed: 
 def outcome(url: addresses.Url, results: list[Result]) -> dict[str, Any]:
     facts: dict[str, Any] = {"url": str(url), "reason": Reason.FRESH}
     for result in results:
-        if isinstance(result, LookAgain):
+        if isinstance(result, Retry):
             return facts | {"reason": Reason.VARY, "error": "The answer's Vary keeps changing."}
         facts["reason"] = result.reason
         if not isinstance(result, Failed):

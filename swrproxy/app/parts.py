@@ -2,7 +2,7 @@
 
 import hashlib
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -134,29 +134,24 @@ class Parts:
     @cached_property
     def flights(self) -> Flights:
         tiers, markers, clock = self.tiers, self.markers, self.clock
-        election = Election(
-            tiers=tiers, markers=markers, ledger=self.ledger, queue=self.queue, clock=clock
-        )
-        reporter = Reporter(
-            log=self.log, counts=self.counts, traffic=self.traffic, memory=self.memory
-        )
-        kind: Callable[..., Fetch] = Fetch
-        if self.large:
-            from swrproxy.flights.slices import LargeFetch
-
-            kind = partial(LargeFetch, large=self.large)
         fetch = partial(
-            kind,
+            Fetch,
             tiers=tiers,
             markers=markers,
-            election=election,
+            election=Election(tiers, markers, self.ledger, self.queue, clock),
             origins=self.origins,
             budget=self.budget,
             compressor=self.compressor,
-            reporter=reporter,
+            reporter=Reporter(self.log, self.counts, self.traffic, self.memory),
             clock=clock,
         )
-        return Flights(memory=self.memory, fetch=fetch, clock=clock)
+        if not (large := self.large):
+            return Flights(self.memory, markers, lambda flight: fetch(flight, None), clock)
+        from swrproxy.flights.slices import SliceFill
+
+        return Flights(
+            self.memory, markers, lambda f: fetch(f, SliceFill(f, large, tiers, clock)), clock
+        )
 
     @cached_property
     def backlog(self) -> Backlog:
@@ -184,38 +179,29 @@ class Parts:
     @cached_property
     def cache(self) -> Cache:
         tiers, markers, origins, clock = self.tiers, self.markers, self.origins, self.clock
-        invalidation = Invalidation(router=self.router, ledger=self.ledger, counts=self.counts)
         relay = Relay(
             origins=origins,
-            gate=self.gate,
             tiers=tiers,
             markers=markers,
-            invalidation=invalidation,
+            invalidation=Invalidation(self.router, self.ledger, self.counts),
             backlog=self.backlog,
             tasks=self.flights.tasks,
             log=self.log,
             traffic=self.traffic,
             clock=clock,
         )
-        waiter = partial(
-            Waiter,
-            flights=self.flights,
-            tiers=tiers,
-            markers=markers,
-            origins=origins,
-            relay=relay,
-            counts=self.counts,
-            clock=clock,
-        )
+        needs = self.flights, tiers, markers, origins, self.counts, clock
         return Cache(
             tiers=tiers,
             markers=markers,
             origins=origins,
+            gate=self.gate,
             switches=self.switches,
             backlog=self.backlog,
             compressor=self.compressor,
+            traffic=self.traffic,
             relay=relay,
-            waiter=waiter,
+            waiter=lambda request, caller: Waiter(request, caller, *needs),
             clock=clock,
         )
 

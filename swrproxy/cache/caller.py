@@ -11,4 +11,3 @@ class Caller(Struct):
     upload: Content = None  # the body of a request that passes
     inform: Inform | None = None
     tie: Tie | None = None  # set once its connection has begun to sign in
-    is_counted: bool = False  # against the rates

@@ -1,22 +1,23 @@
-"""Looks inside a fetched body, off the event loop, on routes that ask for that."""
+"""What a fetched body must pass to be kept. A long look inside it is taken off the event loop."""
 
 import asyncio
 
 from swrproxy import limits
+from swrproxy.entries.tiers import Tiers
 from swrproxy.origin.errors import OriginError
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import graphql
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.storage import documents, encodings, sessions, storing
+from swrproxy.policy.storage import documents, encodings, sessions, slicing, storing
 
 _HASHED_ON_THE_LOOP = 128 * limits.KIB
 _LARGEST_ERROR = 1 * limits.MIB
 _LARGEST_FORM = 4 * limits.MIB
 
 
-def need_whole_body(request: Request, answer: storing.Answer) -> bool:
+def _need_whole_body(request: Request, answer: storing.Answer) -> bool:
     validates = request.route.settings.validate is not None and answer.status == 200
     return validates or _is_graphql(request, answer)
 
@@ -105,4 +106,16 @@ def _is_graphql(request: Request, answer: storing.Answer) -> bool:
 
 
 def may_be_sliced(request: Request, answer: storing.Answer) -> bool:
-    return answer.status == 200 and not need_whole_body(request, answer)
+    return answer.status == 200 and not _need_whole_body(request, answer)
+
+
+def may_stream(request: Request, answer: storing.Answer, has_fallback: bool) -> bool:
+    """Clients who could have an old copy wait for the whole body, in case the rest is bad."""
+    is_urgent = storing.must_flow(answer.headers) or slicing.is_live(answer)
+    return not _need_whole_body(request, answer) and (is_urgent or not has_fallback)
+
+
+def fits(tiers: Tiers, request: Request, answer: storing.Answer) -> bool:
+    """Whether there is room for a body of the length that the answer states."""
+    on_disk = tiers.disk.largest if tiers.disk and may_be_sliced(request, answer) else 0
+    return (answer.length or 0) <= max(tiers.largest_body(request), on_disk)

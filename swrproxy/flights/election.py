@@ -7,6 +7,7 @@ marker that says why there is none. Without the store, or after a very long wait
 import asyncio
 import random
 import time
+from dataclasses import dataclass
 from typing import Protocol
 
 from swrproxy import limits
@@ -14,11 +15,10 @@ from swrproxy.entries.lease import Lease
 from swrproxy.entries.ledger import Ledger
 from swrproxy.entries.markers import Markers
 from swrproxy.entries.tiers import Tiers
-from swrproxy.flights.flight import Cause, Flight
-from swrproxy.flights.results import Failed, LookAgain, Private, Result, Shared
+from swrproxy.flights.flight import Flight
+from swrproxy.flights.results import Failed, Private, Result, Retry, Shared
 from swrproxy.policy.entry import Entry, HitForPass, Marker
 from swrproxy.policy.reasons import Outcome, Reason
-from swrproxy.policy.requests.keys import variant_key
 from swrproxy.policy.reuse.serving import applies, is_open, may_serve_on_error
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock
@@ -34,17 +34,18 @@ class JobQueue(Protocol):
     async def still_has(self, flight: Flight) -> bool: ...
 
 
+@dataclass
 class Election:
-    def __init__(
-        self, tiers: Tiers, markers: Markers, ledger: Ledger, queue: JobQueue | None, clock: Clock
-    ) -> None:
-        self._tiers, self._markers, self._ledger = tiers, markers, ledger
-        self._queue, self._clock = queue, clock
+    tiers: Tiers
+    markers: Markers
+    ledger: Ledger
+    queue: JobQueue | None
+    clock: Clock
 
-    async def run(self, flight: Flight, lease: Lease) -> Result | None:
+    async def run(self, flight: Flight) -> Result | None:
         """The flight's result if it need not ask the origin, and None if it must."""
         try:
-            return await self._run(flight, lease)
+            return await self._run(flight, flight.lease) if flight.lease else None
         except StoreError:
             return None
 
@@ -57,25 +58,25 @@ class Election:
             state = await lease.look()
             if state.owner is None:
                 # A client's own look in the store was only a moment ago.
-                has_looked = flight.cause is Cause.MISS and not has_waited
+                has_looked = flight.is_miss and not has_waited
                 if not has_looked and (result := await self._look_in_store(flight, has_waited)):
                     return result
-                if state.marker and (result := self._heed(flight, state.marker, has_waited)):
+                if state.marker and (result := self._obey(flight, state.marker, has_waited)):
                     return result
                 is_queued = False
                 is_on_this_disk = flight.copy and flight.copy.slices
-                if self._queue and flight.may_queue and not is_on_this_disk:
-                    ask = self._queue.still_has if has_offered else self._queue.offer
+                if self.queue and not (flight.is_awaited or is_on_this_disk):
+                    ask = self.queue.still_has if has_offered else self.queue.offer
                     is_queued, has_offered = await ask(flight), True
                 if not is_queued:
                     if not await lease.take():
                         continue
-                    await self._ledger.sync()
+                    await self.ledger.sync()
                     return await self._look_in_store(flight, has_waited)
             if not flight.is_worth_watching:
-                if held := self._tiers.memory.peek(flight.request):
-                    held.is_refreshed_elsewhere = True
-                return LookAgain()  # the key's next request will find what the other has stored
+                if entry := self.tiers.memory.peek(flight.request):
+                    entry.is_refreshed_elsewhere = True
+                return Retry()  # the key's next request will find what the other has stored
             has_waited = True
             await asyncio.sleep(pause * random.uniform(0.8, 1))
             pause = min(1.5 * pause, _LONGEST_PAUSE)
@@ -83,33 +84,33 @@ class Election:
 
     async def _look_in_store(self, flight: Flight, has_waited: bool) -> Result | None:
         request = flight.request
-        flight.record_copy(entry := await self._tiers.load(request))
-        if entry and self._will_do(flight, entry, has_waited):
-            self._markers.set(request, None)
-            return Shared(entry, variant_key(request, entry.vary), Reason.COLLAPSED, 0)
-        if self._tiers.memory.key_of(request) != flight.key:
-            return LookAgain()
-        return None
+        flight.copy = entry = await self.tiers.load(request)
+        if entry and self._is_new_enough(flight, entry, has_waited):
+            self.markers.set(request, None)
+            return Shared(entry, Reason.COLLAPSED, 0)
+        return Retry() if self.tiers.memory.key_of(request) != flight.key else None
 
-    def _will_do(self, flight: Flight, entry: Entry, has_waited: bool) -> bool:
-        if entry.version == flight.seen or not (entry.reusable and is_open(entry, flight.request)):
+    def _is_new_enough(self, flight: Flight, entry: Entry, has_waited: bool) -> bool:
+        if entry.version == flight.purpose.replaces:
             return False
-        if flight.is_forced:
+        if not (entry.reusable and is_open(entry, flight.request)):
+            return False
+        if flight.purpose.is_forced:
             return entry.requested >= flight.started
         just_came = has_waited and entry.received >= flight.started - _CLOCK_SKEW
-        return just_came or self._clock() < entry.fresh_until
+        return just_came or self.clock() < entry.fresh_until
 
-    def _heed(self, flight: Flight, marker: Marker, has_waited: bool) -> Result | None:
+    def _obey(self, flight: Flight, marker: Marker, has_waited: bool) -> Result | None:
         """What follows from the marker that the lease's last holder left."""
-        request, now = flight.request, self._clock()
-        self._markers.adopt(request, marker)
-        copy = self._tiers.memory.latest(request, flight.copy)
-        if not flight.heeds_markers or not applies(marker, request):
+        request, now = flight.request, self.clock()
+        self.markers.adopt(request, marker)
+        copy = self.tiers.memory.latest(request, flight.copy)
+        if flight.purpose.skips_markers or not applies(marker, request):
             return None
         if isinstance(marker, HitForPass):
             if now >= marker.until or (copy and copy.received > marker.at):
                 return None
-            self._tiers.invalidate(request, copy)
+            self.tiers.invalidate(request, copy)
             return Private(marker.reason)
         can_wait = flight.is_background or (copy and may_serve_on_error(copy, request, now))
         is_our_failure = (

@@ -5,27 +5,32 @@ What must stay true:
 - A flight belongs to no client. It goes on when they leave, and no slow reader holds it up.
 - A key has at most one flight in a worker that requests can join. Requests with credentials have
   theirs apart, and a solo flight is for one request alone.
-- It has one result. That is announced once, to every waiter, and those who come later get it too.
-  A `Shared` result is then still updated as its body arrives.
-- It goes from open to closed to finished, and never back, however its fetch ends.
-- It changes only through its own methods.
+- It has one result, which never changes. Waiters may be given the answer before that, `Streaming`.
+- It goes from open (requests can join) to closed (it has its result, and writes to the store) to
+  finished (it has no lease), and never back, however its fetch ends.
 """
 
 import asyncio
-from enum import Enum, StrEnum, auto
+from enum import StrEnum
 from typing import Final
 
+from msgspec import Struct
+
 from swrproxy import limits
-from swrproxy.flights.results import Failed, Result
+from swrproxy.entries.lease import Lease
+from swrproxy.flights.results import Failed, Result, Streaming
+from swrproxy.origin.exchange import Inform
 from swrproxy.origin.limiter import CLIENT, RANKS
-from swrproxy.policy.entry import Entry
+from swrproxy.origin.response import OriginResponse
+from swrproxy.policy.entry import Entry, Marker, Version
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.keys import flight_key, variant_key
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.reuse.serving import may_serve_on_error
 
 
 class Cause(StrEnum):
-    """Why a flight began. All but the first are refreshes."""
+    """All but the first are refreshes."""
 
     MISS = "miss"
     STALE = "stale"
@@ -35,10 +40,15 @@ class Cause(StrEnum):
     KEEP_FRESH = "keep-fresh"
 
 
-class Stage(Enum):
-    OPEN = auto()  # requests can find and join it, even while its body is arriving
-    CLOSED = auto()  # it has its result, and is writing to the store or letting go of its lease
-    FINISHED = auto()  # it stores no more and has no lease; its task may not have ended
+class Purpose(Struct, frozen=True):
+    """Why a flight runs."""
+
+    cause: Cause
+    replaces: Version | None  # the stored entry that was not good enough
+    is_forced: bool = False  # only a fetch that begins after the flight will do
+    is_solo: bool = False  # nobody else can join it, and it takes no lease
+    skips_markers: bool = False  # it asks the origin even if the last fetch stored nothing
+    inform: Inform | None = None  # sends 1xx answers to the client who started it
 
 
 class Flight:
@@ -46,30 +56,23 @@ class Flight:
         self,
         request: Request,
         key: bytes,
-        cause: Cause,
+        purpose: Purpose,
+        lease: Lease | None,
         now: float,
         open_flights: dict[bytes, "Flight"],
-        *,
-        seen: tuple[float, float] | None,
-        copy: Entry | None,
-        is_forced: bool,
-        is_solo: bool,
     ) -> None:
         """It enters itself in `open_flights`, by flight key, and leaves again when it closes."""
         self.request: Final = request
         self.key: Final = key
-        self.cause: Final = cause
+        self.purpose: Final = purpose
+        self.lease: Final = lease
         self.started: Final = now
-        self.seen: Final = seen  # the version of the entry that was not good enough
-        self.is_forced: Final = is_forced  # only a fetch that begins after it will do
-        self.is_solo: Final = is_solo  # nobody else can join it, and it takes no lease
-        self._stage = Stage.OPEN
-        self._copy = copy
-        self._rank = RANKS[request.route.settings.priority]
-        self._may_queue = cause is not Cause.MANUAL
-        self._heeds_markers = True
-        self._result: Result | None = None
-        self._failure: Failed | None = None
+        self.rank = RANKS[request.route.settings.priority]  # its place in the origin's queue
+        self.is_awaited = False  # somebody waits to the end, so it is no job for a queue worker
+        self.copy: Entry | None = None  # what is stored for its request, as last seen
+        self.response: OriginResponse | None = None  # its fetch closes it, unless it is taken
+        self.streaming: Streaming | None = None
+        self.result: Result | None = None
         self._open_flights = open_flights
         self._names: list[bytes] = []
         self._waiters: set[asyncio.Future[Result]] = set()
@@ -77,45 +80,16 @@ class Flight:
         self.open_to(key)
 
     @property
-    def stage(self) -> Stage:
-        return self._stage
-
-    @property
-    def rank(self) -> int:
-        """Its place in the queue for the origin."""
-        return self._rank
-
-    @property
-    def copy(self) -> Entry | None:
-        """What is stored for its request, as last seen. The request may not be allowed it."""
-        return self._copy
-
-    @property
-    def result(self) -> Result | None:
-        return self._result
-
-    @property
-    def failure(self) -> Failed | None:
-        """It may come after a result, if the body is then cut."""
-        return self._failure
-
-    @property
     def waiters(self) -> int:
         return len(self._waiters)
 
     @property
-    def may_queue(self) -> bool:
-        """Whether a `swrproxy worker` may do the fetch."""
-        return self._may_queue
-
-    @property
-    def heeds_markers(self) -> bool:
-        """Whether it gives up if the key's last fetch has only just stored nothing."""
-        return self._heeds_markers
+    def is_miss(self) -> bool:
+        return self.purpose.cause is Cause.MISS
 
     @property
     def is_background(self) -> bool:
-        return self.cause is not Cause.MISS and self._rank != CLIENT
+        return not self.is_miss and self.rank != CLIENT
 
     @property
     def is_worth_watching(self) -> bool:
@@ -124,28 +98,22 @@ class Flight:
         After a 202 that only serves to tell pollers the time elapsed, so only a few flights do it.
         """
         is_one_of_few = len(self._open_flights) <= limits.WATCHING_FLIGHTS
-        return bool(self._waiters) or (self.cause is Cause.MISS and is_one_of_few)
+        return bool(self._waiters) or (self.is_miss and is_one_of_few)
+
+    def has_fallback(self, now: float) -> bool:
+        return bool(self.copy and may_serve_on_error(self.copy, self.request, now))
 
     # For those who wait
 
-    def put_before_refreshes(self) -> None:
-        """A client needs it."""
-        self._rank = CLIENT
-
-    def keep_off_the_queue(self) -> None:
-        self._may_queue = False
-
-    def ignore_markers(self) -> None:
-        self._heeds_markers = False
-
     def copy_for(self, waiter: Request) -> Entry | None:
         """Its copy, if that is the waiter's variant too."""
-        vary = self._copy.vary if self._copy else ()
-        return self._copy if variant_key(waiter, vary) == variant_key(self.request, vary) else None
+        vary = self.copy.vary if self.copy else ()
+        return self.copy if variant_key(waiter, vary) == variant_key(self.request, vary) else None
 
     async def wait(self) -> Result:
-        if self._result:
-            return self._result
+        """Its result, or the answer as it streams. Take up a body without suspending first."""
+        if known := self.result or self.streaming:
+            return known
         if len(self._waiters) >= limits.WAITERS:
             return Failed(Reason.OVERLOADED, 503)
         waiter: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
@@ -155,41 +123,52 @@ class Flight:
         finally:
             self._waiters.discard(waiter)
 
-    async def wait_until_finished(self) -> None:
+    async def finished(self) -> Result:
+        """Its result. An answer in slices may still be streaming, and is in the cache already."""
         await self._finished.wait()
+        return await self.wait()
+
+    def take_response(self) -> OriginResponse | None:
+        """Whoever takes it must close it."""
+        response, self.response = self.response, None
+        return response
 
     # For its fetch
 
     def open_to(self, key: bytes) -> None:
         """Let requests for this key find it too, unless another flight has the key."""
         name = flight_key(key, self.request)
-        if self._stage is Stage.OPEN and not self.is_solo and name not in self._open_flights:
+        if not self.purpose.is_solo and name not in self._open_flights:
             self._open_flights[name] = self
             self._names.append(name)
 
-    def record_copy(self, copy: Entry | None) -> None:
-        self._copy = copy
-
-    def record_failure(self, failure: Failed) -> None:
-        self._failure = failure
-
-    async def announce(self, result: Result) -> None:
-        """Wake the waiters, and return once each has had its turn to take up the body."""
-        if self._result is None:
-            self._result = result
-            for waiter in self._waiters:
-                if not waiter.done():
-                    waiter.set_result(result)
-            await asyncio.sleep(0)
+    async def stream(self, streaming: Streaming) -> None:
+        if not (self.result or self.streaming):
+            self.streaming = streaming
+            await self._wake(streaming)
 
     async def close(self, result: Result) -> None:
-        """Take no more waiters, and announce this result if none has been."""
-        if self._stage is Stage.OPEN:
-            self._stage = Stage.CLOSED
-            while self._names:
-                del self._open_flights[self._names.pop()]
-        await self.announce(result)
+        self.result = result
+        self._leave()
+        await self._wake(result)
 
-    def finish(self) -> None:
-        self._stage = Stage.FINISHED
-        self._finished.set()
+    async def finish(self, marker: Marker | None, now: float) -> None:
+        """Let go of the key. Other nodes find the marker where the lease was."""
+        self._leave()
+        try:
+            if self.lease:
+                seconds = marker.until - now + limits.MARKER_TIME if marker else 0
+                await self.lease.release(marker, seconds)
+        finally:
+            self._finished.set()
+
+    def _leave(self) -> None:
+        while self._names:
+            del self._open_flights[self._names.pop()]
+
+    async def _wake(self, result: Result) -> None:
+        """Returns once each waiter has had its turn to take up the body."""
+        for waiter in self._waiters:
+            if not waiter.done():
+                waiter.set_result(result)
+        await asyncio.sleep(0)

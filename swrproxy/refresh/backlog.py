@@ -14,11 +14,11 @@ from swrproxy import limits
 from swrproxy.entries.markers import Markers
 from swrproxy.entries.memory import MemoryTier
 from swrproxy.entries.switches import Switches
-from swrproxy.flights.flight import Cause
+from swrproxy.flights.flight import Cause, Purpose
 from swrproxy.flights.registry import Flights
 from swrproxy.origin.limiter import RANKS
 from swrproxy.origin.origins import Origin, Origins
-from swrproxy.policy.entry import Entry
+from swrproxy.policy.entry import Entry, Version
 from swrproxy.policy.requests.keys import flight_key, with_credentials_of
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.serving import ahead_time, is_backing_off, is_open, says_pass
@@ -36,8 +36,7 @@ _ASK_AGAIN_TIME = 0.5
 class _Refresh:
     name: bytes
     request: Request
-    seen: tuple[float, float] | None
-    cause: Cause
+    purpose: Purpose
     due: float
     size: int
 
@@ -113,14 +112,16 @@ class Backlog:
         if now >= max(copy.fresh_until, copy.received + limits.MARKER_TIME * is_useless):
             self.add(stranger, copy.version, Cause.WARM, now)
 
-    def add(
-        self, request: Request, seen: tuple[float, float] | None, cause: Cause, due: float
-    ) -> bool:
+    def add(self, request: Request, seen: Version | None, cause: Cause, due: float) -> bool:
         """False if there is no room."""
         now, name = self._clock(), flight_key(self._memory.key_of(request), request)
         if is_backing_off(self._markers.get(request), now):
             return True
-        if (asked := self._latest.get(name)) and asked.seen == seen and asked.due <= due:
+        if (
+            (asked := self._latest.get(name))
+            and asked.purpose.replaces == seen
+            and asked.due <= due
+        ):
             return True
         size = 1000 + 3 * len(name) + len(request.target) + len(request.sent_cookie or b"")
         size += len(request.body.data) if request.body else 0
@@ -130,7 +131,7 @@ class Backlog:
             self._counts.add("refreshes_total", request.route.name, "dropped")
             return False
         self._size += size
-        refresh = self._latest[name] = _Refresh(name, request, seen, cause, due, size)
+        refresh = self._latest[name] = _Refresh(name, request, Purpose(cause, seen), due, size)
         if due > now:
             heapq.heappush(self._later, (due, next(self._order), refresh))
         else:
@@ -170,10 +171,10 @@ class Backlog:
     def _begin(self, refresh: _Refresh, origin: Origin) -> None:
         request = refresh.request
         entry = self._memory.get(request)
-        if self._flights.find(request) or (entry and entry.version != refresh.seen):
+        if self._flights.find(request) or (entry and entry.version != refresh.purpose.replaces):
             return
         self._lines[origin].running += 1
-        flight = self._flights.start_refresh(request, refresh.seen, refresh.cause)
+        flight = self._flights.start(request, refresh.purpose)
         self._flights.when_over(flight, lambda: self._ended(origin))
 
     def _ended(self, origin: Origin) -> None:

@@ -68,7 +68,9 @@ class Queue:
             for name in HARMLESS_HEADERS
             if name in request.headers
         }
-        job = Job(1, request.url, headers, settings.name, flight.cause, flight.seen)
+        job = Job(
+            1, request.url, headers, settings.name, flight.purpose.cause, flight.purpose.replaces
+        )
         job.chain = request.chain.decode()
         return await self.streams.add(settings.priority, _name(flight), msgspec.json.encode(job))
 

@@ -242,9 +242,7 @@ async def test_invariants_hold(start, origin, clock, own_server, seed):
     assert not model.faults
     assert wanted <= model.seen.keys()
     for node in nodes:
-        assert (len(node.app.flights._open), node.app.budget.used) == (0, 0), (
-            "a flight was left behind"
-        )
+        assert (len(node.app.flights), node.app.budget.used) == (0, 0), "a flight was left behind"
     leases = [key for key in model.stored_keys() if ":lease:" in key]
     stored = await nodes[0].app.stores[0].get(leases) if leases else []
     assert not [

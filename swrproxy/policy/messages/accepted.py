@@ -3,11 +3,12 @@
 import json
 from math import ceil
 
+from swrproxy.policy.cache_status import CacheStatus
 from swrproxy.policy.messages import replies
 from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.reuse.serving import LONGEST_POLL_PAUSE
+from swrproxy.policy.reuse.collapsing import LONGEST_POLL_PAUSE
 
 _PAGE = """<!doctype html>
 <html lang="en">
@@ -24,7 +25,7 @@ _PAGE = """<!doctype html>
 
 
 def reply(
-    request: Request, elapsed: float, expected: float | None, now: float, how: bytes
+    request: Request, elapsed: float, expected: float | None, now: float, cache: CacheStatus
 ) -> Reply:
     """`expected` is how long this route's fetches take, if any has finished."""
     left = expected - elapsed if expected and expected > elapsed else elapsed / 4
@@ -54,4 +55,4 @@ def reply(
             (b"Access-Control-Allow-Credentials", b"true"),
             (b"Access-Control-Expose-Headers", b"Retry-After, Location"),
         )
-    return replies.generated(status, Reason.ACCEPTED, now, text.encode(), fields, how)
+    return replies.generated(status, Reason.ACCEPTED, now, text.encode(), fields, cache)

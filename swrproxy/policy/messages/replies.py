@@ -9,11 +9,13 @@ from msgspec import Struct
 
 from swrproxy.policy import bodies
 from swrproxy.policy.bodies import Body, InMemory, Part, Span
+from swrproxy.policy.cache_status import LOCAL, PARTIAL, CacheStatus
 from swrproxy.policy.entry import Entry, Rule, pack_head, unpack_head
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import locations
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.conditions import is_not_modified, wanted_spans
+from swrproxy.policy.reuse.serving import Serve
 from swrproxy.policy.storage import encodings, sharing
 from swrproxy.policy.storage.storing import Answer
 from swrproxy.policy.syntax.dates import format_date
@@ -49,23 +51,27 @@ class Reply(Struct, gc=False):
 def hit(request: Request, entry: Entry, now: float, body: Body | None) -> Reply:
     left = entry.fresh_until - now
     if left > 0:
-        reply = from_entry(request, entry, now, _FRESH, b"hit; ttl=%d" % floor(left), body)
+        reply = from_entry(request, entry, now, _FRESH, LOCAL.field(floor(left)), body)
     else:
-        reply = from_entry(request, entry, now, _STALE, b"hit; ttl=-%d" % (ceil(-left) or 1), body)
+        reply = from_entry(request, entry, now, _STALE, LOCAL.field(floor(left) or -1), body)
     reply.saved = entry.received - entry.requested
     return reply
 
 
-def stale(
-    request: Request, entry: Entry, now: float, reason: Reason, how: bytes, body: Body | None
-) -> Reply:
-    """A copy that is served past `stale_while_revalidate`, for this reason."""
-    status = b"%b; ttl=%d; detail=%b" % (how, (entry.fresh_until - now) // 1, reason.encode())
-    return from_entry(request, entry, now, reason, status, body)
+def served(request: Request, step: Serve, now: float, body: Body | None) -> Reply:
+    if step.reason in (_FRESH, _STALE):
+        return hit(request, step.entry, now, body)
+    said = step.cache.field(floor(step.entry.fresh_until - now), step.reason)
+    return from_entry(request, step.entry, now, step.reason, said, body)
 
 
 def from_entry(
-    request: Request, entry: Entry, now: float, reason: Reason, how: bytes, body: Body | None = None
+    request: Request,
+    entry: Entry,
+    now: float,
+    reason: Reason,
+    cache_status: tuple[bytes, bytes],
+    body: Body | None = None,
 ) -> Reply:
     """The entry as this request asks for it: whole, in parts, its head, or a 304.
 
@@ -89,7 +95,9 @@ def from_entry(
         if spans == []:
             body.close()
             fields = [(b"Content-Range", b"bytes */%d" % body.length)]
-            return generated(416, reason, now, b"", fields, how)
+            refusal = generated(416, reason, now, b"", fields)
+            refusal.fields[-1] = cache_status[0], cache_status[1] + b"; detail=" + reason.encode()
+            return refusal
         if spans:
             _select(reply, entry, spans, body.length)
     if reply.status in locations.REDIRECTS:
@@ -98,7 +106,7 @@ def from_entry(
     has_client_ttl = request.route.settings.client_ttl is not None
     if has_client_ttl and entry.status < 429 and entry.rule is not Rule.NO_CACHE:
         _give_client_ttl(request, reply, now, age)
-    reply.fields += (b"Age", b"%d" % age), (b"Cache-Status", b"swrproxy; " + how)
+    reply.fields += (b"Age", b"%d" % age), cache_status
     return _bodiless(reply) if request.method == b"HEAD" or reply.status in (204, 304) else reply
 
 
@@ -106,8 +114,8 @@ def as_partial(reply: Reply) -> None:
     """What was taken for a hit has needed the origin after all (RFC 9211 §2.2)."""
     reply.reason, reply.saved = Reason.PARTIAL, 0.0
     reply.fields = [
-        (name, b"swrproxy; fwd=partial" if value.startswith(b"swrproxy; hit") else value)
-        for name, value in reply.fields
+        PARTIAL.field() if field[1].startswith(b"swrproxy; hit") else field
+        for field in reply.fields
     ]
 
 
@@ -165,10 +173,11 @@ def _give_client_ttl(request: Request, reply: Reply, now: float, age: int) -> No
     reply.fields += ((b"Cache-Control", control), (b"Expires", format_date(int(now) + ttl)))
 
 
-def passed(request: Request, answer: Answer, body: Body, reason: Reason, how: bytes) -> Reply:
+def passed(
+    request: Request, answer: Answer, body: Body, reason: Reason, cache: CacheStatus
+) -> Reply:
     """An origin's answer that is not stored."""
-    said = (b"Cache-Status", b"swrproxy; %b; detail=%b" % (how, reason.encode()))
-    fields = [*answer.fields, said, *_length_of(answer.status, body)]
+    fields = [*answer.fields, cache.field(None, reason), *_length_of(answer.status, body)]
     reply = Reply(answer.status, answer.phrase, fields, body, reason)
     return _bodiless(reply) if request.method == b"HEAD" or reply.status in (204, 304) else reply
 
@@ -183,27 +192,31 @@ def generated(
     now: float,
     body: bytes,
     fields: Iterable[tuple[bytes, bytes]] = (),
-    how: bytes = b"",
+    cache: CacheStatus = LOCAL,
 ) -> Reply:
     """An answer of the proxy's own. Nothing may keep it."""
-    how = how + b"; " if how else b""
     own = (
         (b"Date", format_date(int(now))),
         (b"Content-Length", b"%d" % len(body)),
         (b"Cache-Control", b"no-store"),
         (b"X-Content-Type-Options", b"nosniff"),
-        (b"Cache-Status", b"swrproxy; %bdetail=%b" % (how, reason.encode())),
+        cache.field(None, reason),
     )
     return Reply(status, _PHRASES.get(status, b"Error"), [*fields, *own], bodies.of(body), reason)
 
 
 def error(
-    status: int, reason: Reason, now: float, words: str = "", how: bytes = b"", retry: float = 0
+    status: int,
+    reason: Reason,
+    now: float,
+    words: str = "",
+    cache: CacheStatus = LOCAL,
+    retry: float = 0,
 ) -> Reply:
     fields = [(b"Content-Type", b"text/plain; charset=utf-8")]
     if retry > 0 or status == 503:
         fields.append((b"Retry-After", b"%d" % max(1, ceil(retry))))
-    reply = generated(status, reason, now, (words or reason.words).encode() + b"\n", fields, how)
+    reply = generated(status, reason, now, (words or reason.words).encode() + b"\n", fields, cache)
     reply.is_own_error = True
     return reply
 

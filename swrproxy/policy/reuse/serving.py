@@ -1,8 +1,9 @@
 """May this entry be served to this request, and when must it be refreshed?"""
 
-from enum import Enum, auto
+from msgspec import Struct
 
 from swrproxy import limits
+from swrproxy.policy.cache_status import LOCAL, CacheStatus
 from swrproxy.policy.entry import Backoff, Entry, HitForPass, Marker
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.keys import barred_credentials, credential_reason
@@ -12,16 +13,47 @@ from swrproxy.policy.storage.storing import is_good
 from swrproxy.policy.syntax.directives import Directives, parse_directives, seconds
 from swrproxy.policy.syntax.fields import members
 
-LONGEST_POLL_PAUSE = 30
-_POLLER_TIME = 2 * LONGEST_POLL_PAUSE
-_ACCEPTED_BY_ELEMENTS = (b"image/avif,", b"image/webp,", b"text/css,")  # as browsers begin Accept
+
+class Serve(Struct, frozen=True):
+    """Answer with a stored copy."""
+
+    entry: Entry
+    reason: Reason
+    cache: CacheStatus = LOCAL
 
 
-class Step(Enum):
-    SERVE = auto()
-    PASS = auto()
-    REFUSE = auto()
-    FETCH = auto()
+class Fetch(Struct, frozen=True):
+    """Wait for the key's flight, and start one if there is none."""
+
+    cache: CacheStatus
+    copy: Entry | None  # what is stored, and would not do
+
+
+class Pass(Struct, frozen=True):
+    """Ask the origin for this client alone."""
+
+    reason: Reason
+    cache: CacheStatus
+    copy: Entry | None = None  # it stands in if a rate is spent
+    is_hit_for_pass: bool = False  # so the answer shows whether the marker is still true
+
+
+class Refuse(Struct, frozen=True):
+    """Answer with an error of the proxy's own."""
+
+    status: int
+    reason: Reason
+    cache: CacheStatus = LOCAL
+    retry_after: float = 0
+
+
+def bypass(request: Request, *, offline: bool) -> Pass | Refuse:
+    """What to do with a request that may not use the cache."""
+    if offline:
+        return Refuse(504, Reason.NOT_STORED)
+    reason = request.passes or Reason.BYPASS
+    is_unsafe = reason in (Reason.METHOD, Reason.NOT_A_QUERY)
+    return Pass(reason, CacheStatus("method" if is_unsafe else "bypass"))
 
 
 def decide(
@@ -32,32 +64,48 @@ def decide(
     *,
     offline: bool,
     origin_down: bool,
-) -> tuple[Step, Reason]:
+    has_variants: bool = False,
+) -> Serve | Fetch | Pass | Refuse:
     """What to do with a request that may use the cache, given what is known of its key."""
     if entry and may_serve(entry, request, now):
-        return Step.SERVE, Reason.FRESH if now < entry.fresh_until else Reason.STALE
-    if (
-        offline
-        and entry
-        and is_open(entry, request)
-        and entry.reusable
-        and not has_ended(entry, now)
-    ):
-        return Step.SERVE, Reason.OFFLINE
+        return Serve(entry, Reason.FRESH if now < entry.fresh_until else Reason.STALE)
+    is_usable = entry and offline and entry.reusable and not has_ended(entry, now)
+    if entry and is_usable and is_open(entry, request):
+        return Serve(entry, Reason.OFFLINE)
     if offline or b"only-if-cached" in client_directives(request):
-        return Step.REFUSE, Reason.NOT_STORED
+        return Refuse(504, Reason.NOT_STORED)
+
+    if entry is None:
+        cache = CacheStatus("vary-miss" if has_variants else "uri-miss")
+    else:
+        cache = CacheStatus("request" if now < entry.fresh_until else "stale")
+    stale, is_marked = stale_if_error(request, entry, now), says_pass(marker, now)
     if request.credentials and request.route.is_anonymous:  # it must never fill the cache
-        if entry and origin_down and may_serve_on_error(entry, request, now):
-            return Step.SERVE, Reason.STALE_IF_ERROR
-        return Step.PASS, credential_reason(request, request.credentials)
+        reason = credential_reason(request, request.credentials)
+        return stale if stale and origin_down else Pass(reason, cache, entry, is_marked)
     if entry and not is_open(entry, request) and now < entry.usable_until:
-        return Step.PASS, credential_reason(request, request.credentials & ~entry.open_to)
-    if marker and says_pass(marker, now):
-        return Step.PASS, marker.reason
-    backing_off = is_backing_off(marker, now)
-    if entry and (backing_off or origin_down) and may_serve_on_error(entry, request, now):
-        return Step.SERVE, Reason.STALE_IF_ERROR
-    return Step.FETCH, Reason.STORED
+        reason = credential_reason(request, request.credentials & ~entry.open_to)
+        return Pass(reason, cache, entry, is_marked)
+    if marker and is_marked:
+        return Pass(marker.reason, cache, entry, is_marked)
+    return stale if stale and (origin_down or is_backing_off(marker, now)) else Fetch(cache, entry)
+
+
+def stale_if_error(
+    request: Request,
+    copy: Entry | None,
+    now: float,
+    cache: CacheStatus = LOCAL,
+    reason: Reason = Reason.STALE_IF_ERROR,
+) -> Serve | None:
+    """The copy, if this request may have it when the origin gives no answer (RFC 5861 §4)."""
+    return Serve(copy, reason, cache) if copy and may_serve_on_error(copy, request, now) else None
+
+
+def is_member(request: Request, step: Pass) -> bool:
+    """Whether it passes only because it is signed in, on a route whose copies are for strangers."""
+    has_signed_in = step.reason in (Reason.COOKIE, Reason.AUTHORIZATION)
+    return has_signed_in and request.route.is_anonymous and not request.passes
 
 
 def says_pass(marker: Marker | None, now: float) -> bool:
@@ -123,32 +171,6 @@ def _satisfies(entry: Entry, asked: Directives, now: float) -> bool:
     if max_age is not None or min_fresh is not None:
         return now + (min_fresh or 0) < entry.fresh_until
     return now < entry.fresh_until + entry.stale_while_revalidate
-
-
-def patience(request: Request, entry: Entry | None, now: float) -> float | None:
-    """How long a miss waits before it is given a 202; None if it never is."""
-    # With a credential the answer may prove private. And if a recent answer is here but cannot
-    # be served, the next would be no different: a poller would go on for ever.
-    has_recent = entry and now < max(entry.received + _POLLER_TIME, entry.usable_until)
-    if request.credentials or has_recent or not _can_poll(request):
-        return None
-    settings, preferences = request.route.settings, parse_directives(request.headers.get(b"prefer"))
-    if settings.on_miss != "accept" and b"respond-async" not in preferences:
-        return None
-    wait = seconds(preferences.get(b"wait"))
-    return settings.accept_after if wait is None else wait
-
-
-def _can_poll(request: Request) -> bool:
-    """A page and a script's own request can ask again; an image, a style sheet or a font cannot."""
-    headers = request.headers
-    if request.body and b"text/html" in headers.get(b"accept", b""):
-        return False  # a page that reloads itself would not send its form again
-    if (destination := headers.get(b"sec-fetch-dest")) is None:  # not sent over plain HTTP
-        return not headers.get(b"accept", b"").startswith(_ACCEPTED_BY_ELEMENTS)
-    if destination.strip() == b"empty":
-        return headers.get(b"sec-fetch-mode", b"").strip() != b"no-cors"
-    return destination.strip() in (b"document", b"iframe", b"frame")
 
 
 def ahead_time(entry: Entry, chance: float) -> float:
