@@ -1,10 +1,13 @@
 """Clients that ask for many parts of a file at once, as those that update an old copy do."""
 
+import asyncio
 import email
+import subprocess
 
 import pytest
 
 from tests.disk.conftest import SLICE
+from tests.harness import servers
 
 IN_MEMORY, ON_DISK = 90_000, 20 * SLICE
 
@@ -24,3 +27,21 @@ async def test_many_ranges_in_one_request_are_all_sent(with_disk, big, size, cou
             for start in starts
         ]
     assert answer.cache.startswith("hit")
+
+
+@pytest.mark.parametrize("size", [IN_MEMORY, ON_DISK])
+async def test_zsync_updates_an_old_file(with_disk, big, tmp_path, size):
+    def run(program, *arguments):
+        command = (servers.need(program), *arguments)
+        options = {"cwd": tmp_path, "env": {}, "timeout": 20, "check": True}
+        return asyncio.to_thread(subprocess.run, command, **options)
+
+    big.change(size)
+    proxy, old = await with_disk(), bytearray(big.body)
+    for place in range(0, size, size // 30):
+        old[place] ^= 1
+    (tmp_path / "new").write_bytes(big.body)
+    (tmp_path / "old").write_bytes(old)
+    await run("zsyncmake", "-b", "512", "-u", f"http://127.0.0.1:{proxy.port}/new", "new")
+    await run("zsync", "-q", "-i", "old", "-o", "updated", "new.zsync")
+    assert (tmp_path / "updated").read_bytes() == big.body

@@ -152,9 +152,10 @@ def _select(reply: Reply, entry: Entry, spans: list[Span], size: int) -> None:
         fields = without(fields, (b"content-type",))
         fields.append((b"Content-Type", b"multipart/byteranges; boundary=" + boundary))
         for span, text in zip(spans, ranges, strict=True):
-            opening = b"--%b\r\nContent-Type: %b\r\nContent-Range: %b\r\n\r\n"
-            parts += (opening % (boundary, kind, text), span, b"\r\n")
-        parts.append(b"--%b--\r\n" % boundary)
+            # The first boundary follows a line break too, or zsync would miss it.
+            opening = b"\r\n--%b\r\nContent-Type: %b\r\nContent-Range: %b\r\n\r\n"
+            parts += (opening % (boundary, kind, text), span)
+        parts.append(b"\r\n--%b--\r\n" % boundary)
     reply.status, reply.phrase, reply.body = 206, b"Partial Content", reply.body.select(parts)
     reply.fields = fields + _length_of(206, reply.body)
 
