@@ -45,6 +45,7 @@ RENEWAL_BY_DATE_TIME = 3600.0  # the same, for a body with no ETag
 READY_REPLIES = 64  # for one key
 UNCOUNTED_REPLIES = 2048  # ready replies with hits to count; it takes a few microseconds for each
 COMPRESSION_QUEUE = 1024
+GHOSTS = 2**17  # keys whose last entry a worker remembers, in 12 bytes each
 MARKER_TIME = 120.0
 PURGE_SELECTORS = 100_000
 PURGE_PAGES = 1024

@@ -190,7 +190,7 @@ class Parts:
             traffic=self.traffic,
             clock=clock,
         )
-        needs = self.flights, tiers, markers, origins, self.counts, clock
+        needs = self.flights, tiers, markers, origins, clock
         return Cache(
             tiers=tiers,
             markers=markers,
@@ -200,6 +200,7 @@ class Parts:
             backlog=self.backlog,
             compressor=self.compressor,
             traffic=self.traffic,
+            counts=self.counts,
             relay=relay,
             waiter=lambda request, caller: Waiter(request, caller, *needs),
             clock=clock,

@@ -9,6 +9,7 @@ from swrproxy.cache.caller import Caller
 from swrproxy.cache.relay import Relay
 from swrproxy.cache.waiter import Waiter
 from swrproxy.entries.compressor import Compressor
+from swrproxy.entries.ghosts import WaitCause
 from swrproxy.entries.markers import Markers
 from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
@@ -21,12 +22,13 @@ from swrproxy.policy.cache_status import LOCAL, PARTIAL
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.messages import replies, response_headers
 from swrproxy.policy.messages.replies import Reply
-from swrproxy.policy.reasons import Reason
+from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse import serving
 from swrproxy.policy.reuse.serving import Fetch, Pass, Refuse, Serve, may_serve
 from swrproxy.refresh.backlog import Backlog
 from swrproxy.tasks import Clock
+from swrproxy.telemetry.metrics import Counts
 
 _CLOCK_SKEW = 60.0
 _VERSIONS = 3  # of a large answer that are tried, if it keeps changing
@@ -46,6 +48,7 @@ class Cache:
     backlog: Backlog
     compressor: Compressor
     traffic: Traffic
+    counts: Counts
     relay: Relay
     waiter: Callable[[Request, Caller], Waiter]
     clock: Clock
@@ -68,12 +71,14 @@ class Cache:
                 case Fetch():
                     step = await waiter.wait(step)
                 case Pass():
+                    waiter.cause = WaitCause.PASS
                     step = await self.relay.forward(request, caller, step)
                 case Refuse(status, reason, cache, retry_after):
                     step = replies.error(status, reason, self.clock(), "", cache, retry_after)
                 case Reply():
                     try:
                         reply = await self._open(step) if step.body.is_on_disk else step
+                        self._count_wait(request, reply.reason, waiter.cause)
                         return _finished(request, reply)
                     except ChangedError:
                         versions += 1
@@ -161,6 +166,14 @@ class Cache:
     def _stand_in(self, request: Request, copy: Entry | None) -> Serve | None:
         copy = copy and self.tiers.memory.latest(request, copy)
         return serving.stale_if_error(request, copy, self.clock(), LOCAL, Reason.STALE_IF_LIMITED)
+
+    def _count_wait(self, request: Request, reason: Reason, cause: WaitCause | None) -> None:
+        if reason.outcome is Outcome.PASS:
+            cause = WaitCause.PASS
+        elif reason is Reason.PARTIAL:  # nobody has asked for that part
+            cause = WaitCause.FIRST
+        if cause:
+            self.counts.add("waits_total", request.route.name, cause)
 
     async def _open(self, reply: Reply) -> Reply:
         """Until the head is sent, a missing slice can still lead to another version or an error."""

@@ -60,7 +60,8 @@ class Relay:
             if is_origins and self.log.is_news((request.route.name, error.cause), _LOG_PAUSE):
                 url = redacted(request.url)
                 self.log.event("pass-failed", "warning", key=url, reason=error.reason, error=error)
-            return self._stale(request, step, 0) or Refuse(error.status, error.reason, step.cache)
+            refusal = Refuse(error.status, error.reason, step.cache, error.retry_after)
+            return self._stale(request, step, 0) or refusal
         answer = response.answer
         body = caller.upload if isinstance(caller.upload, bytes) else b""
         self.invalidation.after(request, body, answer)

@@ -1,6 +1,7 @@
 """A client's side of a miss: join or start a flight, and take from its result what is theirs."""
 
 import asyncio
+import time
 from dataclasses import dataclass
 from functools import partial
 from typing import assert_never
@@ -8,6 +9,7 @@ from typing import assert_never
 from msgspec.structs import replace
 
 from swrproxy.cache.caller import Caller
+from swrproxy.entries.ghosts import WaitCause
 from swrproxy.entries.markers import Markers
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.body import Reader
@@ -30,7 +32,6 @@ from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse import collapsing, serving
 from swrproxy.policy.reuse.serving import Fetch, Pass, Refuse, Serve
 from swrproxy.tasks import Clock
-from swrproxy.telemetry.metrics import Counts
 
 Next = Reply | Serve | Pass | Refuse | None  # None stands for: look in the cache again
 
@@ -43,8 +44,9 @@ class Waiter:
     tiers: Tiers
     markers: Markers
     origins: Origins
-    counts: Counts
     clock: Clock
+    cause: WaitCause | None = None  # why it has had to wait, if it has
+    _deadline: float = 0  # of `max_wait`
     _rounds_left: int = 8  # of other requests' flights, before it has one to itself
     _refused: Flight | None = None  # its answer was not for this request
     _leads: bool = False  # it started the flight, so the fetch was made with its headers
@@ -57,27 +59,60 @@ class Waiter:
         return self._rounds_left <= 0 or not collapsing.may_collapse(step.copy)
 
     async def wait(self, step: Fetch) -> Next:
-        request, copy = self.request, step.copy
-        if (seconds := collapsing.accept_after(request, copy, self.clock())) is not None:
+        request, now = self.request, self.clock()
+        seconds = collapsing.max_wait(request, step.copy, now)
+        has_copy = seconds is not None
+        if seconds is not None:
+            seconds = self._time_left(seconds, now)
+        elif (seconds := collapsing.accept_after(request, step.copy, now)) is not None:
             marker, now = await self.markers.load(request), self.clock()
             if (entry := self.tiers.memory.get(request)) and serving.may_serve(entry, request, now):
                 return None
-            if marker and collapsing.ends_polling(marker, copy, now):
+            if marker and collapsing.ends_polling(marker, step.copy, now):
                 if marker.reason.outcome is Outcome.ERROR and now < marker.until:
-                    return Refuse(marker.status, marker.reason, step.cache, marker.until - now)
+                    error = Refuse(marker.status, marker.reason, step.cache, marker.until - now)
+                    return self._stale(step.copy, step.cache, Reason.STALE_IF_ERROR) or error
                 seconds = None
+        if not (has_copy and seconds == 0):
+            self.cause = self.cause or self._why(step, now)
         flight = self._join(step)
-        if flight is self._refused:
-            await flight.finished()
-            return None
         flight.is_awaited |= seconds is None
         try:
             async with asyncio.timeout(seconds):
+                if flight is self._refused:
+                    await flight.finished()
+                    return None
                 result = await flight.wait()
         except TimeoutError:
-            now, expected = self.clock(), self.counts.routes[request.route.name].fetch_seconds
+            flight.is_overdue = True
+            if has_copy:  # it may have been purged meanwhile
+                return self._stale(step.copy, step.cache, Reason.STALE_IF_SLOW)
+            memory, now = self.tiers.memory, self.clock()
+            expected = memory.ghosts.fetch_seconds(memory.key_of(request))
             return accepted.reply(request, now - flight.started, expected, now, step.cache)
+        except asyncio.CancelledError:
+            flight.drop_if_unwanted()
+            raise
         return await self._take(flight, result, step)
+
+    def _time_left(self, max_wait: float, now: float) -> float:
+        """Nothing, if the fetch has already outlasted `max_wait`."""
+        flight = self.flights.find(self.request)
+        if flight and (flight.is_overdue or now - flight.started >= max_wait):
+            return 0
+        self._deadline = self._deadline or time.monotonic() + max_wait
+        return max(0, min(max_wait, self._deadline - time.monotonic()))
+
+    def _why(self, step: Fetch, now: float) -> WaitCause:
+        memory = self.tiers.memory
+        if step.copy:
+            return WaitCause.EXPIRED
+        unseen = WaitCause.VARIANT if step.cache.fwd == "vary-miss" else WaitCause.FIRST
+        return memory.ghosts.cause(memory.key_of(self.request), now) or unseen
+
+    def _stale(self, copy: Entry | None, cache: CacheStatus, reason: Reason) -> Serve | None:
+        copy = self.tiers.memory.latest(self.request, copy)
+        return serving.stale_if_error(self.request, copy, self.clock(), cache, reason)
 
     def _join(self, step: Fetch) -> Flight:
         request, copy, is_solo = self.request, step.copy, self._is_solo(step)
@@ -99,9 +134,8 @@ class Waiter:
         is_said = reason in (Reason.ORIGIN_STATUS, Reason.REVALIDATED)
         cache = CacheStatus(step.cache.fwd, result.status if is_said else 0)
         if isinstance(result, Failed) or reason.outcome is Outcome.ERROR:
-            copy = self.tiers.memory.latest(request, step.copy or flight.copy_for(request))
             why = Reason.STALE_IF_LIMITED if reason is Reason.ORIGIN_RATE else Reason.STALE_IF_ERROR
-            if stale := serving.stale_if_error(request, copy, self.clock(), cache, why):
+            if stale := self._stale(step.copy or flight.copy_for(request), cache, why):
                 return stale
         match result:
             case Shared():
@@ -115,7 +149,7 @@ class Waiter:
                     replies.put_back_parameters(request, reply)
                 return reply
             case Failed():
-                return Refuse(result.status, reason, cache)
+                return Refuse(result.status, reason, cache, result.retry_after)
             case _:
                 assert_never(result)
 

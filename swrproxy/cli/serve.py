@@ -34,6 +34,7 @@ FLAGS = (
     ("ttl TIME", "defaults.ttl", "Lifetime when the origin states none.  [default: 60s]"),
     ("stale-while-revalidate TIME", "defaults.stale_while_revalidate", "[default: 10m]"),
     ("stale-if-error TIME", "defaults.stale_if_error", "[default: 1h]"),
+    ("max-wait TIME", "defaults.max_wait", "The longest wait while there is an old copy."),
     ("keep-fresh RATE", "defaults.keep_fresh", "Spare refreshes for the pages in use, like 600/h."),
     ("sitemap URL", "defaults.sitemap", "Its pages are filled and kept by --keep-fresh."),
     ("on-miss wait|accept", "defaults.on_miss", "accept answers a miss with 202.  [default: wait]"),

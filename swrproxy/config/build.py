@@ -163,7 +163,8 @@ class _Builder:
         if not isinstance(route_tables, list) or not route_tables:
             self._problem("top level", "route", "add a [[route]] (two brackets) with an origin")
             return ()
-        routes = []
+        routes: list[RouteSettings] = []
+        waits: dict[str | None, list[RouteSettings]] = {}
         for number, table in enumerate(route_tables, 1):
             written = table if isinstance(table, dict) else {}
             label = written.get("name") or written.get("path")
@@ -178,6 +179,12 @@ class _Builder:
                 self._problem(place, "origin", 'is required, like "http://127.0.0.1:9000"')
             elif route.origin and written.keys() <= own.keys():
                 routes.append(replace(route, name=route.name or route.place))
+                if route.max_wait is not None:
+                    waits.setdefault(place if "max_wait" in own else None, []).append(routes[-1])
+        for group in waits.values():  # one that routes inherit needs to apply on only one of them
+            if all(map(_why_max_wait_cannot_apply, group)):
+                words = _why_max_wait_cannot_apply(group[0])
+                self._problem(f"route {group[0].name!r}", "max_wait", words)
         return tuple(routes)
 
     def over_preset(self, given: Values) -> Values:
@@ -404,6 +411,19 @@ def _conflicts_of_origin_auth(route: RouteSettings) -> Iterator[str]:
         yield "needs a file, or all of token_url, client_id and client_secret"
     elif auth and (name := auth.header_name.decode()) in route.origin_headers:
         yield f"sets the header {name}, and so does origin_headers; remove it there"
+
+
+def _why_max_wait_cannot_apply(route: RouteSettings) -> str:
+    if not route.cache:
+        return "has no effect with cache = false; remove it"
+    if route.stale_if_error <= route.stale_while_revalidate:
+        return (
+            "applies to copies that are past stale_while_revalidate and within stale_if_error, and "
+            'there are none; set a longer stale_if_error, like "30d" (--stale-if-error)'
+        )
+    if (route.max_wait or 0) >= route.origin_timeout:
+        return 'must be shorter than origin_timeout; try "500ms"'
+    return ""
 
 
 def _make(section: Any, given: Values) -> Any:

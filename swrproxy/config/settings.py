@@ -186,6 +186,9 @@ class RouteSettings:
     stale_if_error: float = setting(
         kinds.DURATION, "1h", "How long a stale copy is served when the origin fails."
     )
+    max_wait: float | None = setting(
+        kinds.DURATION, None, "The longest that a client waits while there is an old copy."
+    )
     origin_cache_control: str = setting(
         choice("respect", "override", "force"),
         "respect",

@@ -6,6 +6,7 @@ No entry that a known purge has removed comes out of here for a request.
 from collections.abc import Callable, Iterator
 
 from swrproxy import limits
+from swrproxy.entries.ghosts import Ghosts
 from swrproxy.policy.entry import Entry, Marker, Variants
 from swrproxy.policy.purging.index import PurgeIndex
 from swrproxy.policy.requests.keys import variant_key
@@ -27,7 +28,7 @@ Table = Bounded[bytes, Entry | Variants | Marker]
 class MemoryTier:
     def __init__(self, capacity: int, purges: PurgeIndex, clock: Clock) -> None:
         self.table: Table = Bounded(capacity, self._has_expired)
-        self.purges, self._clock = purges, clock
+        self.purges, self.ghosts, self._clock = purges, Ghosts(), clock
         self.before_put: Callable[[], None] = lambda: None  # to count uses that happened elsewhere
 
     def get(self, request: Request) -> Entry | None:
@@ -40,8 +41,9 @@ class MemoryTier:
         if type(found) is not Entry:
             return None
         if found.position < self.purges.position and not self.is_valid(found, request):
-            if found.position < self.purges.position:  # it was purged
+            if found.position < self.purges.position:
                 self.table.delete(key)
+                self.ghosts.purge(key)
             return None
         return found if not request.route.checks_copies or is_trusted(found, request) else None
 
@@ -99,9 +101,11 @@ class MemoryTier:
             kept = (*others, key)
             worth = max([worth_of(entry.cost, size_of(key, entry)), *map(self.table.worth, others)])
             self._put_variants(request.key, Variants(entry.vary, kept), worth)
+            self.ghosts.add(request.key, entry)  # in case the list of variants goes too
         for other in listed:
             if other not in kept:
                 self.table.delete(other)
+        self.ghosts.add(key, entry)
         old = self.entry_at(key)
         if old and old.encoded and entry.is_compressible and old.body == entry.body:
             entry.encoded = {

@@ -87,7 +87,9 @@ class Tiers:
             return False
         if own and own.version >= entry.version and not outranks(entry, own, now):
             return False
-        return self.memory.is_valid(entry, request)
+        if not (is_valid := self.memory.is_valid(entry, request)):
+            self.memory.ghosts.purge(variant_key(request, entry.vary))
+        return is_valid
 
     async def _can_serve(self, entry: Entry) -> bool:
         """Its slices may be on another node, or have been evicted."""

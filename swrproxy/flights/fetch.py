@@ -17,7 +17,7 @@ from swrproxy.entries.tiers import Tiers
 from swrproxy.flights import checks
 from swrproxy.flights.body import Budget, SharedBody
 from swrproxy.flights.election import Election
-from swrproxy.flights.flight import Flight
+from swrproxy.flights.flight import Flight, UnwantedError
 from swrproxy.flights.reporter import Reporter
 from swrproxy.flights.results import Failed, Private, Result, Retry, Shared, Stored, Streaming
 from swrproxy.origin.errors import OriginError
@@ -75,6 +75,9 @@ class Fetch:
             result: Shared | Private | Failed = await self._revalidate()
         except OriginError as error:
             result = await self._failed(error)
+        except UnwantedError:
+            self.reporter.dropped(flight)
+            return Retry()
         self.reporter.fetched(flight, result, time.monotonic() - began)
         return result
 
@@ -100,7 +103,8 @@ class Fetch:
     async def _send(self, headers: Headers) -> OriginResponse:
         flight = self.flight
         question = Question.fill(flight.request, headers, flight.purpose.inform)
-        flight.response = await self.origins.send(flight.request, question, flight)
+        async with flight.unless_unwanted() as question.on_send:
+            flight.response = await self.origins.send(flight.request, question, flight)
         return flight.response
 
     def _assess(self, answer: Answer) -> Entry | Reason:
@@ -261,10 +265,10 @@ class Fetch:
 
     async def _failed(self, error: OriginError) -> Failed:
         self._cut()
-        request = self.flight.request
-        marker = self.markers.failed(request, error.reason, error.status, cause=error.cause)
+        reason, status, pause = error.reason, error.status, error.retry_after
+        marker = self.markers.failed(self.flight.request, reason, status, pause, error.cause)
         await self._look_for_fallback()
-        return Failed(error.reason, error.status, str(error), marker)
+        return Failed(reason, status, str(error), marker, pause)
 
     async def _look_for_fallback(self) -> None:
         """The store may have a copy by now, or have been unreachable when the waiters looked."""

@@ -2,7 +2,8 @@
 
 What must stay true:
 
-- A flight belongs to no client. It goes on when they leave, and no slow reader holds it up.
+- A flight belongs to no client. Once it has asked the origin, it goes on when they leave. No slow
+  reader holds it up.
 - A key has at most one flight in a worker that requests can join. Requests with credentials have
   theirs apart, and a solo flight is for one request alone.
 - It has one result, which never changes. Waiters may be given the answer before that, `Streaming`.
@@ -11,6 +12,8 @@ What must stay true:
 """
 
 import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from enum import StrEnum
 from typing import Final
 
@@ -51,6 +54,10 @@ class Purpose(Struct, frozen=True):
     inform: Inform | None = None  # sends 1xx answers to the client who started it
 
 
+class UnwantedError(Exception):
+    """The flight's last client has left while it waited for its turn at the origin."""
+
+
 class Flight:
     def __init__(
         self,
@@ -69,10 +76,12 @@ class Flight:
         self.started: Final = now
         self.rank = RANKS[request.route.settings.priority]  # its place in the origin's queue
         self.is_awaited = False  # somebody waits to the end, so it is no job for a queue worker
+        self.is_overdue = False  # a client has been given a 202 or the old copy, and counts on it
         self.copy: Entry | None = None  # what is stored for its request, as last seen
         self.response: OriginResponse | None = None  # its fetch closes it, unless it is taken
         self.streaming: Streaming | None = None
         self.result: Result | None = None
+        self._unsent: asyncio.Timeout | None = None
         self._open_flights = open_flights
         self._names: list[bytes] = []
         self._waiters: set[asyncio.Future[Result]] = set()
@@ -118,6 +127,8 @@ class Flight:
             return Failed(Reason.OVERLOADED, 503)
         waiter: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
         self._waiters.add(waiter)
+        if self._unsent and not self._unsent.expired():
+            self._unsent.reschedule(None)
         try:
             return await waiter
         finally:
@@ -133,7 +144,30 @@ class Flight:
         response, self.response = self.response, None
         return response
 
+    def drop_if_unwanted(self) -> None:
+        is_wanted = self._waiters or self.is_overdue or not self.is_miss
+        if self._unsent and not (is_wanted or self._unsent.expired()):
+            self._unsent.reschedule(0)
+
     # For its fetch
+
+    @asynccontextmanager
+    async def unless_unwanted(self) -> AsyncIterator[Callable[[], None]]:
+        """Raises UnwantedError if the last client leaves before the function is called."""
+
+        def on_send() -> None:
+            if self._unsent:
+                self._unsent.reschedule(None)
+                self._unsent = None
+
+        try:
+            async with asyncio.timeout(None) as self._unsent:
+                self.drop_if_unwanted()
+                yield on_send
+        except TimeoutError:
+            raise UnwantedError from None
+        finally:
+            self._unsent = None
 
     def open_to(self, key: bytes) -> None:
         """Let requests for this key find it too, unless another flight has the key."""

@@ -27,9 +27,6 @@ class Reporter:
         said = {"error": result.cause} if isinstance(result, Failed) else {"status": result.status}
         event = "succeeded" if isinstance(result, Stored) else "failed"
         self.refresh(flight, event, reason=reason, **said, seconds=round(seconds, 3))
-        if isinstance(result, Stored) and result.status != 304:
-            entry = result.entry
-            self._counts.routes[entry.route].fetched(entry.received - entry.requested)
         if reason is Reason.SELF_REDIRECT:
             self._log.advise(request.route.name, reason, url=redacted(request.url))
         is_first = isinstance(marker, Backoff) and marker.failures == 1
@@ -38,6 +35,10 @@ class Reporter:
             self._log.event("fetch-failed", "warning", key=url, reason=reason, error=result.cause)
         if self._traffic.looks_at_next():
             self._sample(flight, result, seconds)
+
+    def dropped(self, flight: Flight) -> None:
+        route, url = flight.request.route.name, redacted(flight.request.url)
+        self._log.event("fetch-dropped", route=route, key=url, cause="its clients have left")
 
     def _sample(self, flight: Flight, result: Shared | Private | Failed, seconds: float) -> None:
         request, traffic = flight.request, self._traffic

@@ -40,6 +40,7 @@ class Failed(Struct, frozen=True):
     status: int
     cause: str = ""
     marker: Marker | None = None
+    retry_after: float = 0
 
 
 class Retry(Struct, frozen=True):

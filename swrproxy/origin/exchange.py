@@ -47,6 +47,7 @@ class Question(Struct):
     is_onward: bool = False  # it follows one, and its target is as that gave it
     avoids: frozenset[int] = frozenset()  # servers, by number, that are asked only if all else fail
     credential: bytes = b""  # the value of `origin_auth`'s header
+    on_send: Callable[[], None] | None = None  # it is past the gate
 
     @classmethod
     def fill(cls, request: Request, validators: Headers, inform: Inform | None = None) -> Self:
@@ -80,6 +81,8 @@ class Exchanges:
         self, request: Request, question: Question, server: Url, permit: Permit | None = None
     ) -> OriginResponse:
         """Returns once the answer's head has come. Raises OriginError."""
+        if question.on_send:
+            question.on_send()
         settings, target = request.route.settings, question.target
         if question.is_onward and not settings.has_server(server):
             party = Party.OTHER

@@ -36,6 +36,7 @@ class Reason(StrEnum):
     FRESH = "fresh", "hit", "A fresh copy is stored."
     STALE = "stale", "stale", "A stale copy is served at once while it is refreshed."
     STALE_IF_ERROR = "stale-if-error", "stale", "The origin is failing, so a stale copy is served."
+    STALE_IF_SLOW = "stale-if-slow", "stale", "The origin took longer than max_wait."
     STALE_IF_LIMITED = "stale-if-limited", "stale", "A rate is spent, so a stale copy is served."
     OFFLINE = "offline", "stale", "The proxy is offline and serves stored copies of any age."
     STORED = "stored", "miss", "The origin's answer was stored."

@@ -27,6 +27,7 @@ class Metric(NamedTuple):
 
 METRICS = {
     "requests_total": Metric("counter", ("route", "outcome", "reason"), "Requests answered."),
+    "waits_total": Metric("counter", ("route", "cause"), "Requests that waited, or got a 202."),
     "request_seconds": Metric("histogram", ("route",), "Time until a client's answer began."),
     "origin_seconds": Metric("histogram", ("route",), "Time until the origin's answer began."),
     "origin_failures_total": Metric("counter", ("route", "reason"), "Failed origin requests."),
@@ -85,18 +86,13 @@ class Histogram:
 
 
 class RouteCounts:
-    __slots__ = ("age", "fetch_seconds", "origin_seconds", "request_seconds", "requests", "saved")
+    __slots__ = ("age", "origin_seconds", "request_seconds", "requests", "saved")
 
     def __init__(self) -> None:
         self.requests: defaultdict[Reason, int] = defaultdict(int)
         self.request_seconds, self.origin_seconds = Histogram(), Histogram()
         self.saved = 0.0
         self.age = 0.0  # the sum over hits, fresh and stale
-        self.fetch_seconds: float | None = None  # a moving average
-
-    def fetched(self, seconds: float) -> None:
-        usual = self.fetch_seconds
-        self.fetch_seconds = seconds if usual is None else 0.7 * usual + 0.3 * seconds
 
 
 class Counts:
@@ -111,6 +107,7 @@ class Counts:
         counts = self.routes[route]
         counts.requests[reply.reason] += 1
         counts.saved += reply.saved
+        counts.age += reply.age
         if seconds:
             counts.request_seconds.observe(seconds)
 

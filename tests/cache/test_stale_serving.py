@@ -174,6 +174,8 @@ async def test_copy_past_its_window_is_served_only_if_the_origin_fails(
     assert answer.cache.endswith("ttl=-640; detail=stale-if-error")
     origin.answers("new")
     clock.advance(2)
+    if failure == "timeout":  # nobody waits for that again, so a refresh finds the new page
+        await proxy.fill()
     assert (await proxy.get()).text == "new"
 
 
@@ -435,7 +437,12 @@ class TestAccepted:
         await proxy.settle()
         assert (await proxy.get("/r?x=1")).text == "answer 1"
         origin.hold()
-        answer = await proxy.get("/other")
+        answer = await proxy.get(
+            "/other"
+        )  # its time is not known, whatever the route's others take
+        assert (answer.headers["Retry-After"], answer.json["expected"]) == ("1", None)
+        await proxy.purge(url="http://site.test/r?x=1")
+        answer = await proxy.get("/r?x=1")
         assert (answer.headers["Retry-After"], answer.json["expected"]) == ("8", 8)
 
     async def test_browser_gets_a_page_that_reloads_itself(self, start, origin):

@@ -27,7 +27,7 @@ _PAGE = """<!doctype html>
 def reply(
     request: Request, elapsed: float, expected: float | None, now: float, cache: CacheStatus
 ) -> Reply:
-    """`expected` is how long this route's fetches take, if any has finished."""
+    """`expected` is how long this URL's last fetch took, if that is known."""
     left = expected - elapsed if expected and expected > elapsed else elapsed / 4
     is_asked_for = b"respond-async" in request.headers.get(b"prefer", b"").lower()
     status = 202 if is_asked_for else request.route.settings.accept_status

@@ -39,6 +39,7 @@ class Reply(Struct, gc=False):
     entry: Entry | None = None  # that it is made from
     saved: float = 0.0  # seconds of the origin's that it did not need
     is_own_error: bool = False
+    age: float = 0.0  # of the copy, if the client did not wait for a new one
 
     def all_fields(self) -> Fields:
         """To read or change. A hit that needs neither is spared the unpacking."""
@@ -54,7 +55,7 @@ def hit(request: Request, entry: Entry, now: float, body: Body | None) -> Reply:
         reply = from_entry(request, entry, now, _FRESH, LOCAL.field(floor(left)), body)
     else:
         reply = from_entry(request, entry, now, _STALE, LOCAL.field(floor(left) or -1), body)
-    reply.saved = entry.received - entry.requested
+    reply.saved, reply.age = entry.received - entry.requested, now - entry.born
     return reply
 
 
@@ -62,7 +63,9 @@ def served(request: Request, step: Serve, now: float, body: Body | None) -> Repl
     if step.reason in (_FRESH, _STALE):
         return hit(request, step.entry, now, body)
     said = step.cache.field(floor(step.entry.fresh_until - now), step.reason)
-    return from_entry(request, step.entry, now, step.reason, said, body)
+    reply = from_entry(request, step.entry, now, step.reason, said, body)
+    reply.age = now - step.entry.born
+    return reply
 
 
 def from_entry(
@@ -112,7 +115,7 @@ def from_entry(
 
 def as_partial(reply: Reply) -> None:
     """What was taken for a hit has needed the origin after all (RFC 9211 §2.2)."""
-    reply.reason, reply.saved = Reason.PARTIAL, 0.0
+    reply.reason, reply.saved, reply.age = Reason.PARTIAL, 0.0, 0.0
     reply.fields = [
         PARTIAL.field() if field[1].startswith(b"swrproxy; hit") else field
         for field in reply.fields

@@ -7,13 +7,14 @@ from swrproxy.policy.requests import cookies
 from swrproxy.policy.requests.keys import normalised_headers, variant_key
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.conditions import is_not_modified, wanted_spans
-from swrproxy.policy.reuse.serving import is_open, is_recent
+from swrproxy.policy.reuse.serving import client_directives, is_open, is_recent, may_serve_on_error
 from swrproxy.policy.storage import sessions
 from swrproxy.policy.storage.storing import Answer, must_flow
 from swrproxy.policy.syntax.directives import parse_directives, seconds
 from swrproxy.policy.syntax.targets import SECRET_PARAMETER
 
 LONGEST_POLL_PAUSE = 30
+_ASK_FOR_A_NEW_COPY = (b"no-cache", b"max-age", b"min-fresh")
 _POLLER_TIME = 2 * LONGEST_POLL_PAUSE
 _ACCEPTED_BY_ELEMENTS = (b"image/avif,", b"image/webp,", b"text/css,")  # as browsers begin Accept
 
@@ -23,13 +24,22 @@ def may_collapse(copy: Entry | None) -> bool:
     return copy is None or copy.reusable or bool(copy.stale_if_error)
 
 
+def max_wait(request: Request, copy: Entry | None, now: float) -> float | None:
+    """How long a miss waits before it is given the old copy; None if it never is."""
+    most = request.route.settings.max_wait
+    if most is None or copy is None or not may_serve_on_error(copy, request, now):
+        return None
+    return most if client_directives(request).keys().isdisjoint(_ASK_FOR_A_NEW_COPY) else None
+
+
 def accept_after(request: Request, entry: Entry | None, now: float) -> float | None:
     """How long a miss waits before it is given a 202; None if it never is."""
-    # With a credential the answer may prove private. And if a recent answer is here but cannot
-    # be served, the next would be no different: a poller would go on for ever.
-    has_recent = entry and now < max(entry.received + _POLLER_TIME, entry.usable_until)
-    if request.credentials or has_recent or not _can_poll(request):
+    if request.credentials or not _can_poll(request):  # the answer may prove private
         return None
+    if entry:  # if it could not be served, the next one may be no different, and polls never end
+        window = entry.stale_while_revalidate if entry.reusable else entry.stale_if_error
+        if now < max(entry.received + _POLLER_TIME, entry.fresh_until + window):
+            return None
     settings, preferences = request.route.settings, parse_directives(request.headers.get(b"prefer"))
     if settings.on_miss != "accept" and b"respond-async" not in preferences:
         return None

@@ -88,7 +88,14 @@ def decide(
         return Pass(reason, cache, entry, is_marked)
     if marker and is_marked:
         return Pass(marker.reason, cache, entry, is_marked)
-    return stale if stale and (origin_down or is_backing_off(marker, now)) else Fetch(cache, entry)
+    if stale and (origin_down or is_backing_off(marker, now) or _hangs(marker, stale.entry)):
+        return stale
+    return Fetch(cache, entry)
+
+
+def _hangs(marker: Marker | None, copy: Entry) -> bool:
+    """After a timeout, only refreshes find out whether the page is back."""
+    return bool(marker and marker.reason is Reason.ORIGIN_TIMEOUT and marker.at >= copy.received)
 
 
 def stale_if_error(
