@@ -16,9 +16,8 @@ from swrproxy.config.build import build
 from swrproxy.config.source import Document
 from swrproxy.processes.runtime import bind
 from swrproxy.telemetry.log import Log
+from tests.harness.forks import COMMAND, popen
 from tests.harness.wire import Wire, ask, until
-
-COMMAND = (sys.executable, "-m", "swrproxy")
 
 
 def launcher(*preludes):
@@ -150,11 +149,19 @@ class Node:
             closable.close()
 
 
-async def run(*arguments, **options):
-    command = (*COMMAND, *map(str, arguments))
-    return await asyncio.to_thread(
-        subprocess.run, command, capture_output=True, text=True, timeout=60, **options
-    )
+async def run(*arguments, input=None, **options):
+    command, pipe = (*COMMAND, *map(str, arguments)), subprocess.PIPE
+    options = {"stdin": None if input is None else pipe, "stdout": pipe, "stderr": pipe} | options
+
+    def run():
+        with popen(command, text=True, **options) as process:
+            try:
+                printed = process.communicate(input, timeout=60)
+            finally:
+                process.kill()
+        return subprocess.CompletedProcess(command, process.returncode, *printed)
+
+    return await asyncio.to_thread(run)
 
 
 class Proxy(Node):
@@ -207,7 +214,7 @@ class Process(Node):
             self.config.write_text(text)
             flags = ("-c", self.config, *flags)
         options = {"stdout": self._out, "stderr": self._err} | options
-        self.process = subprocess.Popen((*launcher, command, *flags), **options)
+        self.process = await asyncio.to_thread(popen, (*launcher, command, *flags), **options)
 
         def started():
             assert self.process.poll() is None, self.events

@@ -4,7 +4,11 @@ import fcntl
 import subprocess
 import sys
 import tempfile
+import tomllib
+from importlib import metadata
 from pathlib import Path
+
+from packaging.requirements import Requirement
 
 COMMITS = {"0.1.0": "dd2a838", "0.2.0": "d156859", "0.3.0": "5b41eb8"}
 LAST = "0.3.0"
@@ -12,7 +16,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def install(version=LAST):
-    """Installs it once, with the libraries that it asks for. Returns its environment."""
+    """Installs it once, with those of its libraries that we lack. Returns its environment."""
     commit = COMMITS[version]
     target = ROOT / "build" / f"released-{commit}-{sys.implementation.cache_tag}"
     target.parent.mkdir(exist_ok=True)
@@ -27,8 +31,20 @@ def _build(commit, target):
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         archive = subprocess.check_output(("git", "-C", ROOT, "archive", commit))
         subprocess.run(("tar", "-x", "-C", folder), input=archive, check=True)
-        pip = (sys.executable, "-m", "pip", "install", "--quiet", "--no-compile", "--target")
-        subprocess.run(
-            (*pip, f"{folder}/site", f"{folder}[redis]"), check=True, capture_output=True
+        project = tomllib.loads(Path(folder, "pyproject.toml").read_text())["project"]
+        wanted = map(
+            Requirement, project["dependencies"] + project["optional-dependencies"]["redis"]
         )
+        lacking = [str(each) for each in wanted if not _is_met(each)]
+        pip = (sys.executable, "-m", "pip", "install", "--quiet", "--no-compile", "--target")
+        for words in (("--no-deps", "--no-build-isolation", folder), lacking):
+            if words:
+                subprocess.run((*pip, f"{folder}/site", *words), check=True, capture_output=True)
         Path(folder, "site").rename(target)
+
+
+def _is_met(requirement):
+    try:
+        return metadata.version(requirement.name) in requirement.specifier
+    except metadata.PackageNotFoundError:
+        return False
