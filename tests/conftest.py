@@ -4,12 +4,12 @@ import itertools
 import logging
 import os
 import secrets
+from collections import defaultdict
 from contextlib import contextmanager
 
 import pytest
 import uvloop
 from hypothesis import HealthCheck, settings
-from playwright.async_api import async_playwright, expect
 
 from tests.harness import servers
 from tests.harness.http2 import Bridge
@@ -26,6 +26,7 @@ def pytest_asyncio_loop_factories(config, item):
     return {"uvloop": uvloop.new_event_loop}
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """A test that is marked `http1` is about that protocol's own bytes."""
 
@@ -33,11 +34,30 @@ def pytest_collection_modifyitems(items):
         return hasattr(item, "callspec") and item.callspec.params.get("protocol") == "http2"
 
     items[:] = [i for i in items if not (is_over_http2(i) and i.get_closest_marker("http1"))]
+    _leave_most_stores_to_the_long_run(items)
+
+
+def _leave_most_stores_to_the_long_run(items):
+    """`make test` runs each case of a test on one store, and each store with some case."""
+    tests = defaultdict(lambda: defaultdict(list))
+    for item in items:
+        marks = item.iter_markers("parametrize")
+        is_on_stores = any(
+            mark.args[0] == "store" and mark.kwargs.get("indirect") for mark in marks
+        )
+        if is_on_stores and not item.get_closest_marker("long"):
+            tests[item.nodeid.partition("[")[0]][item.callspec.params["store"]].append(item)
+    for by_store in tests.values():
+        for store, cases in enumerate(by_store.values()):
+            for case, item in enumerate(cases):
+                if (case - store) % min(len(by_store), len(cases)):
+                    item.add_marker(pytest.mark.long)
 
 
 def pytest_collection_finish():
     """As a real worker does. A full collection would otherwise pause the proxies under test."""
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)
@@ -191,6 +211,8 @@ async def proxy(start):
 
 @pytest.fixture
 async def page():
+    from playwright.async_api import async_playwright, expect  # slow, and few tests need it
+
     executable, problems = servers.need("chromium"), []
     async with async_playwright() as playwright:
         browser = await playwright.chromium.launch(

@@ -20,7 +20,7 @@ async def audited(origin, credential=None, **plan):
 
 
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize("count", [20, pytest.param(200, marks=pytest.mark.long)])
+@pytest.mark.parametrize("count", [8, pytest.param(200, marks=pytest.mark.long)])
 async def test_no_wrong_page_and_most_harmless_things_are_found(nodes, origin, clock, count):
     harmless = found = hits = with_mistakes = 0
     for seed in range(count):

@@ -12,7 +12,7 @@ from aiohttp import web
 from strawberry.aiohttp.views import GraphQLView
 from strawberry.schema.config import StrawberryConfig
 
-from tests.harness import on_stores
+from tests.harness import on_stores, seeds
 from tests.harness.servers import free_port
 
 
@@ -103,7 +103,7 @@ def written(chance):
     return (f"[{request()},{request()}]" if chance.random() < 0.2 else request()).encode()
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(3))
 async def test_no_mutation_is_answered_from_the_cache_or_repeated(
     start, server, clock, seed, caplog
 ):

@@ -241,7 +241,7 @@ async def test_chunked_body_that_outgrows_the_limit_is_delivered_whole_and_not_s
 ):
     proxy = await start(max_object_size="1MiB")
     origin.script(chunked(80))
-    wire, budget, most_held, body = await proxy.connect(), proxy.app.budget, 0, b""
+    wire, budget, most_held, body = await proxy.connect(), proxy.app.budget, 0, bytearray()
     wire.send(request_bytes())
     async for piece in wire.pieces(await wire.head()):
         body += piece

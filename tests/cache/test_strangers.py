@@ -12,7 +12,7 @@ import pytest
 from swrproxy.app.worker import App
 from swrproxy.policy.requests.request import Route
 from swrproxy.telemetry.log import Log
-from tests.harness import on_stores
+from tests.harness import on_stores, seeds
 from tests.harness.nodes import config_of
 from tests.harness.wire import until
 
@@ -282,7 +282,7 @@ async def leaks(start, origin, clock, seed, workers=()):
 
 
 @on_stores("redis")
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(3))
 async def test_nothing_made_for_a_member_reaches_anybody_else(
     start, configure, origin, clock, seed
 ):

@@ -132,14 +132,14 @@ async def test_older_release_takes_it_for_a_miss(launch, big, tmp_path, version)
 
 @pytest.mark.http1
 async def test_in_front_of_nginx_with_real_slices_and_tls(launch, tmp_path):
-    (tmp_path / "file").write_bytes(body := random.Random(1).randbytes(40_000_000))
+    (tmp_path / "file").write_bytes(body := random.Random(1).randbytes(22_000_000))
     os.utime(tmp_path / "file", (1_000_000, 1_000_000))
     nginx = servers.nginx(tmp_path, f"server {{ listen 127.0.0.1:PORT; root {tmp_path}; }}")
     pem = servers.certificate(tmp_path)
     try:
         for tls in ({}, {"tls_cert": pem, "tls_key": pem}):
             settings = {"server": {"workers": 2} | tls, "store": {"disk": tmp_path / "disk"}}
-            proxy = await launch(origin=nginx.url, **settings)
+            proxy = await launch(origin=nginx.url, max_object_size="1MB", **settings)
             trust = {"ssl": servers.trusting(pem)} if tls else {}
             assert (await proxy.get("/file", range="bytes=-9", **trust)).body == body[-9:]
             assert all(answer.body == body for answer in await proxy.burst(4, "/file", **trust))

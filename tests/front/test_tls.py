@@ -14,6 +14,7 @@ import pytest
 import trustme
 
 from swrproxy import limits
+from tests.harness import long_after_first
 from tests.harness.nodes import launcher, limited
 from tests.harness.wire import Wire, request_bytes
 
@@ -60,7 +61,7 @@ async def test_listener_speaks_tls_and_reloads_its_certificate(
         await Wire.open(proxy.port, ssl=first)
 
 
-@pytest.mark.parametrize("has_tls", [True, False])
+@pytest.mark.parametrize("has_tls", long_after_first(True, False))
 async def test_worker_that_begins_after_a_reload_speaks_what_the_node_began_with(
     launch, configure, certificate, has_tls
 ):
@@ -122,7 +123,9 @@ async def test_longest_idle_connections_make_way_and_busy_ones_do_not(
     assert (await busy.response()).text == "answer 1"
 
 
-@pytest.mark.parametrize("harm", [lambda pem: pem.write_text("half"), lambda pem: pem.unlink()])
+@pytest.mark.parametrize(
+    "harm", long_after_first(lambda pem: pem.write_text("half"), lambda pem: pem.unlink())
+)
 async def test_worker_is_replaced_while_the_certificate_on_disk_is_unusable(
     launch, certificate, harm
 ):

@@ -14,13 +14,14 @@ on_every_store = on_stores("memory", "memcached", "redis", "sqlite")
 on_both_protocols = pytest.mark.parametrize("protocol", ["http1", "http2"], indirect=True)
 
 
-def _long_if(is_long, value):
-    return pytest.param(value, marks=[pytest.mark.long] * is_long)
+def long_after_first(*values):
+    """Parameters, of which all but the first are left to `make test-long`."""
+    return [pytest.param(v, marks=[pytest.mark.long] * (n > 0)) for n, v in enumerate(values)]
 
 
 def seeds(usual, asked=None):
-    """Half of the usual seeds are left to `make test-long`. Those that are asked for all run."""
-    return range(int(asked)) if asked else [_long_if(n >= usual // 2, n) for n in range(usual)]
+    """Those that are asked for all run."""
+    return range(int(asked)) if asked else long_after_first(*range(usual))
 
 
-RELEASES = [_long_if(version != released.LAST, version) for version in released.COMMITS]
+RELEASES = long_after_first(*reversed(released.COMMITS))

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import re
 import signal
 import subprocess
@@ -214,6 +215,8 @@ class Process(Node):
             self.config.write_text(text)
             flags = ("-c", self.config, *flags)
         options = {"stdout": self._out, "stderr": self._err} | options
+        # Each worker would spend a tenth of a second on reading the public authorities.
+        options.setdefault("env", os.environ | {"SSL_CERT_FILE": os.devnull})
         self.process = await asyncio.to_thread(popen, (*launcher, command, *flags), **options)
 
         def started():

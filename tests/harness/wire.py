@@ -123,10 +123,11 @@ async def ask(port, target="/", method="GET", ssl=None, **options):
 
 async def until(condition, timeout=60):
     """Wait for a condition, which may be async, and return its value."""
-    deadline = time.monotonic() + timeout
+    deadline, pause = time.monotonic() + timeout, 0.001
     while True:
         value = condition()
         if value := (await value if asyncio.iscoroutine(value) else value):
             return value
         assert time.monotonic() < deadline, "waited in vain"
-        await asyncio.sleep(0.005)
+        await asyncio.sleep(pause)
+        pause = min(1.3 * pause, 0.01)

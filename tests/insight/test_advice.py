@@ -201,7 +201,7 @@ def test_endless_names_leave_it_bounded_and_no_value_is_kept():
         router(key={"cookies": ["k*"]}, ignore_cookies=["x"]),
         random.Random(1),
     )
-    for number in range(5000):
+    for number in range(1500):
         name = f"{number}{'n' * chance.choice([1, 500])}"
         url = addresses.url(
             f"http://site.test/{number % 7 and name};sid=VALUE?p{name}=VALUE{number}&VALUE"

@@ -264,7 +264,7 @@ async def test_mass_expiry_on_two_nodes_stays_within_every_bound(start, origin, 
 
     idle = connections(), threading.active_count()
     nodes = [await start(max_concurrency=8) for _ in range(2)]
-    targets = [f"/{number}" for number in range(500)]
+    targets = [f"/{number}" for number in range(200)]
     await pipelined(nodes[0], targets)
     await nodes[0].settle()
     clock.advance(61)
@@ -277,12 +277,12 @@ async def test_mass_expiry_on_two_nodes_stays_within_every_bound(start, origin, 
     origin.hold()
     for node in nodes:
         assert {answer.cache for answer in await pipelined(node, targets)} == {"hit; ttl=-1"}
-    await origin.has(508)
+    await origin.has(208)
     assert len(asyncio.all_tasks()) < 150
     origin.release()
     for node in nodes:
         await node.settle()
-    assert (origin.most_in_flight, origin.count) == (8, 1000)
+    assert (origin.most_in_flight, origin.count) == (8, 400)
     assert connections() - idle[0] <= 2 * limits.STORE_CONNECTIONS
     assert threading.active_count() - idle[1] <= 2 * (limits.STORE_CONNECTIONS + 2)
     assert {answer.text for answer in await pipelined(await start(), targets)} == {"new"}

@@ -4,7 +4,6 @@ Each test runs all its cases at once, and names those that went wrong.
 """
 
 import asyncio
-import hashlib
 import itertools
 import random
 import socket
@@ -17,16 +16,19 @@ from contextlib import suppress
 
 import pytest
 
-from tests.harness import servers
+from tests.harness import long_after_first, servers
 from tests.harness.nodes import Process
 from tests.harness.wire import CutError, Wire, request_bytes, until
 
 BODY = random.Random(1).randbytes(6_000_000)  # more than the kernel's buffers take
-WAYS = ("plain", "tls1.2", "tls1.3", "unix")
+_CHUNKS = (BODY[at : at + 50_000] for at in range(0, len(BODY), 50_000))
+IN_CHUNKS = b"".join(b"%x\r\n%b\r\n" % (len(chunk), chunk) for chunk in (*_CHUNKS, b""))
 FRAMINGS = ("length", "chunked", "close")
 WEBSOCKET = {"upgrade": "websocket", "connection": "Upgrade"}
 SWITCH = b"HTTP/1.1 101 Switching\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\r\n"
-on_every_way = pytest.mark.parametrize("way", WAYS)
+on_every_way = pytest.mark.parametrize(
+    "way", ["plain", *long_after_first("tls1.3", "tls1.2", "unix")]
+)
 
 
 @pytest.fixture
@@ -53,13 +55,11 @@ class Blunt(socketserver.BaseRequestHandler):
             time.sleep(0.3)
             self.server.received.append(file.read(len(BODY) + (use == "upwards")))
             return False
-        chunks = (BODY[at : at + 50_000] for at in range(0, len(BODY), 50_000))
         field, framed = {
             "length": (b"Content-Length: %d" % len(BODY), BODY),
-            "chunked": (b"Transfer-Encoding: chunked", None),
+            "chunked": (b"Transfer-Encoding: chunked", IN_CHUNKS),
             "close": (b"Connection: close", BODY),
         }[framing]
-        framed = framed or b"".join(b"%x\r\n%b\r\n" % (len(c), c) for c in (*chunks, b""))
         head = SWITCH if use == "tunnel" else b"HTTP/1.1 200 OK\r\n%b\r\n\r\n" % field
         line.sendall(head + (framed[:-1000] if ending in ("reset", "dropped") else framed))
         if ending == "reset":
@@ -146,14 +146,14 @@ async def fetch(proxy, target):
         wire.send(request_bytes(target, **(WEBSOCKET if "tunnel" in target else {})))
         message = await wire.head()
         await asyncio.sleep(0.4 if "late" in target else 0)
-        digest = hashlib.sha256()
+        size, is_right = 0, True
         async for piece in wire.pieces(message):
-            digest.update(piece)
+            size, is_right = size + len(piece), is_right and BODY.startswith(piece, size)
     except (CutError, ConnectionError, asyncio.IncompleteReadError):
         return "cut", False
     finally:
         wire.close()
-    state = "whole" if digest.digest() == hashlib.sha256(BODY).digest() else "wrong"
+    state = "whole" if is_right and size == len(BODY) else "wrong"
     return "cut" if message.status == 502 else state, message.cache.startswith("hit")
 
 
