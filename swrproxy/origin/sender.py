@@ -49,10 +49,12 @@ class Sender:
             response = await self._ask_signed_in(request, permit, question, server)
         else:
             response = await self._exchanges.ask(request, question, server, permit)
-        answer = response.answer
-        if answer.status == 429 and not blame.names_a_client(
-            route, question.headers, answer.headers
-        ):
+        answer, sent = response.answer, question.headers
+        if answer.status == 401:
+            answer.refuses_the_proxy = blame.refuses_the_proxy(
+                route, question.target, sent, answer.headers
+            )
+        elif answer.status == 429 and not blame.names_a_client(route, sent, answer.headers):
             await self._pause(route, permit, response)
         return response
 

@@ -204,6 +204,38 @@ async def test_file_is_followed_and_a_new_token_keeps_the_copies(
     assert (await proxy.get("/after")).status == 200
 
 
+@pytest.mark.parametrize(
+    ("own", "target", "headers", "status"),
+    [
+        ("X-Api-Key", "/", {}, 200),
+        ("X-Api-Key", "/", {"cookie": "theme=dark"}, 200),
+        ("Authorization", "/?zipcode=1", {"authorization": "dropped"}, 200),
+        ("X-Colour", "/", {}, 401),
+        ("X-Api-Key", "/", {"authorization": "revoked"}, 401),
+        ("X-Api-Key", "/?token=revoked", {}, 401),
+    ],
+)
+async def test_401_leaves_the_copy_only_if_it_is_about_origin_headers(
+    start, origin, clock, own, target, headers, status
+):
+    proxy = await start(
+        origin_headers={own: "k"}, key={"headers": ["Authorization"]}, stale_while_revalidate=0
+    )
+    origin.answers(cache_control="max-age=60")
+    await proxy.fill(target, **headers)
+    origin.answers(status=401)
+    for _ in range(2):
+        clock.advance(61)
+        assert (await proxy.fill(target, **headers)).status == status
+    assert (await proxy.get("/no-copy")).status == 401
+
+
+async def test_trace_cannot_show_a_credential_in_origin_headers(start, origin):
+    proxy = await start(origin_headers={"X-Api-Key": "k", "X-Colour": "red"})
+    await proxy.get("/", "TRACE")
+    assert [name in origin.last.headers for name in ("X-Api-Key", "X-Colour")] == [False, True]
+
+
 async def test_host_that_a_redirect_names_gets_no_token(start, origin, origins, tmp_path):
     (file := tmp_path / "token.txt").write_text("t")
     other = await origins()

@@ -7,8 +7,6 @@ import pytest
 
 from swrproxy.config import units
 from swrproxy.config.build import warnings
-from swrproxy.origin.errors import OriginError
-from swrproxy.origin.exchange import Question
 from swrproxy.origin.quota import Quota
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Tasks
@@ -108,12 +106,10 @@ async def test_losing_the_store_frees_no_turn_and_its_return_forgets_none(clock,
     assert sum([bool(await turn_of(other)) for _ in range(9)]) == 6 - allowed
 
 
-async def refusal(proxy, target="/"):
-    request = proxy.request_for(target)
-    request.chain = b"127.0.0.1"  # the same client as the test's others, so it goes behind them
-    with pytest.raises(OriginError) as raised:
-        await proxy.app.origins.send(request, Question.fill(request, {}))
-    return raised.value
+async def retry_after(proxy, method="GET"):
+    refused = await proxy.get("/refused", method)
+    assert (refused.status, refused.cache.split("=")[-1]) == (503, "origin-rate")
+    return int(refused.headers["Retry-After"])
 
 
 @on_shared_stores
@@ -125,7 +121,8 @@ async def test_spent_quota_holds_on_other_nodes_and_after_a_restart(start, origi
         await node.stop()
     clock.advance(80_000)
     again = await start(max_rate="10/d")
-    assert ((await refusal(again)).retry_after, origin.count) == (6400.5, 10)
+    assert [await retry_after(again, method) for method in ("GET", "GET", "POST")] == [6401] * 3
+    assert origin.count == 10
     clock.advance(6401)
     assert (await again.get()).status == 200
 
@@ -135,7 +132,7 @@ async def test_only_those_wait_whose_turn_can_come_in_time(start, origin, clock)
     asking = [proxy.begin(f"/{number}") for number in range(7)]
     await until(lambda: sum(task.done() for task in asking) == 5)
     assert sorted(task.result().status for task in asking if task.done()) == [200] * 2 + [503] * 3
-    assert (await refusal(proxy)).retry_after == 121
+    assert await retry_after(proxy) == 121
     clock.advance(61)
     assert [each.status for each in await asyncio.gather(*asking)].count(200) == origin.count == 4
 
@@ -178,7 +175,7 @@ async def test_429_pauses_the_route_on_all_nodes(start, origin, clock, own):
     assert (await one.get("/a")).status == 429
     origin.answers()
     assert (await other.get("/old")).cache.endswith("stale-if-limited")
-    assert ((await refusal(other)).retry_after, origin.count) == (300, 2)
+    assert (await retry_after(other), origin.count) == (300, 2)
     assert (await other.get("/other")).status == 200
     clock.advance(250)
     waiting = other.begin("/b")

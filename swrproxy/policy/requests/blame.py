@@ -2,6 +2,7 @@
 
 from swrproxy.policy.requests.request import Route
 from swrproxy.policy.syntax.fields import Headers, members
+from swrproxy.policy.syntax.targets import SECRET_PARAMETER
 
 
 def names_a_client(route: Route, sent: Headers, answer: Headers) -> bool:
@@ -17,3 +18,13 @@ def names_a_client(route: Route, sent: Headers, answer: Headers) -> bool:
     )
     others = (name for name in sent if name != b"cookie" and name not in route.origin_headers)
     return bool(has_cookies_that_matter or any(map(route.is_credential, others)))
+
+
+def refuses_the_proxy(route: Route, target: bytes, sent: Headers, answer: Headers) -> bool:
+    """Whether a 401 is about a credential in `origin_headers`.
+
+    Such a header may only prove that a site is reached through its proxy, and a link's own token
+    may be what was refused.
+    """
+    is_by_link = b"authorization" not in route.own_credentials and SECRET_PARAMETER.search(target)
+    return bool(route.own_credentials) and not (is_by_link or names_a_client(route, sent, answer))

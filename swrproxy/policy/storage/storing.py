@@ -62,6 +62,7 @@ class Answer(Struct):
     length: int | None
     requested: float
     received: float
+    refuses_the_proxy: bool = False  # a 401 to a credential in `origin_headers`
 
 
 def is_failure(status: int) -> bool:
@@ -74,7 +75,7 @@ def has_failed(answer: Answer) -> bool:
     if status < 400 or status in (404, 410) or status in BLAMES_THE_REQUEST:
         return False
     is_spent = status in (402, 403) and headers.get(b"x-ratelimit-remaining") == b"0"
-    return is_failure(status) or is_spent or b"retry-after" in headers
+    return is_failure(status) or is_spent or b"retry-after" in headers or answer.refuses_the_proxy
 
 
 def is_good(copy: Entry, now: float) -> bool:
