@@ -7,7 +7,7 @@ from pathlib import Path
 
 import uvloop
 
-from bench import compression, costs, edge, flood, large, memory, scenarios, throughput
+from bench import compression, costs, edge, flood, large, memory, scenarios, throughput, traces
 from bench.rig import Rig
 
 PARTS = {
@@ -23,7 +23,7 @@ PARTS = {
         ),
         *(memory.entries, memory.leak, memory.summaries, memory.overflow, memory.eviction),
         *(scenarios.felt, scenarios.ahead, scenarios.expiry, scenarios.churn, scenarios.purges),
-        *(edge.http2, edge.edge, large.disk, flood.flood, costs.costs),
+        *(edge.http2, edge.edge, large.disk, flood.flood, costs.costs, traces.traces),
     )
 }
 
@@ -32,6 +32,14 @@ parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by
 parser.add_argument("--rounds", type=int, default=11)
 parser.add_argument("--seconds", type=int, default=2, help="of load in each round")
 parser.add_argument("--chart", type=Path, help="where `hits` writes its SVG")
+parser.add_argument("--speed", type=int, default=300, help="at which `traces` replays its logs")
+parser.add_argument(
+    "--trace",
+    nargs=2,
+    action="append",
+    metavar=("FILE", "BUDGET"),
+    help="another log for `traces`, and its spare refreshes in an hour",
+)
 options = parser.parse_args()
 if unknown := set(options.parts) - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}")
@@ -44,6 +52,7 @@ for program in (
     "memcached",
     "redis-server",
     "taskset",
+    "faketime",
 ):
     if not shutil.which(program, path=os.environ["PATH"] + ":/usr/sbin"):
         parser.error(f"{program} is not installed")
