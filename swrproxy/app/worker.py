@@ -11,7 +11,7 @@ from swrproxy import limits
 from swrproxy.admin.api import Admin
 from swrproxy.admin.member import Team
 from swrproxy.app.parts import Parts
-from swrproxy.config.settings import Config, StoreSettings
+from swrproxy.config.settings import Config, RouteSettings, StoreSettings
 from swrproxy.entries import ledger
 from swrproxy.front.lanes import ready
 from swrproxy.insight import traffic
@@ -140,10 +140,7 @@ class App(Parts):
             old, value = before.get(route.name, route), selector(By.ROUTE, route.name.encode())
             if route.cache and not old.cache:  # nothing was invalidated while it did not cache
                 self.ledger.add(Purge(By.ROUTE, value, self.clock()))
-            elif route.max_ttl and (
-                route.max_ttl < (old.max_ttl or math.inf)
-                or not {*old.max_ttl_except}.issubset(route.max_ttl_except)
-            ):
+            elif _shortens_lifetimes(old, route):
                 self.ledger.add_here(Purge(By.ROUTE, value, self.clock(), soft=True))
 
     async def stop(self) -> None:
@@ -184,6 +181,15 @@ class App(Parts):
         if self.tiers.shared:
             await self.tiers.shared.close()
         await self.store.close()
+
+
+def _shortens_lifetimes(old: RouteSettings, new: RouteSettings) -> bool:
+    if new.expires_at and (new.expires_at, new.time_zone) != (old.expires_at, old.time_zone):
+        return True
+    return new.max_ttl is not None and (
+        new.max_ttl < (old.max_ttl or math.inf)
+        or not {*old.max_ttl_except}.issubset(new.max_ttl_except)
+    )
 
 
 def needs_restart(running: Config, wanted: Config) -> list[str]:

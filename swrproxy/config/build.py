@@ -360,6 +360,9 @@ def warnings(config: Config) -> Iterator[str]:
                 f"route {route.name!r}: max_object_size: nothing over {most // limits.MIB} MiB is "
                 "stored without a disk; set disk in [store]"
             )
+        in_its_zone = (each for each in config.routes if each.time_zone == route.time_zone)
+        if route.time_zone != "UTC" and not any(each.expires_at for each in in_its_zone):
+            yield f"route {route.name!r}: time_zone: has no effect without expires_at; set that too"
         spare, quota = route.keep_fresh, route.max_rate
         if spare and quota and 2 * spare.count / spare.seconds > quota.count / quota.seconds:
             yield (

@@ -213,6 +213,20 @@ def _accept_status(value: object) -> int:
     return int(choice("202", "503").parse(value))
 
 
+def _moment(value: str) -> str:
+    from swrproxy.config import schedule
+
+    return schedule.cron_line(value)
+
+
+def _zone(value: str) -> str:
+    if value == "UTC":
+        return value
+    from swrproxy.config import schedule
+
+    return schedule.zone_name(value)
+
+
 DURATION = _amount(units.duration)
 TIMEOUT = _amount(units.duration, 0.001, "1ms")
 SIZE = _amount(units.size, 1, "1 byte")
@@ -227,6 +241,8 @@ NETWORKS = several(text(lambda value: ipaddress.ip_network(value, strict=False))
 FILE = text(Path)
 FILES = several(FILE)
 RATE = Kind(units.rate, {"type": "string"})
+MOMENTS = several(text(_moment))
+ZONE = text(_zone)
 NAME = text(lambda value: unicodedata.normalize("NFC", value))
 NAMESPACE = matching("[A-Za-z0-9_.:-]{1,64}", "up to 64 letters, digits and _ . : -")
 STORE = text(addresses.store)

@@ -196,6 +196,10 @@ class RouteSettings:
     )
     max_ttl: float | None = setting(kinds.DURATION, None, "No copy is fresh for longer.")
     max_ttl_except: tuple[str, ...] = setting(kinds.PATHS, [], "Paths that max_ttl leaves alone.")
+    expires_at: tuple[str, ...] = setting(
+        kinds.MOMENTS, [], 'When the origin\'s data changes: times like "02:00", or cron lines.'
+    )
+    time_zone: str = setting(kinds.ZONE, "UTC", 'Of expires_at, like "Europe/Berlin".')
     client_cache_control: bool = setting(kinds.FLAG, False, "Obey a request's Cache-Control.")
     client_ttl: float | None = setting(kinds.DURATION, None, "How long browsers keep a copy.")
     status_ttl: dict[int, float] = setting(kinds.STATUS_TIMES, {}, "`ttl` for given statuses.")

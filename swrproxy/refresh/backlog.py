@@ -21,7 +21,8 @@ from swrproxy.origin.origins import Origin, Origins
 from swrproxy.policy.entry import Entry, Version
 from swrproxy.policy.requests.keys import flight_key, with_credentials_of
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.reuse.serving import ahead_time, is_backing_off, is_open, says_pass
+from swrproxy.policy.reuse.renewing import renewal_time
+from swrproxy.policy.reuse.serving import is_backing_off, is_open, says_pass
 from swrproxy.policy.storage import sharing
 from swrproxy.policy.storage.storing import Answer
 from swrproxy.policy.syntax.fields import members
@@ -86,7 +87,7 @@ class Backlog:
             return
         if request.credentials:
             request = with_credentials_of(request, entry.filled_with, entry.vary)
-        due = max(now, ahead_time(entry, random.random())) if is_fresh else now
+        due = max(now, renewal_time(request.route, entry, random.random())) if is_fresh else now
         self.add(request, entry.version, Cause.AHEAD if is_fresh else Cause.STALE, due)
         entry.refresh_at = due + _ASK_AGAIN_TIME
 

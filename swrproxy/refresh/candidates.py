@@ -208,6 +208,8 @@ class Candidates:
         served_until = entry.fresh_until + entry.stale_while_revalidate
         is_same = before and before.outline.version == entry.version
         outdated_at = before.outdated_at if before and is_same else math.inf
+        if schedule := request.route.schedule:
+            outdated_at = min(outdated_at, schedule.next_after(entry.requested))
         tags = entry.tags[:_TAGS]
         outline = replace(
             entry,

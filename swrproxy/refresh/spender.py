@@ -18,6 +18,7 @@ from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.requests.request import Request, Route
 from swrproxy.policy.requests.routing import Router
 from swrproxy.policy.reuse.ranking import Page, is_renewable
+from swrproxy.policy.reuse.renewing import put_off
 from swrproxy.refresh import uses
 from swrproxy.refresh.budget_store import BudgetStore
 from swrproxy.refresh.candidates import Candidate, Candidates
@@ -146,6 +147,9 @@ class Spender:
         candidate, request, entry = best
         if self._services.flights.find(request):  # a visitor has seen to it
             candidate.rests_until = now + self.pages.turn
+            return True
+        if moment := put_off(request.route, entry, now):
+            candidate.rests_until = moment
             return True
         since = max(self._idle_at, now - _LATENESS)
         is_paid, due = await self._store.take_turn(self.pages.turn, since, now)

@@ -15,7 +15,8 @@ from swrproxy.policy.reasons import RefusedError
 from swrproxy.policy.requests import negotiation
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.requests.routing import Router
-from swrproxy.policy.reuse.serving import ahead_time, says_pass
+from swrproxy.policy.reuse.renewing import is_outdated, renewal_time
+from swrproxy.policy.reuse.serving import says_pass
 from swrproxy.refresh.backlog import Backlog
 from swrproxy.tasks import Clock
 
@@ -94,8 +95,9 @@ class Warmer:
 
 
 def _is_due(entry: Entry | None, request: Request, now: float) -> bool:
-    if entry is None:
+    if entry is None or is_outdated(request.route, entry, now):
         return True
     if entry.fresh_until <= entry.received:  # it was never fresh, and no refresh will make it so
         return now >= entry.received + limits.MARKER_TIME
-    return now + TICK_TIME >= ahead_time(entry, hash(request.key) % 100 / 100)
+    due = renewal_time(request.route, entry, hash(request.key) % 100 / 100)
+    return now >= (due - TICK_TIME if due < entry.fresh_until else due)

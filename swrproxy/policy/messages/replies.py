@@ -11,6 +11,7 @@ from swrproxy.policy import bodies
 from swrproxy.policy.bodies import Body, InMemory, Part, Span
 from swrproxy.policy.cache_status import LOCAL, PARTIAL, CacheStatus
 from swrproxy.policy.entry import Entry, Rule, pack_head, unpack_head
+from swrproxy.policy.messages import lifetimes
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import locations
 from swrproxy.policy.requests.request import Request
@@ -109,8 +110,20 @@ def from_entry(
     has_client_ttl = request.route.settings.client_ttl is not None
     if has_client_ttl and entry.status < 429 and entry.rule is not Rule.NO_CACHE:
         _give_client_ttl(request, reply, now, age)
+    if (schedule := request.route.schedule) is not None:
+        if reply.stored:
+            reply.stored = lifetimes.capped_head(schedule, entry, reply.status, reply.stored)
+        else:
+            cap_lifetime(request, reply)
     reply.fields += (b"Age", b"%d" % age), cache_status
     return _bodiless(reply) if request.method == b"HEAD" or reply.status in (204, 304) else reply
+
+
+def cap_lifetime(request: Request, reply: Reply) -> None:
+    """To the route's next `expires_at`."""
+    if (schedule := request.route.schedule) and (entry := reply.entry):
+        moment = schedule.next_after(entry.requested)
+        reply.fields = lifetimes.capped(reply.status, reply.all_fields(), entry.born, moment)
 
 
 def as_partial(reply: Reply) -> None:

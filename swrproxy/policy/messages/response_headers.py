@@ -2,7 +2,7 @@
 
 import re
 
-from swrproxy.policy.messages.replies import Reply
+from swrproxy.policy.messages.replies import Reply, cap_lifetime
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.syntax.fields import Headers, combine, without
@@ -24,6 +24,7 @@ def apply(request: Request, reply: Reply) -> Reply:
         if name.lower() == b"vary":
             name, value = b"Vary", _vary(value, headers.get(b"vary", b""))
         reply.fields = without(reply.fields, (name.lower(),)) + ([(name, value)] if value else [])
+    cap_lifetime(request, reply)
     return reply
 
 

@@ -5,7 +5,7 @@ import hashlib
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, astuple
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 from urllib.parse import unquote_to_bytes
 
 from msgspec import Struct
@@ -18,6 +18,9 @@ from swrproxy.policy.requests import credentials
 from swrproxy.policy.requests.cookies import CookieRules
 from swrproxy.policy.syntax.fields import Headers, usual_spelling
 from swrproxy.policy.syntax.patterns import Patterns
+
+if TYPE_CHECKING:
+    from swrproxy.config.schedule import Schedule
 
 FINGERPRINT_LENGTH = 16
 
@@ -44,6 +47,7 @@ class Route:
         self.key_header_patterns = _header_patterns(name for name in key.headers if "*" in name)
         self.cookies = CookieRules(settings)
         self.stripped_cookies = Patterns(settings.strip_cookies)
+        self.schedule = _schedule(settings) if settings.expires_at else None
         self.uncapped_paths = Patterns(settings.max_ttl_except)
         self.is_anonymous = settings.share == "anonymous"
         preset = bare_route(settings.preset)
@@ -138,6 +142,12 @@ class Route:
         if name in (b"cookie", b"authorization") or name in self._credentials:
             return True
         return name not in self._harmless and credentials.sounds_like_one(name)
+
+
+def _schedule(settings: RouteSettings) -> "Schedule":
+    from swrproxy.config.schedule import Schedule
+
+    return Schedule(settings.expires_at, settings.time_zone)
 
 
 def _header_patterns(names: Iterable[str]) -> Patterns:

@@ -180,16 +180,6 @@ def _satisfies(entry: Entry, asked: Directives, now: float) -> bool:
     return now < entry.fresh_until + entry.stale_while_revalidate
 
 
-def ahead_time(entry: Entry, chance: float) -> float:
-    """When to refresh so that the new copy is whole just before this one expires.
-
-    `chance`, from 0 to 1, spreads entries that were filled together.
-    """
-    life = max(0.0, entry.fresh_until - entry.received)
-    lead = 1.25 * (entry.received - entry.requested) + 0.3 + 0.1 * life * chance
-    return entry.fresh_until - min(lead, life * (0.7 + 0.1 * chance))
-
-
 def backoff_time(failures: int, retry_after: float, chance: float) -> float:
     """How long a key is left alone after this many failed fetches in a row."""
     pause = min(2.0 ** min(failures - 1, 16), limits.BACKOFF_TIME) * (0.5 + chance / 2)

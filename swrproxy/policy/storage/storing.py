@@ -218,7 +218,7 @@ def cookies_set_by(answer: Answer) -> list[str]:
 
 
 def shorten(request: Request, entry: Entry) -> None:
-    """Hold an entry to the route's `max_ttl`, and to the end of what gave access to it."""
+    """Hold an entry to the route's `max_ttl` and `expires_at`, and to the end of its access."""
     route, settings = request.route, request.route.settings
     if settings.max_ttl and request.key_target.partition(b"?")[0] not in route.uncapped_paths:
         # What is cut off may still be served stale, since the origin allowed more than that.
@@ -228,6 +228,8 @@ def shorten(request: Request, entry: Entry) -> None:
         entry.stale_while_revalidate = min(window, settings.stale_while_revalidate)
         on_error = min(entry.stale_if_error + cut, settings.stale_if_error)
         entry.stale_if_error = max(entry.stale_if_error, on_error)
+    if route.schedule:
+        entry.fresh_until = min(entry.fresh_until, route.schedule.next_after(entry.requested))
     if (ends := _end_of_access(request, entry)) is not None:
         entry.ends, entry.must_revalidate = ends, True
         entry.fresh_until = min(entry.fresh_until, ends)
