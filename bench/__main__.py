@@ -16,6 +16,7 @@ PARTS = {
         *(
             throughput.hits,
             throughput.kinds,
+            throughput.upkeep,
             throughput.clients,
             compression.compression,
             throughput.stores,

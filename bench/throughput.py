@@ -164,6 +164,19 @@ async def kinds(rig: Rig, options: Namespace) -> None:
     )
 
 
+async def upkeep(rig: Rig, options: Namespace) -> None:
+    """What `keep_fresh` and `expires_at` add to the cost of a hit."""
+    cases, settings = {}, {"keep_fresh": "600/h", "expires_at": "@yearly"}
+    for lane, urls in (("compiled", 1000), ("compiled", 20_000), ("python", 1000)):
+        for state, chosen in (("on", settings), ("off", {})):
+            server = rig.swrproxy(env={"SWRPROXY_LANE": lane}, **chosen)
+            await visit(server, paths("small", urls))
+            cases[f"{lane} lane, {urls:,} URLs, {state}"] = Case(server, "small", urls)
+    await measure(rig, cases, options)
+    names = list(cases)
+    compare(cases, *((on, off, 0.95) for on, off in zip(names[::2], names[1::2], strict=True)))
+
+
 async def clients(rig: Rig, options: Namespace) -> None:
     """Hits whose requests are never quite the same: scripts, API clients and campaign links."""
     keyed = {"headers": ["Authorization"], "ignore_query": ["gclid"]}
