@@ -205,7 +205,7 @@ class Reason(StrEnum):
     ORIGIN_TIMEOUT = (
         "origin-timeout",
         "error",
-        "The origin did not answer in time.",
+        "The origin did not answer within origin_timeout.",
         "Raise origin_timeout on the route.",
     )
     ORIGIN_AUTH = (
