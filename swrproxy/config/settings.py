@@ -280,7 +280,9 @@ class RouteSettings:
     keep_fresh: Rate | None = setting(
         kinds.RATE, None, "Spare refreshes for the pages in use, over all nodes."
     )
-    sitemap: Url | None = setting(kinds.URL, None, "Its pages are filled and kept by keep_fresh.")
+    sitemap: Url | None = setting(
+        kinds.PUBLIC_URL, None, "Its pages are filled and kept by keep_fresh."
+    )
 
     @property
     def place(self) -> str:
