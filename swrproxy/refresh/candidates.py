@@ -28,6 +28,7 @@ from swrproxy.policy.reuse.ranking import Page
 from swrproxy.tasks import Clock
 
 _BROWSER = {b"accept": negotiation.PAGE, b"accept-encoding": b"br, gzip"}
+_VARY_BY_BROWSER = (b"accept", b"accept-language", b"user-agent")
 _SITEMAP_USES = 0.5
 _POPULAR_TURNS = 2  # between two of the others'
 _LOOKUPS = 64  # in one search of one line
@@ -74,6 +75,8 @@ class Candidates:
         self._popular: dict[bytes, Candidate] = {}
         self._used_once: dict[bytes, Candidate] = {}  # oldest first
         self._listed: dict[str, Candidate] = {}  # by a sitemap
+        self._browser = dict(_BROWSER)  # the headers of all those
+        self._knows_browser = False
         self._lines: tuple[_Line, _Line] = [], []  # the popular, and the others
         self._ranked_at = self._ranking_stands = 0.0
         self._popular_turns = _POPULAR_TURNS
@@ -100,12 +103,12 @@ class Candidates:
         """These are now the sitemaps' pages."""
         listed, now = {}, self._clock()
         for number, url in enumerate(urls, 1):
-            page = Page(b"", url, _BROWSER, _SITEMAP_USES, now, now)
+            page = Page(b"", url, self._browser, _SITEMAP_USES, now, now)
             listed[url] = self._listed.get(url) or Candidate(page)
             listed[url].page = page
             if number % _AT_ONCE == 0:
                 await asyncio.sleep(0)
-        self._listed, self._ranking_stands = listed, 0.0
+        self._listed, self._ranking_stands, self._knows_browser = listed, 0.0, False
 
     def record(self) -> list[Page]:
         """What is worth keeping over a restart, the most used first."""
@@ -146,7 +149,26 @@ class Candidates:
         candidate.failures = min(candidate.failures + 1, 6) if has_failed else 0
         candidate.rests_until = self._clock() + has_failed * self.turn * 4**candidate.failures
 
+    def _learn_browser(self) -> None:
+        """If the origin varies by language or the like, fill the variant that is used most."""
+        pages = (candidate.page for candidate in self._by_use())
+        seen = (
+            p.headers
+            for p in pages
+            if negotiation.kind(p.headers.get(b"accept")) == negotiation.PAGE
+        )
+        if sent := next(seen, None):
+            self._knows_browser = True
+            varied = {name: sent[name] for name in _VARY_BY_BROWSER if name in sent}
+            if _BROWSER | varied != self._browser:
+                self._browser.clear()
+                self._browser |= _BROWSER | varied
+                for candidate in self._listed.values():
+                    candidate.copy = None
+
     async def _rank(self) -> None:
+        if self._listed and not self._knows_browser:
+            self._learn_browser()
         lines: tuple[_Line, _Line] = [], []
         everyone = (*self._popular.values(), *self._used_once.values(), *self._listed.values())
         now, stands = self._clock(), _TIME_TO_RANK * len(everyone)
@@ -206,6 +228,8 @@ class Candidates:
         if entry is None:
             return
         served_until = entry.fresh_until + entry.stale_while_revalidate
+        if request.route.settings.max_wait is not None:
+            served_until = entry.usable_until
         is_same = before and before.outline.version == entry.version
         outdated_at = before.outdated_at if before and is_same else math.inf
         if schedule := request.route.schedule:

@@ -87,6 +87,10 @@ class Budget:
         if self.spender:
             self.spender.configure(self._turn, routes)
 
+    @property
+    def is_fetching(self) -> bool:
+        return len(self._refreshes) > 0
+
     async def _tick_and_rest(self) -> None:
         await self.tick()
         await asyncio.sleep(min(self._turn, _LONGEST_TICK) - _SHORTEST_TICK)

@@ -10,6 +10,7 @@ from swrproxy.entries.switches import Switches
 from swrproxy.entries.tiers import Tiers
 from swrproxy.flights.flight import Cause
 from swrproxy.flights.registry import Flights
+from swrproxy.flights.results import Retry
 from swrproxy.origin.gate import Gate
 from swrproxy.origin.origins import Origins
 from swrproxy.policy.entry import Entry
@@ -168,7 +169,7 @@ class Spender:
             entry = await self._services.tiers.load(request)
         finally:
             self.running -= 1
-        reason = getattr(outcome, "reason", Reason.COLLAPSED)
+        reason = Reason.COLLAPSED if isinstance(outcome, Retry) else outcome.reason
         is_unstorable = reason.outcome is Outcome.PASS and reason is not Reason.PURGED
         if not is_renewable(entry) if entry else is_unstorable:
             self.pages.forget(candidate)

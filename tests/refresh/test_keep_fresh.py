@@ -45,7 +45,7 @@ async def tick(*proxies):
     """The spender comes last, so that it has the others' reports."""
     for budget in sorted(budgets(*proxies), key=lambda budget: budget.spender is not None):
         await budget.tick()
-    await until(lambda: not any(len(budget._refreshes) for budget in budgets(*proxies)))
+    await until(lambda: not any(budget.is_fetching for budget in budgets(*proxies)))
 
 
 @pytest.fixture
@@ -105,6 +105,13 @@ async def test_a_copy_that_is_about_to_run_out_goes_before_one_that_is_only_old(
     proxy = await start(**KEPT)
     await use(proxy, {"/9999": 9, "/5": 3})
     assert await turns(1, proxy, each=100) == ["/5"]
+
+
+async def test_with_max_wait_a_copy_has_not_run_out_while_it_can_be_given(start, turns):
+    settings = {"ttl": "1s", "stale_while_revalidate": 0, "stale_if_error": "30d", "max_wait": "1s"}
+    proxy = await start(**KEPT | settings)
+    await use(proxy, {"/busy": 20, "/rare": 2})
+    assert set(await turns(12, proxy)) == {"/busy", "/rare"}
 
 
 @on_both_protocols
@@ -348,11 +355,11 @@ async def test_two_nodes_of_two_workers_keep_one_budget_when_its_spender_dies(la
     )
 
 
-def with_sitemap(origin, pages):
+def with_sitemap(origin, pages, vary="Accept-Encoding"):
     def answer(exchange):
         listed = "".join(f"<url><loc>http://site.test{page}</loc></url>" for page in pages)
         is_sitemap = exchange.target == "/sitemap.xml"
-        exchange.reply(f"<urlset>{listed}</urlset>" if is_sitemap else None, vary="Accept-Encoding")
+        exchange.reply(f"<urlset>{listed}</urlset>" if is_sitemap else None, vary=vary)
 
     origin.script(answer)
 
@@ -370,6 +377,18 @@ async def test_a_sitemaps_pages_are_filled_for_browsers_and_it_is_read_daily(
     pages.append("/new")
     assert await turns(1, proxy, each=86000) == []
     assert await turns(3, proxy, each=400) == ["/sitemap.xml", "/new"]
+
+
+async def test_a_sitemaps_pages_are_filled_in_the_language_that_is_used_most(start, origin, turns):
+    with_sitemap(origin, ["/a"], vary="Accept-Language")
+    proxy = await start(**KEPT | {"ttl": "9d"}, sitemap="http://site.test/sitemap.xml")
+    await proxy.logs("sitemap-read")
+    await turns(1, proxy)
+    german = BROWSER | {"Accept-Language": "de"}
+    await use(proxy, {"/": 9}, headers=german)
+    await use(proxy, {"/": 2}, headers=BROWSER | {"Accept-Language": "fr"})
+    await turns(2, proxy)
+    assert (await proxy.get("/a", headers=german)).cache.startswith("hit")
 
 
 async def test_a_sitemap_leaves_most_turns_to_the_pages_in_use(start, origin, turns):
