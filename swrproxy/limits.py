@@ -18,6 +18,7 @@ CONNECTIONS = 20_000
 SILENT_CONNECTIONS = 256  # new ones, whose first bytes the compiled lane is waiting for
 SILENT_TIME = 0.05
 HANDSHAKES = 2048
+TICKET_KEY_TIME = 12 * 3600.0  # for which a node's workers share one key for TLS sessions
 IDLE_TLS_CONNECTIONS = 2048
 IDLE_TLS_GRACE_TIME = 2.0  # a busy client is idle too, between its requests
 UNFINISHED_HEAD_BYTES = 64 * MIB

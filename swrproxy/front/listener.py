@@ -1,8 +1,10 @@
 """The public listener: how many connections it has, how long they may wait, and how it stops."""
 
 import asyncio
+import math
 import select
 import socket
+import ssl
 import time
 from collections.abc import Iterator
 from functools import partial
@@ -48,7 +50,8 @@ class Listener:
         self._connections: dict[Client, None] = {}
         self._acceptor: Acceptor | None = None
         self._door: Door | None = None
-        self._tasks, self._renewal = Tasks(), renewal.Renewal(log)
+        self._tasks, self._renewal, self._log = Tasks(), renewal.Renewal(log), log
+        self._ticket_keys: bytes | None = None
         if config.server.http2:  # now, and not while a client waits
             import_module("swrproxy.front.http2.connection")
 
@@ -83,7 +86,7 @@ class Listener:
 
     def reconfigure(self, config: Config) -> None:
         if self._context and config.listener_tls:
-            self._arrivals.context = config.listener_tls
+            self._use(config.listener_tls)
         self._handler.pages, self._peers.settings = config.pages, config.server
         if self._door is not None:
             self._door.stop_waiting()
@@ -93,7 +96,27 @@ class Listener:
     async def _renew(self) -> None:
         settings = self._peers.settings
         if (context := await self._renewal.look(settings)) and settings is self._peers.settings:
-            self._arrivals.context = context
+            self._use(context)
+
+    def share_sessions(self, ticket_keys: bytes) -> None:
+        """Resume the TLS sessions of the node's other workers, which are given the same keys."""
+        self._ticket_keys = ticket_keys
+        if self._arrivals.context:
+            self._use(self._arrivals.context)
+
+    def _use(self, context: ssl.SSLContext) -> None:
+        self._arrivals.context = context
+        if self._ticket_keys:
+            from swrproxy.front.openssl import set_ticket_keys
+
+            is_shared = set_ticket_keys(context, self._ticket_keys)
+            if not is_shared and self._log.is_news("sessions-not-shared", math.inf):
+                self._log.event(
+                    "sessions-not-shared",
+                    "warning",
+                    cause="this Python hides its OpenSSL",
+                    effect="a TLS session is resumed only by the worker that began it",
+                )
 
     def admit(self, connection: Client) -> bool:
         connection.set_peer(self._peers.after_a_reload(connection.peer))  # if one has come since

@@ -28,7 +28,11 @@ class _Child:
         self._channel, self._listeners, self._log = channel, listeners, log
         self._signals = runtime.Signals()
         self._app: App | None = None
-        self._methods: Methods = {"start": self._start, "reload": self._reload}
+        self._methods: Methods = {
+            "start": self._start,
+            "reload": self._reload,
+            "share_sessions": self._share_sessions,
+        }
 
     async def run(self) -> None:
         serving = asyncio.create_task(self._channel.serve(self._methods))
@@ -69,6 +73,10 @@ class _Child:
         if self._app and (config := await self._build(document)):
             self._app.reload(config)
         return True
+
+    async def _share_sessions(self, ticket_keys: bytes) -> None:
+        if self._app and self._app.listener:
+            self._app.listener.share_sessions(ticket_keys)
 
     async def _build(self, document: dict[str, Any]) -> Config | None:
         try:

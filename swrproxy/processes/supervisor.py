@@ -5,6 +5,7 @@ carries questions from one worker to all, and with `memory://` it is the store t
 """
 
 import asyncio
+import secrets
 import signal
 import socket
 import sys
@@ -27,6 +28,7 @@ from swrproxy.telemetry.metrics import Counts, Sample, lasting
 
 _ANSWER_TIME = 2.0
 _START_TIME = 60.0
+_TICKET_KEYS_SIZE = 80  # OpenSSL's: a name, a key to sign with, and one to encrypt with
 
 
 @dataclass(eq=False)
@@ -57,6 +59,7 @@ class Supervisor:
         self._retired: list[Sample] = []
         self._counts, self._keepers, self._signals = Counts(), Tasks(), Signals()
         self._started = 0
+        self._ticket_keys = secrets.token_bytes(_TICKET_KEYS_SIZE)
         self._failure: str | None = None
         store = MemoryStore(config.store.memory)
         self._methods = {
@@ -76,10 +79,14 @@ class Supervisor:
     async def _run(self, source: Source) -> None:
         for _ in range(self._config.server.workers):
             self._keepers.spawn(self._keep_one_running())
+        routines = Tasks()
+        if self._tls_files:
+            routines.every(limits.TICKET_KEY_TIME, self._replace_ticket_keys)
         settle_in()
         await self._signals.reload_until_stopped(
             source, self._config, self._log, self._reload, self._counts.add
         )
+        await routines.cancel()
         self._public.close()
         for worker in self._workers:
             worker.send_signal(signal.SIGTERM)
@@ -99,6 +106,11 @@ class Supervisor:
         self._latest, self._shutdown_timeout = document, config.server.shutdown_timeout
         self._log.set_style(config.server.access_log)
         await self._ask_all("reload", asdict(document))
+
+    async def _replace_ticket_keys(self) -> None:
+        """Whoever steals them can read some of the traffic whose sessions they were used for."""
+        self._ticket_keys = secrets.token_bytes(_TICKET_KEYS_SIZE)
+        await self._ask_all("share_sessions", self._ticket_keys)
 
     async def _keep_one_running(self) -> None:
         pause, stop = 0.05, self._signals.stop
@@ -144,6 +156,8 @@ class Supervisor:
                 if not await worker.channel.call("start", *settings):
                     return  # it has logged why, and is exiting
             worker.is_ready = True
+            if self._tls_files:
+                await self._ask(worker, "share_sessions", self._ticket_keys)
             if self._latest is not latest:
                 await self._ask(worker, "reload", asdict(self._latest))
             self._log.event("worker-started", pid=worker.process.pid)

@@ -14,9 +14,9 @@ import pytest
 import trustme
 
 from swrproxy import limits
-from tests.harness import long_after_first
+from tests.harness import long_after_first, servers
 from tests.harness.nodes import launcher, limited
-from tests.harness.wire import Wire, request_bytes
+from tests.harness.wire import Wire, request_bytes, until
 
 on_both_loops = pytest.mark.parametrize("prelude", ["", "import sys; sys.modules['uvloop'] = None"])
 
@@ -75,6 +75,50 @@ async def test_worker_that_begins_after_a_reload_speaks_what_the_node_began_with
     await node.logs("worker-started", 4)
     wire = await node.connect(ssl=certificate.trusting if has_tls else None)
     assert (await wire.ask()).text == "answer 1"
+
+
+def visit(port, client, session=None, name="127.0.0.1"):
+    """Its session, and whether that was resumed."""
+    with (
+        socket.create_connection(("127.0.0.1", port), 30) as raw,
+        client.wrap_socket(raw, server_hostname=name, session=session) as secure,
+    ):
+        secure.sendall(request_bytes())
+        assert secure.recv(12) == b"HTTP/1.1 200"
+        return secure.session, secure.session_reused
+
+
+async def test_session_is_resumed_on_any_worker(launch, configure, tmp_path):
+    pems = [servers.certificate(tmp_path, name) for name in ("127.0.0.1", "other.test")]
+    server = {"tls_cert": pems, "tls_key": pems, "workers": 2}
+    node, clients = await launch(server=server), [servers.trusting(pem) for pem in pems]
+    clients[0].maximum_version = ssl.TLSVersion.TLSv1_2
+    visitors = [
+        (client, (await asyncio.to_thread(visit, node.port, client, None, name))[0], name)
+        for client, name in zip(clients, ("127.0.0.1", "other.test"), strict=True)
+    ]
+
+    async def are_resumed():
+        return all([(await asyncio.to_thread(visit, node.port, *v))[1] for v in visitors * 4])
+
+    for worker in node.workers:  # so that no worker is left that began a session
+        os.kill(worker, signal.SIGKILL)
+    await node.logs("worker-started", 4)
+    assert await are_resumed()
+    await node.reload(configure(server=server))
+    assert await are_resumed()
+
+
+@pytest.mark.long
+async def test_key_for_sessions_is_replaced_in_time(launch, certificate):
+    soon = launcher("from swrproxy import limits; limits.TICKET_KEY_TIME = 0.5")
+    node = await launch(server=certificate.settings | {"workers": 2}, popen=soon)
+    session, _ = await asyncio.to_thread(visit, node.port, certificate.trusting)
+
+    async def is_refused():
+        return not (await asyncio.to_thread(visit, node.port, certificate.trusting, session))[1]
+
+    await until(is_refused)
 
 
 @on_both_loops
