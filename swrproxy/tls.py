@@ -73,8 +73,8 @@ class TlsLayer(asyncio.Transport, asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if self._has_ended:
             return
-        incoming, above = self._incoming, self._above
-        if above is None:
+        incoming = self._incoming
+        if self._above is None:
             incoming.write(data)
             if not self.handshake.done():
                 self._shake_hands()
@@ -95,10 +95,14 @@ class TlsLayer(asyncio.Transport, asyncio.Protocol):
             self.has_close_notify = True
         except ssl.SSLError as error:
             self._error = error
+        self._deliver(b"".join(pieces))
+
+    def _deliver(self, data: bytes) -> None:
+        """What has been decrypted, and then the error or the end that followed it."""
         if self._outgoing.pending:
             self._flush()
-        if pieces:
-            above.data_received(b"".join(pieces))
+        if data and self._above:
+            self._above.data_received(data)
         if self._error:
             self.abort()
         elif self.has_close_notify:

@@ -27,8 +27,9 @@ class Arrivals:
         context: ssl.SSLContext | None,
         peers: Peers,
         protocol: Callable[[Peer, int, Opening], asyncio.Protocol],
+        layer: type[TlsLayer],
     ) -> None:
-        self._peers, self._protocol = peers, protocol
+        self._peers, self._protocol, self._layer = peers, protocol, layer
         self.context = context  # for the handshakes to come
         self.most = min(limits.HANDSHAKES, limits.descriptors() // 8)
         self._family, self._tasks = family, Tasks()
@@ -59,7 +60,7 @@ class Arrivals:
                 if self.context is None:
                     await connect(partial(self._protocol, peer, client.fileno(), opening), client)
                     return
-                layer = TlsLayer(self.context, unread=opening.unread)
+                layer = self._layer(self.context, unread=opening.unread)
                 async with asyncio.timeout(limits.HEAD_TIME):
                     await connect(lambda: layer, client)
                     await layer.start(self._protocol(peer, -1, Opening()))

@@ -28,6 +28,7 @@ from swrproxy.policy.requests.request import Peer
 from swrproxy.tasks import Tasks
 from swrproxy.telemetry.log import Log
 from swrproxy.telemetry.metrics import Sample
+from swrproxy.tls import TlsLayer
 
 if TYPE_CHECKING:
     from swrproxy.front.lanes.door import Door
@@ -59,10 +60,14 @@ class Listener:
         self.address = str(Address(*bound.getsockname()[:2]).reachable).encode()
         kind = tls.TlsConnection if self._context else Connection
         protocol = partial(kind, self, self._service)
-        self._arrivals = Arrivals(bound.family, self._context, self._peers, protocol)
+        ready, layer = self._lane.ready if self._lane else None, TlsLayer
+        if ready is not None and self._context:
+            from swrproxy.front.lanes import records
+
+            layer = records.CompiledTlsLayer
+        self._arrivals = Arrivals(bound.family, self._context, self._peers, protocol, layer)
         can_linger = self._context or self._peers.settings.proxy_protocol
         self._most = _most_connections(self._arrivals.most if can_linger else 0)
-        ready = self._lane.ready if self._lane else None
         if ready is not None and not self._context and hasattr(select, "epoll"):
             from swrproxy.front.lanes import door
 

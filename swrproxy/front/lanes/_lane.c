@@ -18,6 +18,7 @@
 #include <time.h>
 
 #include "_keys.h"
+#include "_records.h"
 
 #ifndef MSG_NOSIGNAL
 #define MSG_NOSIGNAL 0 /* Python ignores SIGPIPE in any case */
@@ -504,6 +505,15 @@ static PyObject *module_load_hpack(PyObject *Py_UNUSED(module), PyObject *file)
     return PyBool_FromLong(is_loaded);
 }
 
+static PyObject *module_load_openssl(PyObject *Py_UNUSED(module), PyObject *file)
+{
+    PyObject *name = NULL;
+    if (file != Py_None && !PyUnicode_FSConverter(file, &name)) return NULL;
+    int is_loaded = openssl.ERR_clear_error || load_openssl(name ? PyBytes_AS_STRING(name) : NULL);
+    Py_XDECREF(name);
+    return PyBool_FromLong(is_loaded);
+}
+
 static PyObject *module_write_head(PyObject *Py_UNUSED(module), PyObject *given)
 {
     Pair pairs[MOST_PAIRS];
@@ -550,7 +560,8 @@ static PyObject *module_receive(PyObject *Py_UNUSED(module), PyObject *descripto
 
 static PyMethodDef functions[] = {
     {"read_head", module_read_head, METH_VARARGS, NULL}, {"receive", module_receive, METH_O, NULL},
-    {"write_head", module_write_head, METH_O, NULL}, {"load_hpack", module_load_hpack, METH_O, NULL}, {0},
+    {"write_head", module_write_head, METH_O, NULL}, {"load_hpack", module_load_hpack, METH_O, NULL},
+    {"load_openssl", module_load_openssl, METH_O, NULL}, {0},
 };
 static struct PyModuleDef definition = {
     PyModuleDef_HEAD_INIT, .m_name = "swrproxy.front.lanes._lane", .m_size = -1, .m_methods = functions,
@@ -562,6 +573,12 @@ PyMODINIT_FUNC PyInit__lane(void)
     PyObject *module = PyModule_Create(&definition);
     if (!module || PyModule_AddType(module, &ReadyType) < 0 || PyModule_AddType(module, &TableType) < 0
         || PyModule_AddType(module, &GateType) < 0 || PyModule_AddType(module, &Http2GateType) < 0
+        || PyModule_AddType(module, &RecordsType) < 0
+        || !(word_above = PyUnicode_InternFromString("_above"))
+        || !(word_after_reading = PyUnicode_InternFromString("after_reading"))
+        || !(word_data_received = PyUnicode_InternFromString("data_received"))
+        || !(word_decrypt = PyUnicode_InternFromString("decrypt"))
+        || !(word_encrypt = PyUnicode_InternFromString("encrypt"))
         || !(word_declined = PyUnicode_InternFromString("take_data"))
         || !(word_close = PyUnicode_InternFromString("close"))
         || !(word_send_rest = PyUnicode_InternFromString("send_rest"))

@@ -100,6 +100,24 @@ class Http2Gate:
     def close(self) -> None: ...
     def __call__(self, data: bytes, /) -> None: ...
 
+@final
+class Records:
+    def __init__(
+        self,
+        layer: object,
+        address_of_its_ssl: int,
+        is_closing: Callable[[], bool],
+        send: Callable[[bytes], None],
+        /,
+    ) -> None:
+        """`layer` is a `CompiledTlsLayer` (records.py)."""
+
+    def data_received(self, data: bytes, /) -> None: ...
+    def write(self, data: bytes | bytearray | memoryview, /) -> None: ...
+
+def load_openssl(file: str | None, /) -> bool:
+    """Whether OpenSSL can be called through that loaded file, or with None the interpreter."""
+
 def load_hpack(file: str, /) -> bool:
     """Whether that file, which is loaded already, has libnghttp2's decoder for HTTP/2's gates."""
 
