@@ -392,6 +392,8 @@ def _conflicts(route: RouteSettings) -> Iterator[tuple[str, str]]:
         elif not (route.ttl or route.status_ttl):
             yield "origin_cache_control", '"force" stores for the route\'s time; set a ttl above 0'
     yield from (("origin_auth", words) for words in _conflicts_of_origin_auth(route))
+    if route.event_streams == "store" and route.post == "graphql":
+        yield "event_streams", 'would store subscriptions; it cannot go with post = "graphql"'
     if route.origin_key and not route.origin_cert:
         yield "origin_key", "has no effect without origin_cert; set that too"
     if route.max_ttl == 0:

@@ -252,6 +252,9 @@ class RouteSettings:
         "pass",
         "Cache every POST, or those that are GraphQL queries.",
     )
+    event_streams: str = setting(
+        choice("pass", "store"), "pass", '"store" keeps a stream that ends in good order.'
+    )
     max_request_size: int = setting(
         kinds.SIZE, "1MiB", "A POST or QUERY with a larger body passes."
     )

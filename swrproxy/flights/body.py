@@ -44,6 +44,7 @@ class SharedBody:
         self._start = 0
         self._is_over = False
         self._readers: set[Reader] = set()
+        self._poured: OriginResponse | None = None
         self._grew, self._was_read = asyncio.Event(), asyncio.Event()
 
     @property
@@ -87,7 +88,7 @@ class SharedBody:
 
     async def pour(self, response: OriginResponse) -> None:
         """Pass the rest through the window, for as long as anybody reads it."""
-        self.reserved = 0
+        self.reserved, self._poured = 0, response
         while not self._is_over and (offsets := [reader.offset for reader in self._readers]):
             self._move_start(max(min(offsets), max(offsets) - _WINDOW))
             if self.end - max(offsets) >= _PIECE:
@@ -104,6 +105,8 @@ class SharedBody:
 
     def leave(self, reader: "Reader") -> None:
         self._readers.discard(reader)
+        if self._poured and not self._readers:  # a quiet stream may send no next piece for an hour
+            self._poured.close()
         self._was_read.set()
         self._recharge()
 

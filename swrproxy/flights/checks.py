@@ -10,7 +10,7 @@ from swrproxy.policy.entry import Entry
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import graphql
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.storage import documents, encodings, sessions, slicing, storing
+from swrproxy.policy.storage import documents, encodings, sessions, slicing, storing, streams
 
 _HASHED_ON_THE_LOOP = 128 * limits.KIB
 _LARGEST_ERROR = 1 * limits.MIB
@@ -18,14 +18,18 @@ _LARGEST_FORM = 4 * limits.MIB
 
 
 def _need_whole_body(request: Request, answer: storing.Answer) -> bool:
-    validates = request.route.settings.validate is not None and answer.status == 200
+    validates = request.route.settings.validate is not None and _is_document(answer)
     return validates or _is_graphql(request, answer)
+
+
+def _is_document(answer: storing.Answer) -> bool:
+    return answer.status == 200 and not storing.is_event_stream(answer.headers)
 
 
 async def validate(request: Request, answer: storing.Answer, body: bytes) -> None:
     """Raises OriginError."""
     kind, largest = request.route.settings.validate, request.route.settings.max_object_size
-    if not kind or answer.status != 200:
+    if not kind or not _is_document(answer):
         return
     if not await asyncio.to_thread(documents.is_valid, kind, body, answer.headers, largest):
         raise OriginError(Reason.INVALID_BODY)
@@ -40,6 +44,18 @@ async def has_graphql_errors(request: Request, answer: storing.Answer, body: byt
             return True
 
     return _is_graphql(request, answer) and await asyncio.to_thread(look)
+
+
+async def is_broken_stream(request: Request, response: OriginResponse, body: bytes) -> bool:
+    def look() -> bool:
+        headers, largest = response.answer.headers, request.route.settings.max_object_size
+        try:
+            events = documents.unpacked(body, headers, largest)
+        except ValueError:
+            return True
+        return not streams.is_complete(events, has_marked_end=response.has_marked_end)
+
+    return response.is_endless and await asyncio.to_thread(look)
 
 
 async def spares_the_copy(request: Request, response: OriginResponse) -> Reason | None:
@@ -106,7 +122,7 @@ def _is_graphql(request: Request, answer: storing.Answer) -> bool:
 
 
 def may_be_sliced(request: Request, answer: storing.Answer) -> bool:
-    return answer.status == 200 and not _need_whole_body(request, answer)
+    return _is_document(answer) and not _need_whole_body(request, answer)
 
 
 def may_stream(request: Request, answer: storing.Answer, has_fallback: bool) -> bool:

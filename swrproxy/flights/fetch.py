@@ -160,7 +160,7 @@ class Fetch:
         body = self._body = SharedBody(self.budget, answer.length)
         refusal = await self._read_into_memory(entry, body, response)
         if refusal is None:
-            return await self._inspect(entry, body, answer)
+            return await self._inspect(entry, body, response)
         if self.slices and self.slices.takes(answer, refusal):
             written = await self.slices.write(entry, body, response)
             if written is None:
@@ -195,6 +195,8 @@ class Fetch:
             await flight.stream(Streaming(entry, Reason.STORED, entry.status, body))
         deadline = time.monotonic() + flight.request.route.settings.origin_timeout
         while body.end <= largest:
+            if response.is_endless and await response.is_silent_for(deadline - time.monotonic()):
+                return Reason.TOO_SLOW
             if body.is_whole or not (piece := await response.read()):
                 return None
             body.append(piece)
@@ -207,10 +209,14 @@ class Fetch:
                 return Reason.TOO_SLOW
         return Reason.TOO_LARGE
 
-    async def _inspect(self, entry: Entry, body: SharedBody, answer: Answer) -> Shared:
-        request, status, contents = self.flight.request, entry.status, body.contents()
+    async def _inspect(self, entry: Entry, body: SharedBody, response: OriginResponse) -> Shared:
+        request, answer = self.flight.request, response.answer
+        status, contents = entry.status, body.contents()
         await checks.validate(request, answer, contents)
         body.finish(is_whole=True)
+        if await checks.is_broken_stream(request, response, contents):
+            reason = Reason.EVENT_STREAM
+            return Shared(entry, reason, status, body, self._backoff(reason, status))
         if await checks.has_graphql_errors(request, answer, contents):
             reason = Reason.GRAPHQL_ERRORS
             return Shared(entry, reason, status, body, self._backoff(reason, status))

@@ -69,6 +69,11 @@ class OriginConnection(BaseProtocol):
     def is_open(self) -> bool:
         return self.transport is not None and not self.transport.is_closing()
 
+    @property
+    def has_marked_end(self) -> bool:
+        """Whether the end of the answer's body can be told from a server that has died."""
+        return self._is_chunked or self.length is not None or isinstance(self.transport, TlsLayer)
+
     async def ask(
         self,
         head: bytes,

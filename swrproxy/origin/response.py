@@ -37,6 +37,7 @@ class OriginResponse(Body):
         self.answer, self.length = answer, answer.length
         self.tunnel = connection if answer.status == 101 else None
         self.is_endless = answer.status == 101 or is_event_stream(answer.headers)
+        self.has_marked_end = connection.has_marked_end
         self._content = connection.content
         self._timeout = max(timeout, limits.STREAM_IDLE_TIME) if self.is_endless else timeout
         self._on_close = [give_back]
@@ -80,6 +81,15 @@ class OriginResponse(Body):
             raise OriginError(Reason.ORIGIN_TIMEOUT) from None
         self._peeked = bytes(body)
         return self._peeked if len(body) <= most else None
+
+    async def is_silent_for(self, seconds: float) -> bool:
+        """Wait this long for the next piece, and leave that to be read. Raises OriginError."""
+        try:
+            async with asyncio.timeout(seconds):
+                self._peeked = await self.read()
+        except TimeoutError:
+            return True
+        return False
 
     def put_back(self, piece: bytes) -> None:
         """To be read again."""

@@ -166,6 +166,8 @@ class Reason(StrEnum):
         "event-stream",
         "pass",
         "Event streams, and GraphQL answers in parts, flow through as they arrive.",
+        'For streams that end, as completions do, set event_streams = "store". Even then, one '
+        "that reports an error or breaks off is not stored.",
     )
     TOO_LARGE = (
         "too-large",

@@ -95,7 +95,7 @@ def is_event_stream(headers: Headers) -> bool:
 def must_flow(headers: Headers) -> bool:
     """Whether a client uses each piece as it comes, so that none may be held back."""
     is_unbuffered = headers.get(b"x-accel-buffering", b"").lower() == b"no"
-    return is_unbuffered or comes_in_parts(headers)
+    return is_unbuffered or comes_in_parts(headers) or is_event_stream(headers)
 
 
 def comes_in_parts(headers: Headers) -> bool:
@@ -291,11 +291,18 @@ def _refusal(answer: Answer, vary: tuple[bytes, ...], settings: RouteSettings) -
         return Reason.SET_COOKIE
     if not _UNMATCHABLE.isdisjoint(vary):
         return Reason.VARY
-    if is_event_stream(headers) or (settings.post == "graphql" and comes_in_parts(headers)):
+    if is_event_stream(headers) and not _may_store_stream(answer, settings):
+        return Reason.EVENT_STREAM
+    if settings.post == "graphql" and comes_in_parts(headers):
         return Reason.EVENT_STREAM
     if answer.status in _NEVER_STORED or answer.status > 599:
         return Reason.STATUS
     return None
+
+
+def _may_store_stream(answer: Answer, settings: RouteSettings) -> bool:
+    has_events = answer.headers[b"content-type"].lower().startswith(b"text/event-stream")
+    return settings.event_streams == "store" and has_events and answer.status == 200
 
 
 def named_by_vary(headers: Headers) -> list[bytes]:
@@ -309,6 +316,8 @@ def _vary(request: Request, headers: Headers, known: tuple[bytes, ...]) -> tuple
     # These hold even if the origin forgot to say so.
     if headers.get(b"content-encoding", b"identity").lower() != b"identity":
         names.add(b"accept-encoding")
+    if is_event_stream(headers):  # a client that reconnects is sent only the rest
+        names.add(b"last-event-id")
     allowed = headers.get(b"access-control-allow-origin")
     if (allowed and allowed == request.headers.get(b"origin")) or (
         b"origin" in known and allowed != b"*"  # a request with no Origin has nothing to echo
