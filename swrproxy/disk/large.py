@@ -39,7 +39,7 @@ class LargeAnswers:
         # Each slice has a header, and one more may be reserved than is written.
         self.largest = volume.folder.capacity * 99 // 100 - limits.SLICE
         self._tiers, self._origins, self._switches = tiers, origins, switches
-        self._fetches: dict[str, asyncio.Task[Exception | None]] = {}
+        self.fetches: dict[str, asyncio.Task[Exception | None]] = {}
         self._places: dict[str, int] = {}  # the slice last read, by generation
         self._renamed: dict[bytes, bool] = {}  # keys whose ranges could not be joined
 
@@ -117,14 +117,14 @@ class LargeAnswers:
             except (CutError, DiskError, NoRangesError) as error:
                 return error
             finally:
-                del self._fetches[name]
+                del self.fetches[name]
                 self.volume.wake(source.slices)
             return None
 
         name = name_of(source.slices, number)
-        if name not in self._fetches and len(self._fetches) < limits.SLICE_FETCHES:
-            self._fetches[name] = self.volume.tasks.spawn(fetch())
-        return self._fetches.get(name)
+        if name not in self.fetches and len(self.fetches) < limits.SLICE_FETCHES:
+            self.fetches[name] = self.volume.tasks.spawn(fetch())
+        return self.fetches.get(name)
 
     def _move_to(self, generation: str, number: int) -> int | None:
         return _remember(self._places, generation, number)

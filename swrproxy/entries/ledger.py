@@ -33,7 +33,7 @@ _KEPT_ALIVE_AT_ONCE = 32
 _PAGE_LINES = 100
 _PAGE_TIME = 90 * 86400.0
 _ATTEMPTS = 30
-_REPEATED_MICROSECONDS, _REPEATED_LINES = 2_000_000, 500
+REPEATED_MICROSECONDS, _REPEATED_LINES = 2_000_000, 500
 # A position is a line's number, and below that a count of this worker's own purges since then:
 # those hold here from the moment they are made, whether or not the store takes them.
 _OWN_BITS = 32
@@ -232,7 +232,7 @@ class Ledger:
         self._full_pages.clear()
         if self._last:
             self._unseen.append((self._last, ledger))
-            since = self._read_at - _REPEATED_MICROSECONDS
+            since = self._read_at - REPEATED_MICROSECONDS
             repeated = [recent for recent in self._recent if recent[1] > since]
             self._unsent += [purge for _, _, purge in repeated]
             self._unsent.append(repeated[0][0] if repeated else self._last)

@@ -35,7 +35,7 @@ PRAGMA user_version = {SCHEMA_VERSION};
 COMMIT;
 """
 _PAGE = 4096
-_USED_PRECISION = 10.0  # a read is recorded only if the last is older than this
+USED_PRECISION = 10.0  # a read is recorded only if the last is older than this
 _USED_BATCH = 1000
 _NEWEST = 64 * limits.MIB  # or a tenth of the file
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
@@ -62,7 +62,7 @@ class SqliteStore:
             query = f"SELECT key, used, value FROM item WHERE key IN ({marks}) AND expires > ?"
             for key, used, value in database.execute(query, (*keys, now)).fetchall():
                 found[key] = value
-                if now - used > _USED_PRECISION and len(self._read) < 100 * _USED_BATCH:
+                if now - used > USED_PRECISION and len(self._read) < 100 * _USED_BATCH:
                     self._read.add(key)
             return [found.get(key) for key in keys]
 

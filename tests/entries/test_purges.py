@@ -226,12 +226,12 @@ async def test_one_purge_takes_fifty_thousand_urls_with_one_line(proxy, origin):
 async def test_purged_copy_stays_gone_when_the_store_evicts_the_ledger(
     start, memcached, store, monkeypatch, is_recent
 ):
-    monkeypatch.setattr("swrproxy.entries.ledger._REPEATED_MICROSECONDS", 10**9 * is_recent)
+    monkeypatch.setattr("swrproxy.entries.ledger.REPEATED_MICROSECONDS", 10**9 * is_recent)
     one, two = await start(), await start()
     for target in ("/purged", "/kept"):
         for node in (one, two):
             await node.fill(target)
-    async with two.app.ledger._lock:  # it has not heard of the purge when the record goes
+    async with two.cut_off_from_the_ledger():  # so it has not heard of the purge
         await one.purge(url="/purged")
         memcached.say(f"delete {store['namespace']}:{{purges}}", b"\r\n")
     for node in (one, two, one, two):
@@ -242,16 +242,14 @@ async def test_purged_copy_stays_gone_when_the_store_evicts_the_ledger(
 
 
 @on_stores("memcached")
-async def test_purged_copy_stays_gone_when_the_store_evicts_an_old_page(
-    start, clock, memcached, store
-):
+async def test_purged_copy_stays_gone_when_the_store_evicts_an_old_page(start, clock, memcached):
     proxy = await start()
     await proxy.fill()
     await proxy.purge(url="/")
     for number in range(150):
         proxy.app.ledger.add(Purge(By.TAG, selector(By.TAG, b"%d" % number), clock()))
     await proxy.app.sync()
-    page = f"{store['namespace']}:{{purges}}:{proxy.app.ledger._ledger}:0"
+    page = await proxy.first_ledger_page()
     await proxy.stop()  # or it would put the page back
     assert memcached.say(f"delete {page}", b"\r\n") == "DELETED\r\n"
     assert await cached(await start(), ["/"]) == []
@@ -329,7 +327,7 @@ async def test_change_made_while_a_route_did_not_cache_is_not_missed(proxy, conf
 @on_stores("memcached")
 async def test_own_invalidation_holds_before_the_store_has_it(start):
     one, two = await start(), await start()
-    async with one.app.ledger._lock:  # it neither reads the ledger nor adds to it
+    async with one.cut_off_from_the_ledger():
         await two.purge(url="/other")
         await two.fill()
         await one.get(method="PUT")
@@ -413,16 +411,19 @@ async def test_purged_copy_does_not_keep_an_error_with_a_lifetime_out_of_the_sto
 @on_stores("redis")
 async def test_endless_purges_hold_up_no_miss(start, monkeypatch):
     proxy = await start()
-    ledger = proxy.app.ledger
-    exchange = ledger._exchange
+    store = proxy.app.stores[0]
 
-    async def exchange_and_meet_a_write():
-        has_succeeded = await exchange()
-        ledger.add(Purge(By.TAG, selector(By.TAG, b"busy"), 0))
-        return has_succeeded
+    def write():
+        proxy.app.ledger.add(Purge(By.TAG, selector(By.TAG, b"busy"), 0))
+
+    async def swap_and_meet_a_write(key, *rest, usual=store.swap):
+        if key == proxy.ledger_key:
+            write()
+        return await usual(key, *rest)
 
     with monkeypatch.context() as patch:
-        patch.setattr(ledger, "_exchange", exchange_and_meet_a_write)
+        patch.setattr(store, "swap", swap_and_meet_a_write)
+        write()
         async with asyncio.timeout(10):
             assert (await proxy.get()).status == 200
             await proxy.purge(all=True)

@@ -262,7 +262,7 @@ async def test_hit_that_closes_is_answered_before_a_connection_is_set_up(
 ):
     origin.answers(body := os.urandom(size))
     monkeypatch.setattr(limits, "SILENT_TIME", 60)
-    proxy.app._public.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 16384)
+    proxy.socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 16384)
     loop, made, admit = asyncio.get_running_loop(), [], proxy.app.listener.admit
     monkeypatch.setattr(proxy.app.listener, "admit", lambda new: made.append(new) or admit(new))
     for _ in range(5):

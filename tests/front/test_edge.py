@@ -225,7 +225,7 @@ async def test_reload_ends_the_trust_in_a_connection_that_is_still_arriving(
     server = {"tls_cert": pem, "tls_key": pem} if has_tls else {}
     proxy = await start(server=server | {"trusted_proxies": ["127.0.0.1"]})
     wire = await proxy.connect()
-    await until(proxy.app.listener._count)
+    await proxy.get("/accepted-after-it", ssl=servers.trusting(pem) if has_tls else None)
     proxy.app.reload(config_of(configure(server=server)))
     if has_tls:
         await wire.writer.start_tls(servers.trusting(pem), server_hostname="127.0.0.1")

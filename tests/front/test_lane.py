@@ -4,6 +4,7 @@ import asyncio
 import os
 import random
 import re
+from collections import Counter
 
 import pytest
 
@@ -102,14 +103,19 @@ async def converse(node, pieces):
     return before + refused
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-async def test_same_streams_get_the_same_bytes_in_every_lane(start, origin, seed, monkeypatch):
-    chance, handled, exchange = random.Random(seed), [], Handler._exchange
+@pytest.fixture
+def past_the_lanes(monkeypatch):
+    """Counts the requests that no lane answered, for each handler in the order of its first."""
+    handled, start = Counter(), Handler.start
     monkeypatch.setattr(
-        Handler,
-        "_exchange",
-        lambda self, *rest: handled.append(self._router) or exchange(self, *rest),
+        Handler, "start", lambda self, *rest: handled.update([self]) or start(self, *rest)
     )
+    return handled
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+async def test_same_streams_get_the_same_bytes_in_every_lane(start, origin, seed, past_the_lanes):
+    chance, handled = random.Random(seed), past_the_lanes
     origin.script(answer)
     routes = [
         {},
@@ -129,7 +135,7 @@ async def test_same_streams_get_the_same_bytes_in_every_lane(start, origin, seed
         pieces = [stream[a:b] for a, b in zip([0, *cuts], [*cuts, len(stream)], strict=True)]
         pieces = requests if chance.random() < 0.3 else pieces
         assert len({await converse(node, pieces) for node in nodes}) == 1, stream
-    *_, with_lane, without = (handled.count(node.app.router) for node in nodes)
+    *_, with_lane, without = handled.values()  # by node
     assert with_lane < 0.9 * without
     totals = [(await node.stats())["total"] for node in nodes]
     assert len({(total["hit"], total["stale"]) for total in totals}) == 1
@@ -283,15 +289,12 @@ async def test_every_lane_agrees_through_purges_reloads_and_time(
 
 
 async def test_lane_answers_304s_and_gets_the_connection_back_after_a_body(
-    proxy, origin, monkeypatch
+    past_the_lanes, proxy, origin
 ):
     origin.answers(etag='"v"')
-    wire, handled, exchange = await proxy.connect(), [], Handler._exchange
-    monkeypatch.setattr(
-        Handler, "_exchange", lambda *arguments: handled.append(1) or exchange(*arguments)
-    )
+    wire = await proxy.connect()
     await wire.ask()
     assert (await wire.ask(if_none_match='"v"')).status == 304
     await wire.ask("/form", "POST", body=b"x")
     assert (await wire.ask()).text == "answer 1"
-    assert len(handled) == 2
+    assert past_the_lanes.total() == 2

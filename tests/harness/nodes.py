@@ -7,14 +7,16 @@ import re
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
+from unittest.mock import patch
 from urllib.parse import urlencode
 
 from swrproxy.app.worker import App
 from swrproxy.config.addresses import Address, url
 from swrproxy.config.build import build
 from swrproxy.config.source import Document
+from swrproxy.entries.ledger import PAGES
 from swrproxy.processes.runtime import bind
 from swrproxy.telemetry.log import Log
 from tests.harness.forks import COMMAND, popen
@@ -174,7 +176,7 @@ class Proxy(Node):
             bind(config.admin.listen or Address("127.0.0.1", 0)),
         )
         self.port, self.admin_port = public.getsockname()[1], admin.getsockname()[1]
-        self.app = App(config, self.log, public, clock=clock)
+        self.socket, self.app = public, App(config, self.log, public, clock=clock)
         await self.app.serve(admin, lane=lane)
         return self
 
@@ -185,6 +187,33 @@ class Proxy(Node):
     def request_for(self, target):
         return self.app.router.request_for(url(f"http://site.test{target}"))
 
+    @property
+    def ledger_key(self):
+        return f"{self.app.config.store.namespace}:{{purges}}"
+
+    async def first_ledger_page(self):
+        """Its key in the store."""
+        (stored,) = await self.app.stores[0].get([self.ledger_key])
+        return f"{self.ledger_key}:{PAGES.load(self.ledger_key, stored).ledger}:0"
+
+    @asynccontextmanager
+    async def cut_off_from_the_ledger(self):
+        """Meanwhile it neither reads the ledger nor adds to it, as the store does not answer."""
+        store, is_waiting, may_go_on = self.app.stores[0], asyncio.Event(), asyncio.Event()
+
+        async def get(keys, usual=store.get):
+            if self.ledger_key in keys:
+                is_waiting.set()
+                await may_go_on.wait()
+            return await usual(keys)
+
+        with patch.object(store, "get", get):
+            await is_waiting.wait()
+            try:
+                yield
+            finally:
+                may_go_on.set()
+
     async def has_waiters(self, count):
         await until(lambda: self.waiters >= count)
 
@@ -192,7 +221,7 @@ class Proxy(Node):
         """Wait until no fetch is under way or due. A slice is read before it is finished."""
         await self.app.backlog.tick()
         app = self.app
-        work = (app.flights, app.backlog, app.compressor, app.large._fetches if app.large else ())
+        work = (app.flights, app.backlog, app.compressor, app.large.fetches if app.large else ())
         await until(lambda: not any(map(len, work)))
 
     async def fill(self, target="/", **options):

@@ -61,7 +61,7 @@ class Origin:
 
     async def start(self, address="127.0.0.1", port=None, ssl=None):
         self._server = await asyncio.start_server(
-            self._serve, address, port or self.port, ssl=ssl, limit=1 << 20, backlog=2048
+            self.serve, address, port or self.port, ssl=ssl, limit=1 << 20, backlog=2048
         )
         self.port = self._server.sockets[0].getsockname()[1]
         self.url = f"http://127.0.0.1:{self.port}"
@@ -102,7 +102,7 @@ class Origin:
     async def has(self, count):
         await until(lambda: self.count >= count)
 
-    async def _serve(self, reader, writer):
+    async def serve(self, reader, writer):
         self._tasks.add(task := asyncio.current_task())
         try:
             with suppress(

@@ -236,7 +236,7 @@ async def test_text_from_a_request_cannot_add_a_setting(site, origin):
 async def test_audit_is_not_offered_a_unix_socket(start, origin, tmp_path_factory):
     path = tmp_path_factory.mktemp("s") / "o"
     origin.answers("page", set_cookie="PHPSESSID=1")
-    server = await asyncio.start_unix_server(origin._serve, path)
+    server = await asyncio.start_unix_server(origin.serve, path)
     proxy = await start(origin=f"unix://{path}:/base")
     for _ in range(4):
         await proxy.fill()

@@ -414,7 +414,7 @@ async def test_origin_on_a_unix_socket(start, origin, tmp_path_factory):
     path = tmp_path_factory.mktemp("s") / "a"
     proxy = await start(origin=f"unix://{path}:/base")
     assert (await proxy.get("/cold")).status == 502
-    server = await asyncio.start_unix_server(origin._serve, path)
+    server = await asyncio.start_unix_server(origin.serve, path)
     origin.answers(location="http://localhost/base/b")
     assert (await proxy.fill("/a")).headers["Location"] == "http://site.test/b"
     assert (origin.last.target, origin.last.headers["Host"]) == ("/base/a", "localhost")

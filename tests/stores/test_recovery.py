@@ -223,7 +223,7 @@ async def test_ledger_pages_outlast_a_full_memcached(start, own_server, clock, o
     for number in range(150):
         await proxy.get(f"/form/{number}", "POST")
     await proxy.app.sync()
-    page = f"ns:{{purges}}:{proxy.app.ledger._ledger}:0"
+    page = await proxy.first_ledger_page()
     (stored,) = await proxy.app.stores[0].get([page])
     for number in range(3000):  # of its size, so that they compete with it
         await proxy.app.stores[0].set(f"{page}:{number}", stored, 600)

@@ -120,7 +120,7 @@ async def test_redis_with_a_password_and_tls(start, own_server, tmp_path):
 
 class TestSqlite:
     async def test_file_stays_within_its_size_and_keeps_what_is_read(self, tmp_path, monkeypatch):
-        monkeypatch.setattr("swrproxy.stores.sqlite._USED_PRECISION", 0)
+        monkeypatch.setattr("swrproxy.stores.sqlite.USED_PRECISION", 0)
         store = SqliteStore(str(path := tmp_path / "new" / "cache.db"), 2 * limits.MIB)
         await store.set("popular", b"x", 60)
         for number in range(500):
