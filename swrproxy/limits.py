@@ -131,4 +131,5 @@ AUDIT_NAMES = 16  # cookies of a site, and parameters of a URL
 AUDIT_RATE = 20
 AUDIT_TIME = 100
 AUDIT_SLOW_TIME = 600  # what that may grow to for a slow origin
+AUDIT_SLOW_PAGE = 1.0  # seconds, from which audit writes max_wait
 AUDIT_BODY = 2 * MIB

@@ -65,6 +65,7 @@ class Experiments:
         self._record.public |= {url.target for url in {*self._markup.links} & {*again.links}}
         control = await self._try(Change.NOTHING, ())
         page.is_erratic, control.likeness = not control.is_usual, Likeness(Verdict.SAME)
+        page.seconds = min(sample.seconds for sample in usual.samples)
         self._record.pages.append(page)
         for sample in usual.samples:
             self._crawler.note_cookies(sample)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from ipaddress import ip_address
 from typing import Any
 
+from swrproxy import limits
 from swrproxy.audit import signs
 from swrproxy.audit.asker import ADDRESS
 from swrproxy.audit.crawl import parameters
@@ -60,6 +61,7 @@ class Proposal:
         self._least, self.why_uncached = dict(self.settings), ""
         self.sessions: list[str] = []  # cookies that every stranger is given, and can do without
         self.expects_purges = False
+        self.slow: list[Page] = []  # of those that are stored
         self._html = [page for page in record.pages if page.is_html and page.answer.status == 200]
         tried = record.probes(Change.ADDRESS)
         differing = (page for page, probe in tried if probe.likeness.verdict is Verdict.DIFFERENT)
@@ -91,6 +93,7 @@ class Proposal:
             self._force_if_all_is_private()
             self._accept_purges()
             self.replay = self._mended()
+            self._spare_the_waiting()
             if 2 * sum(page.is_html for page in self.by_address) > len(self._html) > 0:
                 self.replay = self._uncached("most pages follow the client's address")
         except ConfigError:
@@ -206,6 +209,12 @@ class Proposal:
                 host = self._origin.host.replace("localhost", "127.0.0.1").strip("[]")
                 self.settings["server.purge_from"] = [str(ip_address(host))]
 
+    def _spare_the_waiting(self) -> None:
+        """Only a copy that the origin lets be served stale can stand in for a slow page."""
+        self.slow = [page for page in self.replay.copies if page.seconds >= limits.AUDIT_SLOW_PAGE]
+        if any(self.replay.copies[page].stale_if_error for page in self.slow):
+            self.settings |= {"max_wait": "500ms", "stale_if_error": "30d"}
+
     def _replay(self) -> Replay:
         return Replay(config_of(self.settings), self._record, self._origin)
 
@@ -224,6 +233,7 @@ class Proposal:
 
     def _uncached(self, why: str) -> Replay:
         self.settings, self.why_uncached = self._least | {"cache": False}, why
+        self.slow = []
         return self._replay()
 
     def _mend(self, mistake: Mistake) -> bool:

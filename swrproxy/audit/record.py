@@ -47,6 +47,7 @@ class Page:
     is_asset: bool
     probes: list[Probe] = field(default_factory=list)  # the first has nothing changed
     is_html: bool = False
+    seconds: float = 0.0  # its quickest answer, so that a cold start does not count
     is_erratic: bool = False  # it does not even look like itself
     form_tokens: list[str] = field(default_factory=list)  # fields that each stranger gets anew
     uses: set[str] = field(default_factory=set)  # cookies that change it as soon as it has set them

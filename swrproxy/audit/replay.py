@@ -39,6 +39,7 @@ class Replay:
         self._router, self._site, self._origin = Router(config.routes), record.site, origin
         self.mistakes: list[Mistake] = []
         self.outcomes: dict[Page, Reason] = {}  # for a stranger, of the pages that have a route
+        self.copies: dict[Page, Entry] = {}  # that a stranger's visit leaves
         for page in record.pages:
             try:
                 requests = {probe: self._request(probe) for probe in page.probes}
@@ -74,6 +75,8 @@ class Replay:
             self.outcomes.setdefault(page, Reason.STORED if isinstance(entry, Entry) else entry)
             if not isinstance(entry, Entry) or storing.is_failure(entry.status):
                 continue
+            if probe is page.probes[0]:
+                self.copies[page] = entry
             key, now = variant_key(request, entry.vary), entry.received
             for victim, asked in requests.items():
                 if (

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from swrproxy.audit.proposal import Proposal
 from swrproxy.audit.record import Record
+from swrproxy.config.units import spoken
 from swrproxy.insight.finding import listed
 from swrproxy.policy.reasons import Reason
 
@@ -38,7 +39,25 @@ def warnings_of(record: Record, proposal: Proposal) -> Iterator[str]:
             if is_named
             else "Put its address in server.purge_from."
         )
+    yield from _slow_pages(proposal)
     yield from _nothing_stored(proposal)
+
+
+def _slow_pages(proposal: Proposal) -> Iterator[str]:
+    if not proposal.slow:
+        return
+    took = f"Pages take up to {spoken(max(page.seconds for page in proposal.slow))}."
+    if "max_wait" in proposal.settings:
+        yield (
+            f"{took} With max_wait, a visitor waits half a second for a new copy, and then gets "
+            "the old one. stale_if_error lets that copy be up to 30 days old: shorten it, or add "
+            "keep_fresh, if that is too old."
+        )
+    else:
+        yield (
+            f"{took} Their copies may not be served stale, so visitors will wait again whenever "
+            'one expires. To end that, set origin_cache_control = "override", a ttl and max_wait.'
+        )
 
 
 def _nothing_stored(proposal: Proposal) -> Iterator[str]:

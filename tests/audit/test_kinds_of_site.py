@@ -48,6 +48,29 @@ async def test_slow_origin_gets_more_time_and_fewer_trials(origin, monkeypatch):
     assert origin.count < 24 and "# The origin is slow" in report["toml"]
 
 
+async def test_nobody_waits_twice_for_an_origin_that_was_found_slow(
+    origin, serve, clock, monkeypatch
+):
+    origin.answers("old")
+    assert "max_wait" not in await route(origin)
+    monkeypatch.setattr(limits, "AUDIT_SLOW_PAGE", 0)
+    assert "With max_wait" in " ".join((await audited(origin))["warnings"])
+    proxy = await serve()
+    await proxy.fill()
+    clock.advance(7 * 86400)
+    origin.hold()
+    answer = await proxy.get()
+    origin.release()
+    assert answer.text == "old" and "stale-if-slow" in answer.cache
+
+
+async def test_slow_origin_that_forbids_stale_copies_is_promised_nothing(origin, monkeypatch):
+    monkeypatch.setattr(limits, "AUDIT_SLOW_PAGE", 0)
+    origin.answers("page", cache_control="max-age=60, must-revalidate")
+    assert "max_wait" not in await route(origin)
+    assert "will wait again" in " ".join((await audited(origin))["warnings"])
+
+
 async def test_page_whose_difference_was_not_followed_up_is_not_shared(origin):
     @origin.script
     def _(exchange):
