@@ -24,9 +24,22 @@ _CONFIG = """
 [defaults]
 origin = "{origin}"
 ttl = "{ttl}s"
+stale_while_revalidate = "30d"
 
 [[route]]
 name = "reports"
+
+[[route]]
+name = "news"
+path = "/news"
+keep_fresh = "2/s"
+
+[[route]]
+name = "prices"
+path = "/prices"
+stale_while_revalidate = 0
+stale_if_error = "30d"
+max_wait = "200ms"
 
 [[route]]
 name = "exports"
@@ -91,35 +104,57 @@ async def _start_origin(bound: socket.socket) -> web.ServerRunner:
     return origin
 
 
+class _Visitor:
+    """Shows each answer, and keeps the waits for the pages that it had asked for before."""
+
+    def __init__(self, session: aiohttp.ClientSession, proxy: str) -> None:
+        self._session, self._proxy, self._seen = session, proxy, set[str]()
+        self.later_waits: list[float] = []
+
+    async def ask(self, title: str, *paths: str, body: str | None = None) -> None:
+        click.secho(title, bold=True)
+        click.echo("".join(await asyncio.gather(*(self._get(path, body) for path in paths))))
+
+    async def _get(self, path: str, body: str | None) -> str:
+        began, method = time.monotonic(), "POST" if body else "GET"
+        async with self._session.request(method, self._proxy + path, data=body) as response:
+            text = (await response.text()).strip()
+        asked, seconds = " ".join(filter(None, (method, path, body))), time.monotonic() - began
+        if asked in self._seen:
+            self.later_waits.append(seconds)
+        self._seen.add(asked)
+        took = click.style(f"{seconds * 1000:,.1f} ms", fg="cyan")
+        return (
+            f"  {asked} -> {response.status} in {took}: {text}\n"
+            f"  Cache-Status: {response.headers['Cache-Status']}\n"
+        )
+
+
 async def _show(origin: str, proxy: str, admin: str, once: bool) -> None:
     click.echo(f"The origin at {origin} takes {_ORIGIN_TIME} s for every answer.")
     click.echo(f"swrproxy at {proxy} keeps its answers fresh for {_TTL} s.\n")
     async with aiohttp.ClientSession() as session:
-
-        async def ask(title: str, path: str, body: str | None = None) -> None:
-            click.secho(title, bold=True)
-            began = time.monotonic()
-            method = "POST" if body else "GET"
-            async with session.request(method, proxy + path, data=body) as response:
-                text = (await response.text()).strip()
-            asked = " ".join(filter(None, (method, path, body)))
-            took = click.style(f"{(time.monotonic() - began) * 1000:,.1f} ms", fg="cyan")
-            click.echo(f"  {asked} -> {response.status} in {took}: {text}")
-            click.echo(f"  Cache-Status: {response.headers['Cache-Status']}\n")
-
-        await ask("A miss: the first request waits for the origin.", "/report")
-        await ask("A hit: the next one does not.", "/report")
+        visitor = _Visitor(session, proxy)
+        ask = visitor.ask
+        await ask("The first visitor of each page waits.", "/report", "/prices", "/news")
         stale_at = time.monotonic() + _TTL + 0.1
-        await ask('A POST: with post = "cache", its body is part of the key.', "/search", "q=tea")
-        await ask("The same POST is a hit.", "/search", "q=tea")
+        await ask("A hit: the next one does not.", "/report", "/news")
+        await ask('With post = "cache", a body is part of the key.', "/search", body="q=tea")
+        await ask("The same POST is a hit.", "/search", body="q=tea")
         await asyncio.sleep(stale_at - time.monotonic())
-        await ask(
-            "A stale hit: the copy has expired, and is served while it is refreshed.", "/report"
-        )
+        await ask("The copy has expired. It is served at once, and refreshed.", "/report")
+        await ask('With max_wait = "200ms", the origin has that long to do better.', "/prices")
         await ask('A 202: with on_miss = "accept", not even the first request waits.', "/export")
-        await asyncio.sleep(_ORIGIN_TIME + 0.3)
-        await ask("The refresh has finished in the background.", "/report")
-        await ask("So has the fetch behind the 202.", "/export")
+        await asyncio.sleep(_ORIGIN_TIME + 1)
+        await ask("Those fetches have finished in the background.", "/report", "/prices", "/export")
+        await ask("With keep_fresh, this page was renewed before anybody asked.", "/news")
+    waits = visitor.later_waits
+    click.secho(
+        f"Nobody waits twice: {len(waits)} requests were for a page that had been asked for "
+        f"before,\nand the slowest took {max(waits) * 1000:,.0f} ms. "
+        f"The origin takes {_ORIGIN_TIME * 1000:,} ms.\n",
+        bold=True,
+    )
     if not once:
         click.secho("Still serving; Ctrl-C stops it. Try:", bold=True)
         click.echo(f"  {admin}/  (the dashboard)")

@@ -8,6 +8,7 @@ import signal
 import socket
 import subprocess
 import sys
+from collections import defaultdict
 from contextlib import ExitStack, suppress
 
 import pytest
@@ -54,18 +55,22 @@ async def test_serve_needs_no_file_and_flags_win_over_the_environment(tmp_path):
     assert proxy.returncode == 0
 
 
-async def test_demo_shows_a_miss_a_hit_a_stale_hit_and_a_202():
+async def test_demo_shows_that_nobody_waits_twice():
     result = await run("demo", "--once")
-    shown = re.findall(r"-> (\d+) .*\n  Cache-Status: swrproxy; (fwd|hit; ttl=-?)", result.stdout)
-    assert "POST /search q=tea -> 200" in result.stdout
-    assert [shown.pop(2) for _ in range(2)] == shown[:2]
-    assert shown[:4] == [
-        ("200", "fwd"),
-        ("200", "hit; ttl="),
-        ("200", "hit; ttl=-"),
-        ("202", "fwd"),
-    ]
-    assert (result.returncode, result.stderr) == (0, "")
+    shown = defaultdict(list)
+    for path, said in re.findall(r" (/\w+).* -> (\d+ .*\n.*)", result.stdout):
+        shown[path].append(said)
+    expected = {
+        "/report": ["stored", r"hit; ttl=\d", "hit; ttl=-", r"hit; ttl=\d"],
+        "/prices": ["stored", "stale-if-slow", r"hit; ttl=\d"],
+        "/news": ["stored", r"hit; ttl=\d", r"hit; ttl=\d"],
+        "/search": ["stored", "hit"],
+        "/export": ["^202", "hit"],
+    }
+    for path, patterns in expected.items():
+        assert all(re.search(*pair) for pair in zip(patterns, shown[path], strict=True)), path
+    slowest = re.search(r"(?s)Nobody waits twice: 9 .* slowest took (\d+) ms", result.stdout)
+    assert slowest and (result.returncode, result.stderr) == (0, "")
 
 
 async def test_demo_origin_runs_by_itself():
