@@ -9,8 +9,8 @@ from aiohttp import web
 from swrproxy import limits
 from swrproxy.admin import copies, listing, messages
 from swrproxy.admin.member import Team
-from swrproxy.entries.memory import MemoryTier
-from swrproxy.insight import advice
+from swrproxy.entries.tiers import Tiers
+from swrproxy.insight import advice, waits
 from swrproxy.insight.traffic import Traffic
 from swrproxy.policy.reasons import RefusedError
 from swrproxy.policy.requests.routing import Router
@@ -21,14 +21,20 @@ _ROWS, _MOST_ROWS = 10, 100
 
 
 def questions(
-    traffic: Traffic, past: history.History, memory: MemoryTier, router: Router, clock: Clock
+    traffic: Traffic,
+    waited: waits.WaitCounts,
+    past: history.History,
+    tiers: Tiers,
+    router: Router,
+    clock: Clock,
 ) -> dict[str, Callable[..., Awaitable[Any]]]:
     """What a worker answers for these routes."""
+    memory = tiers.memory
 
     async def tell_traffic() -> dict[str, Any]:
-        return traffic.report() | {
-            "full_memory": memory.table.capacity if memory.table.evictions else None
-        }
+        is_too_small = memory.table.evictions and tiers.shared is None
+        full = memory.table.capacity if is_too_small else None
+        return traffic.report() | {"full_memory": full, "waits": waited.report()}
 
     async def tell_history() -> list[Any]:
         return list(past.points)
@@ -70,7 +76,10 @@ class Insights:
     async def _advice(self, _: web.Request) -> web.Response:
         reports, router = await self._ask("traffic"), self._router
         memory = next(filter(None, (report["full_memory"] for report in reports)), None)
-        found = advice.advise(advice.merged(reports), router.routes, router.trusted_proxies, memory)
+        waited = waits.by_route([report["waits"] for report in reports])
+        found = advice.advise(
+            advice.merged(reports), waited, router.routes, router.trusted_proxies, memory
+        )
         return web.json_response({"advice": found})
 
     async def _entries(self, request: web.Request) -> web.Response:

@@ -37,6 +37,7 @@ from swrproxy.front.lanes.ready import ReadyReplies
 from swrproxy.front.listener import Listener
 from swrproxy.front.purge_methods import PublicPurges
 from swrproxy.insight.traffic import Traffic
+from swrproxy.insight.waits import WaitCounts
 from swrproxy.origin.gate import Gate
 from swrproxy.origin.origins import Origins
 from swrproxy.origin.rates import ClientRates, Spend
@@ -77,7 +78,7 @@ class Parts:
     ) -> None:
         self.config, self.log, self.clock = config, log, clock
         self.counts, self.chores, self.traffic = Counts(), Tasks(), Traffic()
-        self.history = History(self.counts, clock)
+        self.history, self.waits = History(self.counts, clock), WaitCounts(self.counts, clock)
         namespace, servers = config.store.namespace, open_servers(config.store, node_store)
         self.stores = [Guard(server, namespace, log) for server in servers]
         self.store = _as_one(self.stores)
@@ -217,7 +218,7 @@ class Parts:
             samples=self.samples,
         )
         member.questions |= insights.questions(
-            self.traffic, self.history, self.memory, self.router, self.clock
+            self.traffic, self.waits, self.history, self.tiers, self.router, self.clock
         )
         return member
 

@@ -126,6 +126,7 @@ class App(Parts):
         if self.ready is not None:
             self.ready.clear()
         self.traffic.clear()
+        self.waits.clear()
         self.log.set_style(config.server.access_log)
         if self.listener:
             self._configure_budgets()

@@ -68,6 +68,7 @@ def advice(found: list[dict[str, Any]]) -> None:
         said = (
             ("Evidence", each["evidence"]),
             ("Remedy", each.get("remedy")),
+            ("Effect", each.get("effect")),
             ("Risk", each["risk"]),
         )
         _labelled((label, text) for label, text in said if text)
@@ -164,6 +165,11 @@ def _cells(counts: dict[str, Any]) -> list[str]:
 
 
 def _state(answer: dict[str, Any]) -> Iterator[str]:
+    if waits := answer.get("waits"):
+        causes = ", ".join(f"{row['count']} {row['cause']}" for row in waits)
+        yield f"Waited: {answer['total']['wait_ratio']:.1%} ({causes})"
+    if (age := answer["total"].get("mean_age")) is not None:
+        yield f"Mean age of the copies served: {spoken(age)}"
     yield mode(answer)
     memory = answer["memory"]
     size = f"{memory['bytes'] / 2**20:.1f} of {memory['limit'] / 2**20:.0f} MiB"

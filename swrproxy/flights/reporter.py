@@ -50,4 +50,4 @@ class Reporter:
         if answer and is_new and isinstance(result, Stored) and not result.entry.slices:
             known = self._memory.variants(request)
             variants = len(known.keys) if known else 0
-            traffic.stored(request, result.entry, answer, variants, self._memory.purges.position)
+            traffic.stored(request, result.entry, answer, variants)

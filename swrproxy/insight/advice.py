@@ -9,12 +9,11 @@ from dataclasses import asdict
 from math import ceil
 from typing import Any
 
-from swrproxy import limits
-from swrproxy.insight import writing
 from swrproxy.insight.finding import ENOUGH, SHOWN, Advice, listed, sums
 from swrproxy.insight.route_advice import RouteAdviser
 from swrproxy.insight.signs import Sign, tallies
 from swrproxy.insight.tally import Row, Tally
+from swrproxy.insight.waits import Waits
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.proxies import Networks
 from swrproxy.policy.requests.request import Route
@@ -46,14 +45,18 @@ def top(summed: dict[Sign, Tally], count: int) -> dict[str, Any]:
 
 
 def advise(
-    summed: dict[Sign, Tally], routes: list[Route], trusted: Networks, memory: int | None
+    summed: dict[Sign, Tally],
+    waits: dict[str, Waits],
+    routes: list[Route],
+    trusted: Networks,
+    memory: int | None,
 ) -> list[dict[str, Any]]:
-    """Best first. `memory` is a worker's, if it has had to evict."""
+    """Best first. `memory` is a worker's, if it has had to evict and has no store behind it."""
     rows = {sign: tally.rows() for sign, tally in summed.items()}
-    found = [*_about_proxies(rows[Sign.PROXY], trusted), *_about_memory(rows[Sign.EVICTED], memory)]
+    found = [*_about_proxies(rows[Sign.PROXY], trusted)]
     for route in routes:
-        found += RouteAdviser(route, rows).advice()
-    found.sort(key=lambda advice: (-advice.seconds, -advice.requests))
+        found += RouteAdviser(route, rows).advice(waits.get(route.name, Waits()), memory)
+    found.sort(key=_gain, reverse=True)
     return [asdict(advice) for advice in found]
 
 
@@ -80,12 +83,6 @@ def _is_near(text: str, trusted: Networks) -> bool:
     return address.is_private and not any(address in network for network in trusted)
 
 
-def _about_memory(rows: list[Row], memory: int | None) -> Iterator[Advice]:
-    if memory and sums(rows)[0] >= 3 * ENOUGH:
-        yield Advice(
-            "Give the memory tier more room",
-            f"At least {sums(rows)[0]} copies were evicted and fetched again while still fresh.",
-            "Each worker can grow by that much. It takes a restart.",
-            "# In [store]:\n" + writing.lines({"memory": f"{ceil(2 * memory / limits.MIB)}MiB"}),
-            *sums(rows),
-        )
+def _gain(advice: Advice) -> tuple[float, ...]:
+    """Visitors' waiting comes before the origin's time."""
+    return (1, advice.requests) if advice.effect else (0, advice.seconds, advice.requests)

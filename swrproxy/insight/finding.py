@@ -20,6 +20,7 @@ class Advice:
     route: str | None = None
     remedy: str = ""  # in words, for what takes a judgement
     command: str = ""  # that tests it
+    effect: str = ""  # on the share who wait
 
 
 def sums(rows: list[Row]) -> tuple[int, float]:

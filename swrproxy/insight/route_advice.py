@@ -10,6 +10,8 @@ from swrproxy.insight import writing
 from swrproxy.insight.finding import ENOUGH, SHOWN, Advice, listed, sums
 from swrproxy.insight.signs import Sign
 from swrproxy.insight.tally import Row
+from swrproxy.insight.wait_advice import WaitAdviser
+from swrproxy.insight.waits import Waits
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.request import Route
 
@@ -25,11 +27,18 @@ class RouteAdviser:
             for sign, each in rows.items()
         }
 
-    def advice(self) -> Iterator[Advice]:
+    def advice(self, waits: Waits, memory: int | None) -> Iterator[Advice]:
         yield from filter(None, (self._host(),))
-        if self._settings.cache:
-            yield from filter(None, (self._passes(), self._variants(), self._too_large()))
-            yield from filter(None, (self._compression(), self._staleness(), *self._posts()))
+        if not self._settings.cache:
+            return
+        by_cause = {"pass": self._passes(), "variant": self._variants()}
+        ours = sum(count for (who,), count, _ in self._rows[Sign.STALE_TIME] if who == "route")
+        stored = sum(row[1] for row in self._rows[Sign.STALE_TIME])
+        adviser = WaitAdviser(self._settings, waits, ours / stored if stored else 1, memory)
+        if largest := adviser.advice(by_cause):
+            by_cause[largest[0]] = largest[1]
+        yield from filter(None, (*by_cause.values(), self._too_large()))
+        yield from filter(None, (self._compression(), self._staleness(), *self._posts()))
 
     def _often(self, sign: Sign) -> list[Row]:
         return [row for row in self._rows[sign] if row[1] >= ENOUGH]

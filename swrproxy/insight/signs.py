@@ -18,7 +18,7 @@ class Sign(StrEnum):
     OWN_ADDRESS = "own_address"  # URL of a page that links to the origin itself
     UNCOMPRESSED = "uncompressed"
     STALE = "stale"  # URL
-    EVICTED = "evicted"  # a copy that was fetched again within its lifetime
+    STALE_TIME = "stale_time"  # who set a stored copy's: "route" or "origin"
     PROXY = "proxy"  # the address of a peer that forwards
 
 

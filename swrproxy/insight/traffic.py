@@ -13,7 +13,7 @@ from swrproxy.insight.signs import Sign, tallies
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.messages.forwarding import SAFE_METHODS
 from swrproxy.policy.reasons import Outcome, Reason
-from swrproxy.policy.requests.keys import credential_names, variant_key
+from swrproxy.policy.requests.keys import credential_names
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.storage import encodings
 from swrproxy.policy.storage.storing import Answer, cookies_set_by
@@ -34,16 +34,15 @@ class Traffic:
     def clear(self) -> None:
         """After a reload, the evidence is about other settings."""
         self._tallies = tallies()
-        # These are compared but never reported. They hold hashes, and each is a table of slots.
-        self._posts: dict[int, int] = {}
-        self._copies: dict[int, tuple[int, float, int]] = {}
+        self._posts: dict[int, int] = {}  # hashes, in a table of slots; never reported
 
     def report(self) -> dict[str, Any]:
         return {sign.value: tally.rows() for sign, tally in self._tallies.items()}
 
     async def fade(self) -> None:
-        for tally in self._tallies.values():
-            tally.fade()
+        for sign, tally in self._tallies.items():
+            if sign is not Sign.STALE_TIME:  # it is read with the waits, which do not fade
+                tally.fade()
 
     def looks_at_next(self) -> bool:
         """Call this before `asked` and `stored`. It bounds the time that they take."""
@@ -116,10 +115,8 @@ class Traffic:
         if not request.route.settings.refresh_ahead:
             self._add(Sign.STALE, request, 0, names.url(request))
 
-    def stored(
-        self, request: Request, entry: Entry, answer: Answer, variants: int, purges: int
-    ) -> None:
-        """A client's miss has been stored. `purges` changes with every purge."""
+    def stored(self, request: Request, entry: Entry, answer: Answer, variants: int) -> None:
+        """A client's miss has been stored."""
         seconds, settings = entry.received - entry.requested, request.route.settings
         is_large = len(entry.body) >= _LARGE and encodings.is_compressible(answer.headers, None)
         if is_large and not settings.compress and encodings.codings(request.headers):
@@ -133,10 +130,6 @@ class Traffic:
             self._add(
                 Sign.VARIANTS, request, seconds, varied[: names.LONGEST_URL].decode("latin-1")
             )
-        if request.route.vary.issuperset(entry.vary):
-            key, mark = hash(variant_key(request, entry.vary)), hash(purges)
-            held, until, then = self._copies.get(key % limits.COMPARED_SLOTS, (0, 0.0, 0))
-            if (held, then) == (key, mark) and entry.requested < until:
-                self._add(Sign.EVICTED, request, seconds)
-            if held == key or entry.requested >= until:  # so a large working set is sampled
-                self._copies[key % limits.COMPARED_SLOTS] = key, entry.fresh_until, mark
+        is_ours = entry.stale_while_revalidate == settings.stale_while_revalidate
+        is_ours &= entry.reusable and not entry.must_revalidate
+        self._add(Sign.STALE_TIME, request, 0, "route" if is_ours else "origin")

@@ -56,6 +56,7 @@ async def test_what_would_share_more_is_left_to_audit(site, origin, title):
     (one,) = await advised(proxy)
     assert title in one["title"] + one["evidence"] and one["toml"] == ""
     assert one["command"].startswith(f"swrproxy audit {origin.url}")
+    assert one["effect"].startswith("At best, the share who wait on this route falls from 100.0%")
     printed = (await proxy.command("advise")).stdout
     assert one["command"] in printed and pasted(printed) == ""
 
@@ -129,9 +130,71 @@ async def test_popular_key_that_goes_stale(site, clock):
 
 async def test_memory_that_is_too_small(site, origin):
     proxy = await site(top='store.memory = "64KiB"\n')
-    for number in range(300):
+    for number in range(600):
         await proxy.fill(f"/{number % 150}")
     assert (await advised(proxy))[0]["toml"] == '# In [store]:\nmemory = "1MiB"\n'
+
+
+async def rare_visits(proxy, clock):
+    """Five pages, each asked for twice every two hours. Returns how many of the 60 waited."""
+    before = await proxy.metric("waits_total")
+    for _ in range(6):
+        for number in range(10):
+            await proxy.fill(f"/{number % 5}")
+        clock.advance(7200)
+    return await proxy.metric("waits_total") - before
+
+
+async def test_advice_for_expired_copies_has_the_effect_that_it_names(site, clock):
+    proxy = await site()
+    assert await rare_visits(proxy, clock) == 30
+    printed = (await proxy.command("advise")).stdout
+    assert "from 50.0% to 8.3%" in " ".join(printed.split())
+    assert 'keep_fresh = "60/h"' in pasted(printed)
+    proxy.app.reload(config_of(proxy.text + pasted(printed)))
+    assert await advised(proxy) == []
+    assert await rare_visits(proxy, clock) == 5
+
+
+async def test_longer_stale_time_is_not_offered_where_the_origin_forbids_it(site, origin, clock):
+    proxy = await site()
+    origin.answers(cache_control="max-age=60, must-revalidate")
+    await rare_visits(proxy, clock)
+    (one,) = await advised(proxy)
+    assert not one["toml"] and 'origin_cache_control = "override"' in one["remedy"]
+    proxy.app.reload(config_of(proxy.text + 'origin_cache_control = "override"'))
+    await rare_visits(proxy, clock)
+    assert 'stale_while_revalidate = "30d"' in (await advised(proxy))[0]["toml"]
+
+
+@pytest.mark.parametrize(
+    ("route", "offered"),
+    [
+        ('max_wait = "1s"', ['stale_if_error = "30d"', 'keep_fresh = "60/h"']),
+        ('max_rate = "40/h"', ['stale_while_revalidate = "30d"', 'keep_fresh = "20/h"']),
+        ('keep_fresh = "9/d"', ['stale_while_revalidate = "30d"']),
+        ('key.headers = ["Authorization"]', []),
+    ],
+)
+async def test_advice_for_expired_copies_fits_the_routes_settings(site, clock, route, offered):
+    proxy = await site(route)
+    await rare_visits(proxy, clock)
+    (one,) = await advised(proxy)
+    assert one["toml"].splitlines()[1:] == offered and one["effect"]
+    config_of(proxy.text + one["toml"])
+
+
+async def test_largest_cause_of_waiting_is_the_one_advised_on(site):
+    proxy = await site()
+    for number in range(20):
+        await proxy.fill(f"/{number}")
+    (one,) = await advised(proxy)
+    assert "sitemap" in one["remedy"] and "20 of 20 requests" in one["evidence"]
+    for _ in range(21):
+        await proxy.purge(url="http://site.test/0")
+        await proxy.fill("/0")
+    await take_advice(proxy, "purged")
+    assert proxy.app.config.routes[0].keep_fresh
 
 
 async def test_undeclared_proxy_in_front(site):
@@ -215,13 +278,13 @@ def test_endless_names_leave_it_bounded_and_no_value_is_kept():
         entry = storing.assess(
             routes.request_for(url), storing.Answer(200, b"", [], {}, 0, NOW, NOW)
         )
-        traffic.stored(request, entry, answer, 0, 0)
+        traffic.stored(request, entry, answer, 0)
     report = traffic.report()
     assert max(map(len, report.values())) <= limits.TALLY_ROWS < sum(map(len, report.values()))
     assert max(len(part) for rows in report.values() for row in rows for part in row[0]) <= 200
     summed = advice.merged([report])
     assert "VALUE" not in repr(
-        (vars(traffic), report, advice.advise(summed, routes.routes, (), None))
+        (vars(traffic), report, advice.advise(summed, {}, routes.routes, (), None))
     )
 
 
