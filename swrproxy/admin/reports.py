@@ -7,6 +7,7 @@ from typing import Any
 from prometheus_client import generate_latest
 from prometheus_client.metrics_core import Metric as Family
 
+from swrproxy.insight.waits import CAUSES
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.requests.request import Route
 from swrproxy.telemetry.metrics import METRICS, Totals
@@ -46,6 +47,9 @@ def stats(totals: Totals, routes: list[Route]) -> dict[str, Any]:
     for (_, outcome, reason), count in totals["requests_total"].items():
         if outcome in (Outcome.PASS, Outcome.ERROR):
             reasons[Reason(reason)] += int(count)
+    causes: Counter[str] = Counter()
+    for (_, cause), count in totals["waits_total"].items():
+        causes[cause] += int(count)
     return {
         "total": _summary(totals, {labels[0] for labels in totals["requests_total"]} | {*regions}),
         "routes": {
@@ -55,6 +59,10 @@ def stats(totals: Totals, routes: list[Route]) -> dict[str, Any]:
             region: _summary(totals, [name for name in regions if regions[name] == region])
             for region in sorted(filter(None, set(regions.values())))
         },
+        "waits": [
+            {"cause": cause, "count": count, "why": CAUSES[cause]}
+            for cause, count in (+causes).most_common()
+        ],
         "not_cached": [
             {"reason": reason.value, "count": count, "why": reason.words, "advice": reason.advice}
             for reason, count in reasons.most_common()
@@ -101,11 +109,15 @@ def _summary(totals: Totals, routes: Iterable[str]) -> dict[str, Any]:
     outcomes = {outcome.value: int(count("requests_total", outcome)) for outcome in Outcome}
     requests = sum(outcomes.values())
     served = outcomes["hit"] + outcomes["stale"]
+    waited = int(count("waits_total"))
     events = ("started", "succeeded", "failed", "dropped")
     return {
         "requests": requests,
         **outcomes,
         "hit_ratio": round(served / requests, 4) if requests else None,
+        "waited": waited,
+        "wait_ratio": round(min(waited / requests, 1), 4) if requests else None,
+        "mean_age": round(count("served_age_seconds_total") / served, 3) if served else None,
         "request_seconds": count("request_seconds", "sum"),
         "origin_requests": int(count("origin_seconds", "+Inf")),
         "origin_seconds": count("origin_seconds", "sum"),

@@ -32,6 +32,7 @@ METRICS = {
     "origin_seconds": Metric("histogram", ("route",), "Time until the origin's answer began."),
     "origin_failures_total": Metric("counter", ("route", "reason"), "Failed origin requests."),
     "origin_seconds_saved_total": Metric("counter", ("route",), "Origin time that hits saved."),
+    "served_age_seconds_total": Metric("counter", ("route",), "Age of the copies that hits gave."),
     "origin_up": Metric("gauge", ("origin",), "0 while an origin is taken to be down.", min),
     "origin_requests": Metric("gauge", ("state",), "Origin requests in flight and waiting."),
     "refreshes_total": Metric("counter", ("route", "event"), "Background refreshes, by event."),
@@ -122,6 +123,7 @@ class Counts:
             yield from counts.request_seconds.samples("request_seconds", route, instant)
             yield from counts.origin_seconds.samples("origin_seconds", route)
             yield "origin_seconds_saved_total", (route,), counts.saved
+            yield "served_age_seconds_total", (route,), counts.age
         for (name, labels), count in self._others.items():
             yield name, tuple(map(str, labels)), count
 

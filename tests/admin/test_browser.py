@@ -76,6 +76,28 @@ async def test_dashboard_opens_with_history_advice_and_links(proxy, origin, cloc
     await expect(page.locator("#purged a")).to_have_text("site.test/1")
 
 
+async def test_dashboard_opens_with_who_waited_why_and_the_age_served(start, origin, clock, page):
+    proxy = await start(routes=[{}, {"path": "/export", "on_miss": "accept"}])
+    origin.hold()
+    crowd = proxy.burst(3)
+    await proxy.has_waiters(3)
+    assert [each.status for each in await proxy.burst(4, "/export")] == [202] * 4
+    origin.release()
+    await crowd
+    await proxy.settle()
+    clock.advance(40)
+    await proxy.burst(12)
+    await proxy.get("/other", "DELETE")
+
+    await page.goto(f"http://127.0.0.1:{proxy.admin_port}/")
+    first = page.locator("main > section").first
+    await expect(first.locator("b")).to_have_text(["40.0%", "40 s"])
+    await expect(first.locator("td:first-child")).to_have_text(["first", "pass"])
+    await expect(first.locator("td.number")).to_have_text(["35.0%", "5.0%"])
+    long, short = [await bar.bounding_box() for bar in await first.locator(".bar div").all()]
+    assert long["width"] / short["width"] == pytest.approx(7, 0.05)
+
+
 async def test_page_on_another_site_cannot_purge(proxy, origin, page):
     origin.answers("<p>Hello", content_type="text/html")
     await proxy.fill()
