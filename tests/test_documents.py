@@ -19,6 +19,7 @@ from swrproxy.cli.serve import FLAGS
 from swrproxy.config.schema import schema
 from swrproxy.config.settings import (
     SECTIONS,
+    AuthSettings,
     BypassSettings,
     KeySettings,
     NotWritesSettings,
@@ -71,6 +72,7 @@ def test_every_setting_is_documented_with_its_default():
         BypassSettings,
         NotWritesSettings,
         OriginAuthSettings,
+        AuthSettings,
     ):
         for field in fields(section):
             default = field.metadata["default"]

@@ -58,6 +58,7 @@ from swrproxy.telemetry.log import Log
 from swrproxy.telemetry.metrics import Counts, Sample
 
 if TYPE_CHECKING:
+    from swrproxy.cache.auth import Auth
     from swrproxy.disk.large import LargeAnswers
     from swrproxy.refresh.keep_fresh import KeepFresh
 
@@ -208,6 +209,12 @@ class Parts:
         )
 
     @cached_property
+    def auth(self) -> "Auth":
+        from swrproxy.cache.auth import Auth
+
+        return Auth(self.origins.exchanges, self.router.via, self.log, self.clock)
+
+    @cached_property
     def member(self) -> Member:
         member = Member(
             flights=self.flights,
@@ -250,6 +257,7 @@ class Parts:
         handler = Handler(
             router=self.router,
             cache=self.cache,
+            auth=lambda: self.auth,
             queries=self.queries,
             purges=self.public_purges,
             pages=self.config.pages,

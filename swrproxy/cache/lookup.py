@@ -205,6 +205,4 @@ def _closed_on_error(step: Step) -> Iterator[None]:
 
 
 def _finished(request: Request, reply: Reply) -> Reply:
-    return (
-        response_headers.apply(request, reply) if request.route.settings.response_headers else reply
-    )
+    return response_headers.apply(request, reply) if request.route.edits_replies else reply

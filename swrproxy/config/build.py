@@ -371,6 +371,11 @@ def warnings(config: Config) -> Iterator[str]:
             )
         if spare and not any(each.keep_fresh == spare and each.cache for each in config.routes):
             yield f"route {route.name!r}: keep_fresh: has no effect with cache = false; remove it"
+        if spare and (route.auth.key or route.auth.send_credentials):
+            yield (
+                f"route {route.name!r}: keep_fresh: cannot renew pages that auth fetches as one "
+                "client; use max_wait or refresh_ahead for them"
+            )
         if route.max_rate and route.max_rate.seconds > 1 and store.url.scheme == "memory":
             yield (
                 f"route {route.name!r}: max_rate: a restart forgets what has been spent; "
@@ -386,14 +391,15 @@ def _conflicts(route: RouteSettings) -> Iterator[tuple[str, str]]:
     if route.cookies == "strip" and route.key.cookies:
         yield "key", 'cookies cannot be in the key with cookies = "strip"'
     if route.origin_cache_control == "force":
-        if route.share != "anonymous":
-            way = 'set share = "anonymous", or a preset'
+        if route.share != "anonymous" and not route.auth:
+            way = 'set share = "anonymous", a preset, or auth'
             yield "origin_cache_control", f'"force" would share private pages; {way}'
         elif not (route.ttl or route.status_ttl):
             yield "origin_cache_control", '"force" stores for the route\'s time; set a ttl above 0'
     yield from (("origin_auth", words) for words in _conflicts_of_origin_auth(route))
     if route.event_streams == "store" and route.post == "graphql":
         yield "event_streams", 'would store subscriptions; it cannot go with post = "graphql"'
+    yield from (("auth", words) for words in _conflicts_of_auth(route))
     if route.origin_key and not route.origin_cert:
         yield "origin_key", "has no effect without origin_cert; set that too"
     if route.max_ttl == 0:
@@ -404,6 +410,19 @@ def _conflicts(route: RouteSettings) -> Iterator[tuple[str, str]]:
         yield "languages", "has no effect with Accept-Language in key or origin_headers; remove it"
     if len(route.languages) > limits.VARIANTS:
         yield "languages", f"a URL keeps at most {limits.VARIANTS} variants; list fewer"
+
+
+def _conflicts_of_auth(route: RouteSettings) -> Iterator[str]:
+    auth = route.auth
+    if not auth and auth != bare_route(None).auth:
+        yield 'needs the url of the check, like "http://127.0.0.1:4180/oauth2/auth"'
+    own = {*route.origin_headers, route.origin_auth and route.origin_auth.header_name.decode()}
+    for name in filter(own.__contains__, auth.key):
+        yield f"sends the header {name}, and so does origin_headers or origin_auth; remove one"
+    if route.warm and (auth.key or auth.send_credentials):
+        yield "with key or send_credentials, only a client can fetch a page; remove warm"
+    if auth.send_credentials and route.cookies == "strip":
+        yield 'send_credentials cannot send what cookies = "strip" drops; remove one'
 
 
 def _conflicts_of_origin_auth(route: RouteSettings) -> Iterator[str]:

@@ -15,6 +15,10 @@ from swrproxy.config.text import is_visible
 
 _TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 _FRAMING_HEADERS = {"connection", "content-length", "transfer-encoding", "upgrade", "expect"}
+_NOT_AN_IDENTITY = (
+    r".*\*.*|host|via|forwarded|x-forwarded-(for|host|proto)|(set-)?cookie|range|if-.*|content-.*|"
+    r"accept-encoding|keep-alive|te|trailer|proxy-.*"
+)
 _BODY_HEADERS = {"content-encoding", "content-range", "keep-alive", "te", "trailer"}
 
 
@@ -152,6 +156,10 @@ def _warm_url(value: str) -> addresses.Url:
     return addresses.url(value)
 
 
+def _endpoint(value: str) -> addresses.Url:
+    return addresses.origin(value) if value.lower().startswith("unix:") else addresses.url(value)
+
+
 def _status(name: str) -> int:
     if not re.fullmatch("[2-5][0-9][0-9]", name) or name in ("206", "304"):
         raise ValueError(f"{name!r} is not a status that can be stored")
@@ -195,6 +203,12 @@ def _varied_name(name: str) -> str:
         "x-forwarded-"
     ):
         raise ValueError(f"the proxy writes {name} itself; see trusted_proxies")
+    return _header_name(name)
+
+
+def _identity_name(name: str) -> str:
+    if re.fullmatch(_NOT_AN_IDENTITY, name.lower()):
+        raise ValueError(f"{name!r} cannot say who a client is; name a header like X-Tenant")
     return _header_name(name)
 
 
@@ -250,6 +264,7 @@ ORIGINS = several(text(addresses.origin), least=1)
 KEYED_ORIGINS = several(text(addresses.origin))
 PUBLIC_URL = text(_warm_url)
 URLS = several(PUBLIC_URL)
+ENDPOINT = text(_endpoint)
 PATH = text(_route_path)
 HOST = text(_route_host)
 SERVER_NAME = text(addresses.host_name)
@@ -263,6 +278,7 @@ VARIED_NAMES = several(text(_varied_name))
 LANGUAGES = several(
     matching(r"[A-Za-z]{2,8}(-[A-Za-z0-9]{1,8})*", 'one language tag, like "en" or "pt-BR"')
 )
+IDENTITY_NAMES = several(text(_identity_name))
 HARMLESS_NAMES = several(text(_harmless_name))
 SENT_HEADERS = table(_sent_header_name, Kind(_value_or_false, {"type": ["string", "boolean"]}))
 KEYED_COOKIES = several(matching(_TOKEN, "a cookie's name"))

@@ -123,6 +123,22 @@ class OriginAuthSettings:
         return (self.header or "authorization").encode()
 
 
+@dataclass(frozen=True, slots=True)
+class AuthSettings:
+    url: Url | None = setting(kinds.ENDPOINT, None, "Asked about every request; a 2xx lets it in.")
+    key: tuple[str, ...] = setting(
+        kinds.IDENTITY_NAMES, [], "Headers of its answer that say whose copy the client gets."
+    )
+    ttl: float = setting(kinds.DURATION, 0, "How long a yes is remembered.")
+    timeout: float = setting(kinds.TIMEOUT, "10s", "Longest wait for its answer.")
+    send_credentials: bool = setting(
+        kinds.FLAG, False, "A fetch for the cache also carries the client's credentials."
+    )
+
+    def __bool__(self) -> bool:
+        return self.url is not None
+
+
 class Party(Enum):
     """Whom a route connects to."""
 
@@ -211,6 +227,7 @@ class RouteSettings:
         "declared",
         '"anonymous" shares only what was fetched without a credential.',
     )
+    auth: AuthSettings = setting(AuthSettings, {}, "Asks an endpoint who each client is.")
     strip_cookies: tuple[str, ...] = setting(
         kinds.COOKIE_NAMES, [], "Cookies that an answer may set and still be stored, without them."
     )
@@ -304,7 +321,8 @@ class RouteSettings:
         is_secure = {
             Party.ORIGIN: self.origin_ca or any(url.scheme == "https" for url in self.origin),
             Party.TOKEN_ENDPOINT: self.origin_auth.token_url,
-            Party.OTHER: self.follow_redirects,
+            Party.OTHER: self.follow_redirects
+            or (self.auth.url and self.auth.url.scheme == "https"),
         }
         return [party for party in Party if is_secure[party]]
 

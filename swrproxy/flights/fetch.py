@@ -133,6 +133,8 @@ class Fetch:
     async def _admit(self, response: OriginResponse) -> Shared | Private:
         """Decide by the answer's head whether its body is worth reading."""
         request, answer, status = self.flight.request, response.answer, response.answer.status
+        if storing.refuses_one_client(request, answer):
+            return Private(Reason.STATUS, status, answer)
         verdict = self._assess(answer)
         if (
             (isinstance(verdict, Reason) or status in storing.BLAMES_THE_REQUEST)

@@ -3,9 +3,11 @@
 import asyncio
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from swrproxy import limits
 from swrproxy.cache.caller import Caller
@@ -27,7 +29,11 @@ from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry.log import Log, Unrouted
 from swrproxy.telemetry.metrics import Counts
 
+if TYPE_CHECKING:
+    from swrproxy.cache.auth import Auth
+
 _logger = logging.getLogger("swrproxy")
+_AUTH_NEEDED = Reason.AUTH_NEEDED
 
 # What routing made of a head. None stands for a purge, which needs no route.
 Routed = Request | RefusedError | None
@@ -39,6 +45,7 @@ class Handler:
         *,
         router: Router,
         cache: Cache,
+        auth: Callable[[], "Auth"],
         queries: Queries,
         purges: PublicPurges,
         pages: dict[Path, bytes],
@@ -48,7 +55,7 @@ class Handler:
     ) -> None:
         self._router, self._cache, self._queries, self._purges = router, cache, queries, purges
         self._log, self._counts, self._clock = log, counts, clock
-        self._tasks = Tasks()
+        self._auth, self._tasks = auth, Tasks()
         self._uploads = 0
         self.pages = pages  # for errors, by `error_page`
 
@@ -56,9 +63,12 @@ class Handler:
         if method != b"GET" and self._purges.takes(method):
             return None
         try:
-            return self._router.resolve(method, target, headers, peer)
+            request = self._router.resolve(method, target, headers, peer)
         except RefusedError as refusal:
             return refusal
+        if request.passes is _AUTH_NEEDED:
+            self._auth().recall(request)
+        return request
 
     def start(self, exchange: Exchange, routed: Routed) -> None:
         self._tasks.spawn(self._handle(exchange, routed))
@@ -116,7 +126,11 @@ class Handler:
             raise routed
         if routed is None:
             return await self._purges.answer(exchange, self._router)
+        if routed.passes is _AUTH_NEEDED:
+            return await self._auth().check(routed, partial(self._respond, exchange, routed))
         caller = Caller(None, exchange.inform, exchange.tie)
+        if caller.tie and not routed.passes:  # it was keyed only after its check
+            routed.passes = Reason.SIGNED_IN_CONNECTION
         if exchange.upload:
             return await self._respond_with_body(routed, caller, exchange.upload)
         if routed.passes and not caller.tie and may_be_one(routed):

@@ -108,6 +108,13 @@ class Reason(StrEnum):
         "pass",
         "The client has signed in its connection (NTLM, Negotiate), so its answers are its own.",
     )
+    AUTH_REFUSED = "auth-refused", "pass", "The route's auth check has not let the client in."
+    AUTH_NEEDED = (
+        "auth-needed",
+        "pass",
+        "The copies on this route are kept apart by what its auth check says of each client.",
+        "Give `explain` the headers of auth's key with -H, as the check would answer.",
+    )
 
     # The origin's answer does.
     NO_STORE = (
@@ -215,6 +222,12 @@ class Reason(StrEnum):
         "error",
         "The proxy has no credential that the origin accepts.",
         "Check the route's origin_auth; the log has the cause.",
+    )
+    AUTH_FAILED = (
+        "auth-failed",
+        "error",
+        "The proxy could not find out who is asking.",
+        "Check the route's auth; the log has the cause.",
     )
     ORIGIN_BROKEN = "origin-broken", "error", "The origin's answer was cut short or unreadable."
     INVALID_BODY = (

@@ -98,6 +98,7 @@ class Queue:
         return not (
             request.credentials
             or request.body
+            or route.has_auth
             or (route.cookies.keyed and b"cookie" in request.headers)
             or any(name in request.headers and name not in HARMLESS_HEADERS for name in needed)
             or not _reads_back(request.url)

@@ -5,7 +5,13 @@ from collections.abc import Iterable
 from swrproxy.config.addresses import Url
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import negotiation, signatures
-from swrproxy.policy.requests.keys import NOTABLE, accepted_encodings, normalised_headers
+from swrproxy.policy.requests.credentials import is_jwt
+from swrproxy.policy.requests.keys import (
+    NOTABLE,
+    SHAPE_THE_REPLY,
+    accepted_encodings,
+    normalised_headers,
+)
 from swrproxy.policy.requests.locations import LOCATIONS, made_public
 from swrproxy.policy.requests.proxies import CLAIMS, is_claim
 from swrproxy.policy.requests.request import Request
@@ -29,6 +35,7 @@ _NOT_ON_FILLS = frozenset(
 _SENT_ONWARD = frozenset(
     b"accept accept-encoding user-agent range if-range if-none-match if-modified-since".split()
 )
+_OF_ANY_FETCH = {b"accept": b"*/*", b"user-agent": b"swrproxy"}
 _OWN_PREFERENCES = (b"respond-async", b"wait")
 _NOT_FOR_CLIENTS = HOP_BY_HOP | {b"content-length"}
 # Naming these in Connection must not make a private answer look public.
@@ -37,6 +44,8 @@ _NEVER_HOP_BY_HOP = frozenset((b"cache-control", b"cdn-cache-control", b"vary", 
 
 def fill_headers(request: Request, validators: Headers) -> Headers:
     headers = _less(request.headers, _NOT_ON_FILLS)
+    if request.client_headers is not None:
+        headers = _behind_auth(request, headers, request.client_headers)
     encodings = None if request.route.settings.compress else headers.get(b"accept-encoding")
     headers[b"accept-encoding"] = accepted_encodings(encodings)
     if b"accept-language" in headers:
@@ -50,6 +59,16 @@ def fill_headers(request: Request, validators: Headers) -> Headers:
     return headers
 
 
+def _behind_auth(request: Request, headers: Headers, all_sent: Headers) -> Headers:
+    route = request.route
+    headers = _OF_ANY_FETCH | _less(
+        headers, SHAPE_THE_REPLY.difference(route.key_headers, request.also_keyed, route.vary)
+    )
+    if route.settings.auth.send_credentials:
+        headers |= {n: v for n, v in all_sent.items() if route.is_credential(n) or is_jwt(v)}
+    return headers
+
+
 def _less(headers: Headers, names: frozenset[bytes]) -> Headers:
     kept = headers.copy()
     for name in names.intersection(headers):
@@ -59,12 +78,13 @@ def _less(headers: Headers, names: frozenset[bytes]) -> Headers:
 
 def pass_headers(request: Request) -> Headers:
     """A request that passes is for its client alone, so it has its ignored cookies back."""
-    headers, settings = request.headers, request.route.settings
+    headers, settings = request.client_headers or request.headers, request.route.settings
     if settings.compress or settings.etag:
         own = encodings.with_the_origins_tags(headers)
         if own is headers or not signatures.covers_more_than_a_get(b"GET", request.target, headers):
             headers = own
-    return headers if request.sent_cookie is None else headers | {b"cookie": request.sent_cookie}
+    has_them_all = request.sent_cookie is None or request.client_headers
+    return headers if has_them_all else headers | {b"cookie": request.sent_cookie or b""}
 
 
 def origin_headers(request: Request, headers: Headers, origin: Url, via: bytes) -> Headers:
@@ -73,7 +93,11 @@ def origin_headers(request: Request, headers: Headers, origin: Url, via: bytes) 
     kept = _less(headers, _NOT_FORWARDED)
     if b"x-forwarded-" in (names := b"".join(kept)) or ODD_IN_A_NAME.search(names):
         kept = {name: value for name, value in kept.items() if not _misleads(name, request)}
+    if reserved := route.identity_names:
+        kept = {name: value for name, value in kept.items() if usual_spelling(name) not in reserved}
     sent |= kept
+    if request.identity:
+        sent |= request.identity
     if b"upgrade" in headers:
         sent[b"connection"], sent[b"upgrade"] = b"Upgrade", headers[b"upgrade"]
     client = request.chain.partition(b",")[0]

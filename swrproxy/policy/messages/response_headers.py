@@ -1,4 +1,4 @@
-"""A route's `response_headers`. They change what is sent, not what is stored or for how long."""
+"""A route's last changes to a reply. They do not change what is stored, or for how long."""
 
 import re
 
@@ -9,12 +9,38 @@ from swrproxy.policy.syntax.fields import Headers, combine, without
 
 _LIFETIMES = (b"cache-control", b"cdn-cache-control", b"surrogate-control", b"expires")
 _IS_NOT_TO_KEEP = re.compile(rb"(?i)private|no-store|no-cache").search
+_FOR_SHARED_CACHES = re.compile(rb'(?i),\s*(?:public|private|s-maxage)\b(?:="[^"]*")?[^,]*')
+_ONLY_FOR_SHARED_CACHES = (
+    b"cdn-cache-control",
+    b"surrogate-control",
+    b"edge-control",
+    b"x-accel-expires",
+)
 _FOR_ONE = (Reason.BYPASS_RULE, Reason.SIGNED, Reason.SIGNED_IN_CONNECTION)
 # The route's lifetime for a script must not go to its 404, or to a redirect to the sign-in page.
 _LASTING = frozenset((*range(200, 300), 301, 304, 308))
 
 
 def apply(request: Request, reply: Reply) -> Reply:
+    if request.route.settings.response_headers:
+        _set_headers(request, reply)
+    if request.route.has_auth:
+        _make_private(reply)
+    return reply
+
+
+def _make_private(reply: Reply) -> None:
+    """A cache in front of this one would not make the route's `auth` check."""
+    fields, said = [], [b"private"]
+    for field in reply.all_fields():
+        if (name := field[0].lower()) == b"cache-control":
+            said += filter(None, [_FOR_SHARED_CACHES.sub(b"", b"," + field[1]).strip(b", ")])
+        elif not name.endswith(_ONLY_FOR_SHARED_CACHES):
+            fields.append(field)
+    reply.fields = [*fields, (b"Cache-Control", b", ".join(said))]
+
+
+def _set_headers(request: Request, reply: Reply) -> None:
     headers = combine(reply.all_fields())
     needed = _needed_in_a_lifetime(request, reply, headers)
     for text, setting in request.route.settings.response_headers.items():
@@ -25,7 +51,6 @@ def apply(request: Request, reply: Reply) -> Reply:
             name, value = b"Vary", _vary(value, headers.get(b"vary", b""))
         reply.fields = without(reply.fields, (name.lower(),)) + ([(name, value)] if value else [])
     cap_lifetime(request, reply)
-    return reply
 
 
 def _needed_in_a_lifetime(request: Request, reply: Reply, headers: Headers) -> tuple[bytes, ...]:

@@ -53,6 +53,12 @@ _RESTATEMENTS = {
 }
 _STANDARD_CREDENTIALS = STANDARD | {name.replace(b"-", b"_") for name in STANDARD}
 NOTABLE = frozenset((*_PASSES, *_RESTATEMENTS, *_STANDARD_CREDENTIALS, *signatures.HEADERS))
+_NAME_A_URL = frozenset((b"x-original-url", b"x-original-uri", b"x-rewrite-url"))
+# The proxy reads these itself: for a 206 or a 304, and for the form of a 202 or an error.
+SHAPE_THE_REPLY = frozenset(
+    b"range if-range if-none-match if-modified-since cache-control pragma prefer accept origin "
+    b"sec-fetch-dest sec-fetch-mode".split()
+)
 _REMEMBERED_NAMES = 512
 _LONGEST_REMEMBERED = 64
 
@@ -70,6 +76,9 @@ def classify(request: Request) -> None:
     A GET has no need of this if its route shapes nothing and all its headers are `plain_names`.
     """
     route, headers = request.route, request.headers
+    if route.has_auth and request.identity is None:
+        request.passes = Reason.AUTH_NEEDED
+        return
     for name in route.origin_headers:
         headers.pop(name, None)
     request.passes = _reason_to_pass(request)
@@ -91,6 +100,9 @@ def classify(request: Request) -> None:
         matching = (name for name in headers if usual_spelling(name) in route.key_header_patterns)
         request.also_keyed += tuple(sorted(filter(_reaches_the_origin, matching)))
     keyed = route.key_headers + request.also_keyed
+    if route.has_auth:
+        request.client_headers, request.headers = headers, _for_the_cache(request, keyed)
+        headers = request.headers
     in_key = headers  # the values that are keyed
     has_unkeyed_cookies = b"cookie" not in keyed
     if route.cookies.removes_any:
@@ -109,6 +121,8 @@ def classify(request: Request) -> None:
         values = [(name, in_key[name].strip() if name in in_key else None) for name in names]
         request.key += b" " + _digest(values)
         keyed = names
+    if request.identity:
+        request.key += b" " + _digest([*request.identity.items()])
     with_jwts = _with_jwts(request)
     for name in sorted(headers.keys() - route.plain_names | with_jwts):
         if name == b"cookie":
@@ -119,6 +133,33 @@ def classify(request: Request) -> None:
             if len(route.plain_names) >= _REMEMBERED_NAMES:
                 route.plain_names.clear()
             route.plain_names.add(name)
+
+
+def admit(request: Request, identity: Headers) -> None:
+    """The route's `auth` check has let the client in, and has said this of it."""
+    request.headers = without_identity(request.route, request.headers)
+    request.identity = identity
+    classify(request)
+
+
+def without_identity(route: Route, headers: Headers) -> Headers:
+    """Less what only a check may say, and what would make an origin serve another URL."""
+    names = _NAME_A_URL.union(map(usual_spelling, route.auth_key))
+    if ODD_IN_A_NAME.search(b"".join(headers)):
+        return {name: value for name, value in headers.items() if usual_spelling(name) not in names}
+    return {name: value for name, value in headers.items() if name not in names}
+
+
+def _for_the_cache(request: Request, keyed: tuple[bytes, ...]) -> Headers:
+    """Behind `auth`, no header chooses a copy or reaches a fill unless the route names it."""
+    route, headers = request.route, request.headers
+    kept = {*keyed, *route.vary, *SHAPE_THE_REPLY, b"accept-encoding", b"via"}
+    if request.body:
+        kept.update(queries.DESCRIBE_THE_BODY)
+    needed = {name: value for name, value in headers.items() if name in kept}
+    if route.cookies.keyed and b"cookie" not in kept:
+        return _with_cookies(needed, route.cookies.sort(headers.get(b"cookie", b""))[0])
+    return needed
 
 
 def _with_jwts(request: Request) -> set[bytes]:

@@ -36,7 +36,7 @@ class Route:
     """A route's settings, and what follows from them, worked out once."""
 
     def __init__(self, settings: RouteSettings) -> None:
-        key = settings.key
+        key, auth = settings.key, settings.auth
         self.settings = settings
         self.name = settings.name
         self.uses: UseCounter | None = None  # set by whatever sees to its `keep_fresh`
@@ -89,8 +89,14 @@ class Route:
         self.owns_its_quota = bool(settings.max_rate or self.own_credentials)
         self.has_rates = self.owns_its_quota or bool(settings.max_client_rate)
         self.has_bypass = any(astuple(settings.bypass))
+        self.has_auth = bool(settings.auth)
+        self.auth_key = tuple(sorted({name.encode() for name in settings.auth.key}))
+        # What its origin takes for the word of an `auth` check, on any route. See `Router`.
+        self.identity_names: frozenset[bytes] = frozenset()
+        self.edits_replies = self.has_auth or bool(settings.response_headers)
         self.shapes_requests = bool(
-            key.headers
+            self.has_auth
+            or key.headers
             or key.cookies
             or settings.validate
             or settings.client_cache_control
@@ -121,6 +127,7 @@ class Route:
             "languages": settings.languages,
             "follow_redirects": settings.follow_redirects,
             "origin_server_name": [*filter(None, [settings.origin_server_name])],
+            "auth": [(str(auth.url), self.auth_key, auth.send_credentials)] * self.has_auth,
             "force": {settings.origin_cache_control} & {"force"},
         }
         asked += tuple((name, sorted(values)) for name, values in chosen.items() if values)
@@ -195,6 +202,9 @@ class Request(Struct, gc=False):
     body: QueryBody | None = None  # of a request that is treated as a query
     is_query: bool = False  # its body has proved it one, even if it passes
     keeps_cookies: bool = False  # it passes, and `cookies = "strip"` does not apply to it
+    # On an `auth` route. What the check has said of the client; None until it has let it in.
+    identity: Headers | None = None
+    client_headers: Headers | None = None  # all of them, if `headers` is only what the cache needs
 
     @property
     def url(self) -> str:

@@ -11,7 +11,7 @@ from swrproxy.policy.requests import keys, signatures
 from swrproxy.policy.requests.credentials import JWT_START
 from swrproxy.policy.requests.proxies import VIA, Networks, believe
 from swrproxy.policy.requests.request import Peer, Request, Route
-from swrproxy.policy.syntax.fields import Headers, members
+from swrproxy.policy.syntax.fields import Headers, members, usual_spelling
 from swrproxy.policy.syntax.targets import OPEN_TO_READINGS, loosest_reading
 
 _AUTHORITY = re.compile(rb"([a-z0-9_.-]{1,254}|\[[0-9a-f:.]{2,45}\])(?::([0-9]{0,5}))?")
@@ -69,6 +69,15 @@ def _precedence(route: Route) -> tuple[bool, int, int, bool]:
     return is_inexact, -len(host or ""), -len(route.segments), not route.suffixes
 
 
+def _reserve_identity_names(routes: list[Route]) -> None:
+    """An origin that believes a check's headers would believe a client's, on an open route."""
+    for guarded in (route for route in routes if route.auth_key):
+        names = {*map(usual_spelling, guarded.auth_key)} - {b"authorization"}
+        for route in routes:
+            if any(map(route.settings.has_server, guarded.settings.origin)):
+                route.identity_names |= names
+
+
 class Router:
     """The routes in force. A reload gives it new ones; requests under way keep their own."""
 
@@ -81,6 +90,7 @@ class Router:
 
     def configure(self, routes: Iterable[RouteSettings], trusted_proxies: Networks) -> None:
         self.routes = sorted(map(Route, routes), key=_precedence)
+        _reserve_identity_names(self.routes)
         self.trusted_proxies = trusted_proxies
         self._sites: dict[tuple[bytes, bytes], Site] = {}
 
@@ -119,10 +129,19 @@ class Router:
     def request_for(
         self, url: addresses.Url, headers: Headers | None = None, method: bytes = b"GET"
     ) -> Request:
-        """The request of a stranger who asks for `url`."""
+        """The request of a stranger who asks for `url`. It is never a client's own.
+
+        On an `auth` route, `headers` also stand for the check's answer.
+        """
         headers = {**(headers or {}), b"host": url.authority.encode()}
         peer = Peer(NO_CLIENT, url.scheme.encode())
-        return self.resolve(method, url.target.encode(), headers, peer)
+        request = self.resolve(method, url.target.encode(), headers, peer)
+        if request.route.has_auth:
+            identity = {name: headers.get(name, b"") for name in request.route.auth_key}
+            keys.admit(request, identity)
+            if not all(identity.values()):
+                request.passes = Reason.AUTH_NEEDED
+        return request
 
     def site(self, scheme: bytes, host: bytes) -> Site:
         """Raises RefusedError."""

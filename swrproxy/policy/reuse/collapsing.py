@@ -3,7 +3,7 @@
 from swrproxy.policy.bodies import Body
 from swrproxy.policy.entry import Entry, Marker
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.requests import cookies
+from swrproxy.policy.requests import cookies, locations
 from swrproxy.policy.requests.keys import normalised_headers, variant_key
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.conditions import is_not_modified, wanted_spans
@@ -94,6 +94,11 @@ def is_equivalent(request: Request, answer: Answer) -> bool:
     """Whether a fill's answer is as good as the one that the request itself would get."""
     if answer.status == 200 and b"range" in request.headers:
         return False
+    if request.client_headers and not request.route.settings.auth.send_credentials:
+        # The origin may have missed the client's credentials, or be giving it a new session.
+        wants_them = answer.status in (401, 403) or answer.status in locations.REDIRECTS
+        if wants_them or b"set-cookie" in answer.headers:
+            return False
     if answer.status == 406 and normalised_headers(request):  # its own list may accept more
         return False
     if answer.status == 200 and len(request.key_target) < len(request.target):

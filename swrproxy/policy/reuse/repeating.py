@@ -91,6 +91,7 @@ def holds_until(request: Request, entry: Entry, now: float) -> float | None:
     headers, settings = request.headers, request.route.settings
     if (
         b"range" in headers
+        or request.route.has_auth  # every request must be let in by itself
         or (b"authorization" in request.credential_headers)  # each token would have its own reply
         or (is_tagged(request) and entry.status in locations.REDIRECTS)  # it gets its tags back
         or headers.get(b"connection", b"close").lower() not in (b"keep-alive", b"close")

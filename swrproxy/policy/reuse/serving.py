@@ -49,6 +49,8 @@ class Refuse(Struct, frozen=True):
 
 def bypass(request: Request, *, offline: bool) -> Pass | Refuse:
     """What to do with a request that may not use the cache."""
+    if request.passes is Reason.AUTH_NEEDED:  # the handler never lets one come this far
+        return Refuse(503, Reason.AUTH_FAILED)
     if offline:
         return Refuse(504, Reason.NOT_STORED)
     reason = request.passes or Reason.BYPASS

@@ -20,6 +20,8 @@ def review(
     is_followed = answer.status in REDIRECTS and request.route.settings.follow_redirects
     if answer.status in _ABOUT_THE_REQUEST or is_followed or reason is Reason.GRAPHQL_ERRORS:
         return None
+    if request.route.has_auth and answer.status in (401, 403):
+        return None
     if last and last.status == 406 and normalised_headers(request):
         return None  # a fill, which asks in the route's spelling, would be refused again
     verdict = storing.assess(request, answer)

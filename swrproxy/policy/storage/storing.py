@@ -78,6 +78,11 @@ def has_failed(answer: Answer) -> bool:
     return is_failure(status) or is_spent or b"retry-after" in headers or answer.refuses_the_proxy
 
 
+def refuses_one_client(request: Request, answer: Answer) -> bool:
+    """Behind `auth`, the origin's no to one client's credentials says nothing of the others."""
+    return answer.status in (401, 403) and request.route.settings.auth.send_credentials
+
+
 def is_good(copy: Entry, now: float) -> bool:
     """Whether the copy is worth more than an answer that says nothing of its page."""
     return not is_failure(copy.status) and now < copy.usable_until
