@@ -8,6 +8,7 @@ HEADERS = $(shell $(BIN)/python -c "import sysconfig; print(sysconfig.get_path('
 CHECKED := build/checked
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 SUITE := $(VENV)/conformance/node_modules/http-cache-tests
+OAUTH2_PROXY := $(VENV)/oauth2-proxy
 NODE_APPS := $(VENV)/node-apps/node_modules/next
 
 # The tests start hundreds of processes, and each would compile all that it imports.
@@ -24,8 +25,9 @@ test: $(VENV)/.installed-dev
 test-long: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 3 --dist worksteal -m long $(ARGS)
 
-apps: $(VENV)/.installed-apps $(NODE_APPS)
-	$(BIN)/pytest -q -n 2 --dist loadfile --timeout 300 tests/apps $(ARGS)
+apps: $(VENV)/.installed-apps $(NODE_APPS) $(OAUTH2_PROXY)
+	PATH="$$PATH:$(abspath $(OAUTH2_PROXY))/bin" \
+	  $(BIN)/pytest -q -n 2 --dist loadfile --timeout 300 tests/apps $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -88,3 +90,7 @@ $(SUITE):
 $(NODE_APPS):
 	npm install --silent --no-save --ignore-scripts --prefix $(VENV)/node-apps \
 	  next@16.5.2 react@19.3.1 react-dom@19.3.1 express@5.3.0
+
+# Debian has no oauth2-proxy. If it is not on the PATH, it comes from conda-forge.
+$(OAUTH2_PROXY):
+	command -v oauth2-proxy || micromamba create --yes --quiet --prefix $(abspath $@) -c conda-forge oauth2-proxy
