@@ -148,6 +148,8 @@ class Cache:
     async def _limit(self, request: Request, step: Step) -> Step:
         """The step itself, unless the origin's rate or the client's is spent."""
         copy, cache = (step.copy, step.cache) if isinstance(step, Fetch | Pass) else (None, PARTIAL)
+        if self._stand_in(request, copy):
+            await self.gate.catch_up(request.route)
         wait, is_over = 0.0, self.gate.is_over_its_rate(request.route)
         if not (is_over and self._stand_in(request, copy)):
             wait = await self.gate.count_client(request)

@@ -179,6 +179,15 @@ class Gate:
         """Whether a request would have to wait for a turn, or for the end of a pause."""
         return any(each and each.limit.wait for each in (self._quota(route), self._pause(route)))
 
+    async def catch_up(self, route: Route) -> None:
+        """Learn whether other workers have spent the route's quota, or paused it."""
+        if self.is_over_its_rate(route):
+            return
+        if pause := self._pause(route):
+            await pause.limit.sync()
+        if quota := self._quota(route):
+            await quota.limit.look_again()
+
     def permit(self, request: Request, asker: Ranked, slots: Limiter) -> Permit:
         """The caller must release it."""
         return Permit(request, asker, slots, self._quota(request.route), self._pause(request.route))

@@ -204,7 +204,11 @@ class Reason(StrEnum):
     PURGED = "purged", "pass", "A purge arrived while the answer was being fetched."
 
     # Failures.
-    ORIGIN_STATUS = "origin-status", "error", "The origin answered with a 5xx or 429 status."
+    ORIGIN_STATUS = (
+        "origin-status",
+        "error",
+        "The origin answered with a status of failure, such as 5xx or 429.",
+    )
     ORIGIN_UNREACHABLE = (
         "origin-unreachable",
         "error",

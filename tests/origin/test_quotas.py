@@ -186,6 +186,19 @@ async def test_429_pauses_the_route_on_all_nodes(start, origin, clock, own):
     await one.logs("origin-paused")
 
 
+@on_stores("redis")
+@pytest.mark.parametrize(("rate", "status"), [("2/m", 200), ("100/m", 429)])
+async def test_client_with_a_copy_does_not_wait_for_what_another_node_spent(
+    start, origin, clock, rate, status
+):
+    one, other = [await start(max_rate=rate, ttl="5s", stale_while_revalidate=0) for _ in range(2)]
+    await other.fill("/old")
+    clock.advance(6)
+    origin.answers(status=status, retry_after=30)
+    await one.get("/a")
+    assert (await other.get("/old")).cache.endswith("stale-if-limited")
+
+
 async def test_429_stops_those_who_already_wait_for_a_slot(start, origin):
     proxy = await start(max_rate="100/s", max_concurrency=1)
     origin.answers(status=429, retry_after=300)

@@ -12,7 +12,7 @@ from swrproxy.config.addresses import url
 from swrproxy.config.build import warnings
 from swrproxy.config.outbound import forward_proxies
 from swrproxy.config.text import ConfigError
-from tests.harness import servers
+from tests.harness import on_stores, servers
 from tests.harness.nodes import config_of
 
 PASSWORD = "open-sesame"
@@ -58,11 +58,21 @@ async def test_requests_go_through_a_proxy_with_a_password(start, api, outbound,
     assert (log.count(": CONNECT "), log.count(": POST ")) == ((1, 0) if is_secure else (0, 2))
 
 
+async def test_token_is_fetched_through_the_proxy_too(start, api, outbound, tmp_path):
+    api.answers('{"access_token": "t"}')
+    way = outbound(f'LogFile "{tmp_path}/log"', "LogLevel Connect")
+    auth = {"token_url": f"{api.settings['origin']}/t", "client_id": "a", "client_secret": "b"}
+    proxy = await start(**api.settings, origin_proxy=way, origin_auth=auth)
+    assert ((await proxy.get()).status, api.targets) == (200, ["/t", "/"])
+    assert (tmp_path / "log").read_text().count("Request (") == 2
+
+
 async def test_clients_host_survives_a_proxy(start, origin, outbound):
     proxy = await start(origin_proxy=outbound(), preserve_host=True)
     assert (await proxy.get()).status == 200 and origin.last.headers["Host"] == "site.test"
 
 
+@on_stores("sqlite")
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
@@ -73,7 +83,7 @@ async def test_clients_host_survives_a_proxy(start, origin, outbound):
     ],
 )
 async def test_proxy_that_refuses_is_named_and_loses_no_copy(
-    start, configure, api, outbound, clock, fault, words
+    start, configure, api, outbound, clock, tmp_path, fault, words
 ):
     proxy = await start(**api.settings, stale_while_revalidate=0)
     await proxy.fill()
@@ -93,9 +103,12 @@ async def test_proxy_that_refuses_is_named_and_loses_no_copy(
     error = await proxy.get("/other")
     assert (error.status, api.count) == (502, 1)
     await proxy.logs(words)
-    (finding,) = await findings(config)
+    _, finding = await findings(config)
     assert not finding.ok and words in finding.words and finding.words.startswith("origin_proxy")
     said = f"{proxy.events}{error.text}{finding}{config}{await proxy.explain('/')}"
+    said += (await proxy.admin("/entries")).text
+    await proxy.stop()
+    said += proxy.access_log + (tmp_path / "cache.db").read_text("latin-1")
     assert PASSWORD not in said and base64.b64encode(b"ann:open-sesa").decode()[:16] not in said
 
 
