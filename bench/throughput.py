@@ -170,7 +170,8 @@ async def upkeep(rig: Rig, options: Namespace) -> None:
     for lane, urls in (("compiled", 1000), ("compiled", 20_000), ("python", 1000)):
         for state, chosen in (("on", settings), ("off", {})):
             server = rig.swrproxy(env={"SWRPROXY_LANE": lane}, **chosen)
-            await visit(server, paths("small", urls))
+            for _ in range(2):
+                await visit(server, paths("small", urls))
             cases[f"{lane} lane, {urls:,} URLs, {state}"] = Case(server, "small", urls)
     await measure(rig, cases, options)
     names = list(cases)

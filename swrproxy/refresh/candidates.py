@@ -34,7 +34,7 @@ _POPULAR_TURNS = 2  # between two of the others'
 _LOOKUPS = 64  # in one search of one line
 _AT_ONCE = 512  # pages that are ranked without a pause
 _TAGS = 16  # a copy with more is looked up again after any purge
-# A ranking stands for about fifty times as long as it took.
+# For each page. A ranking then stands for some tens of times as long as it took.
 _TIME_TO_RANK, _TIME_TO_CHECK = 0.0001, 0.001
 
 
@@ -141,6 +141,9 @@ class Candidates:
         return other if other and not (first and popular[0] < others[0]) else first
 
     def started(self, candidate: Candidate) -> None:
+        for line in self._lines:
+            if line and line[0][2] is candidate:
+                heapq.heappop(line)
         candidate.rests_until = math.inf
         self._popular_turns = self._popular_turns + 1 if candidate.page.is_popular else 0
 
@@ -205,11 +208,12 @@ class Candidates:
 
     async def _first_of(self, line: _Line) -> tuple[Candidate, Request, Entry | None] | None:
         """None if the line is empty, or it has taken too many lookups to find who is first."""
+        now = self._clock()
         for _ in range(_LOOKUPS):
             if not line:
                 break
-            _, number, candidate = heapq.heappop(line)
-            if not self._value(candidate, self._clock()):
+            place, number, candidate = heapq.heappop(line)
+            if not (believed := self._value(candidate, now)):
                 continue
             request = self._request_for(candidate.page)
             entry = await self._tiers.load(request) if request else None
@@ -217,8 +221,9 @@ class Candidates:
                 self.forget(candidate)
                 continue
             self.saw(candidate, request, entry)
-            if value := self._value(candidate, self._clock()):
-                heapq.heappush(line, (-value, number, candidate))
+            if value := self._value(candidate, now):
+                # The others' values are as of the ranking, so time alone must not move it back.
+                heapq.heappush(line, (place * (value / believed), number, candidate))
                 if line[0][2] is candidate:
                     return candidate, request, entry
         return None

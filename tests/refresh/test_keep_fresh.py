@@ -22,7 +22,7 @@ from swrproxy.front.lanes.ready import IS_BUILT
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.reuse import ranking
 from tests.harness import on_both_protocols, on_shared_stores, on_stores
-from tests.harness.nodes import config_of, launcher, run
+from tests.harness.nodes import config_of, run
 from tests.harness.wire import request_bytes, until
 
 KEPT = {"keep_fresh": "6/m", "ttl": "60s", "stale_while_revalidate": "30d"}
@@ -336,8 +336,7 @@ async def test_two_nodes_of_two_workers_keep_one_budget_when_its_spender_dies(la
     times = []
     origin.script(lambda exchange: (times.append(time.monotonic()), exchange.reply()))
     settings = KEPT | {"ttl": "100ms", "keep_fresh": "10/s", "server": {"workers": 2}}
-    quick = launcher("from swrproxy import limits; limits.LEASE_TIME = 1.0")
-    nodes = await asyncio.gather(*(launch(**settings, popen=quick) for _ in range(2)))
+    nodes = await asyncio.gather(*(launch(**settings) for _ in range(2)))
     pages = {f"/{number}" for number in range(8)}
     for number, page in enumerate(sorted(pages)):
         await nodes[number % 2].burst(4, page)
@@ -357,9 +356,10 @@ async def test_two_nodes_of_two_workers_keep_one_budget_when_its_spender_dies(la
 
 def with_sitemap(origin, pages, vary="Accept-Encoding"):
     def answer(exchange):
+        if exchange.target != "/sitemap.xml":
+            return exchange.reply(vary=vary)
         listed = "".join(f"<url><loc>http://site.test{page}</loc></url>" for page in pages)
-        is_sitemap = exchange.target == "/sitemap.xml"
-        exchange.reply(f"<urlset>{listed}</urlset>" if is_sitemap else None, vary=vary)
+        exchange.reply(f"<urlset>{listed}</urlset>")
 
     origin.script(answer)
 
@@ -389,6 +389,14 @@ async def test_a_sitemaps_pages_are_filled_in_the_language_that_is_used_most(sta
     await use(proxy, {"/": 2}, headers=BROWSER | {"Accept-Language": "fr"})
     await turns(2, proxy)
     assert (await proxy.get("/a", headers=german)).cache.startswith("hit")
+
+
+async def test_a_long_sitemap_is_filled_between_one_ranking_and_the_next(start, origin, turns):
+    with_sitemap(origin, [f"/{number}" for number in range(5000)])
+    proxy = await start(**KEPT | {"keep_fresh": "8/s"}, sitemap="http://site.test/sitemap.xml")
+    await proxy.logs("sitemap-read")
+    await turns(1, proxy)
+    assert len(set(await turns(12, proxy, each=0.125))) == 12
 
 
 async def test_a_sitemap_leaves_most_turns_to_the_pages_in_use(start, origin, turns):
