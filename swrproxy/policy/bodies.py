@@ -5,7 +5,7 @@ never taken for the whole.
 """
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from io import FileIO
 from itertools import pairwise
 from typing import NamedTuple
@@ -51,6 +51,13 @@ class Body:
     async def read_or_locate(self) -> Piece | FileSpan:
         """As `read`, for one who can have the kernel send a file."""
         return await self.read()
+
+    def locate_more(self) -> Iterator[FileSpan]:
+        """Some of what follows a span that has just been located. It blocks, so use it on a thread.
+
+        Each span that is taken from it counts as read.
+        """
+        return iter(())
 
     async def needs_the_origin(self) -> bool:
         """For a part that nobody is fetching. To ask starts no fetch."""

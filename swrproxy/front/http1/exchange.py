@@ -1,7 +1,7 @@
 """One request on a connection: its reply is framed, and written no faster than it is read."""
 
 import asyncio
-from contextlib import closing, suppress
+from contextlib import suppress
 
 from swrproxy import limits
 from swrproxy.front.exchange import Exchange
@@ -83,14 +83,18 @@ class Http1Exchange(Exchange):
 
         connection = self._connection
         await connection.flush()
-        with closing(FileSender(connection.descriptor)) as sender:
+        sender = FileSender(connection.descriptor)
+        try:
             while found := await body.read_or_locate():
                 if isinstance(found, FileSpan):
                     await connection.flush()
-                    await sender.send(found)
+                    await sender.send(found, body.locate_more())
                 else:
                     await connection.send(found)
-                self.sent += found.length if isinstance(found, FileSpan) else len(found)
+                    self.sent += len(found)
+        finally:
+            sender.close()
+            self.sent += sender.sent
 
     async def _tunnel(self, response: OriginResponse) -> None:
         async def upwards() -> None:

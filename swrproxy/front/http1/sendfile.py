@@ -4,6 +4,7 @@ import asyncio
 import os
 import select
 import socket
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from swrproxy import limits
@@ -20,45 +21,54 @@ class FileSender:
         # A thread may outlast the connection, whose descriptor could by then be another's.
         self._socket = socket.socket(fileno=os.dup(descriptor))
         self._loop = asyncio.get_running_loop()
-        self._job: Future[FileSpan] | None = None
+        self._job: Future[FileSpan | None] | None = None
+        self._is_open, self.sent = True, 0
 
     def close(self) -> None:
+        self._is_open = False
         if self._job:
             self._job.add_done_callback(lambda _: self._socket.close())
             self._job = None  # its error would hold this and the file, in a cycle
         else:
             self._socket.close()
 
-    async def send(self, span: FileSpan) -> None:
-        """Nothing else may be waiting to be written. Raises ConnectionError or CutError."""
-        while span.length:
+    async def send(self, first: FileSpan, more: Iterator[FileSpan]) -> None:
+        """Nothing else may be waiting to be written. Raises ConnectionError or CutError.
+
+        The thread goes on with `more` by itself: a turn of the event loop costs as much as a slice.
+        """
+        span: FileSpan | None = first
+        while span:
             FileSender._sending += 1
             wait = _BRIEF_WAIT if FileSender._sending <= limits.DISK_THREADS // 2 else 0
             try:
                 async with asyncio.timeout(limits.STALL_TIME):
-                    self._job = _THREADS.submit(self._send, span, wait)
+                    self._job = _THREADS.submit(self._send, span, more, wait)
                     span = await asyncio.wrap_future(self._job)
             except OSError as error:
                 raise ConnectionResetError from error
             finally:
                 FileSender._sending -= 1
-            if span.length:
+            if span:
                 await self._until_writable()
 
-    def _send(self, span: FileSpan, wait: int) -> FileSpan:
-        """Returns what is left."""
-        file, offset, length = span
+    def _send(self, span: FileSpan | None, more: Iterator[FileSpan], wait: int) -> FileSpan | None:
+        """Returns what is left of a span."""
         room = select.poll()
         room.register(self._socket, select.POLLOUT)
-        while length and room.poll(wait):
+        while span and self._is_open and room.poll(wait):
+            file, offset, length = span
             try:
                 sent = os.sendfile(self._socket.fileno(), file.fileno(), offset, length)
             except BlockingIOError:
                 break
             if not sent:
                 raise CutError
-            offset, length = offset + sent, length - sent
-        return FileSpan(file, offset, length)
+            self.sent += sent
+            span = (
+                FileSpan(file, offset + sent, length - sent) if sent < length else next(more, None)
+            )
+        return span
 
     async def _until_writable(self) -> None:
         writable = asyncio.Event()
