@@ -19,7 +19,7 @@ from swrproxy.policy.requests.credentials import AUTHORIZATION, COOKIE
 from swrproxy.policy.requests.keys import credential_names
 from swrproxy.policy.requests.queries import may_be_one
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.reuse.serving import Fetch, Pass, Serve, decide
+from swrproxy.policy.reuse.serving import Miss, Pass, Serve, decide
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock
 
@@ -91,7 +91,7 @@ class Explainer:
         origin_down = self._origins.of(request.route).is_down
         offline = switches.is_offline
         step = decide(request, entry, marker, now, offline=offline, origin_down=origin_down)
-        if not isinstance(step, Fetch):
+        if not isinstance(step, Miss):
             state = "pass" if isinstance(step, Pass) else "missing"
             if isinstance(step, Serve):
                 state = "fresh" if step.reason is Reason.FRESH else "stale"

@@ -25,7 +25,7 @@ from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse import serving
-from swrproxy.policy.reuse.serving import Fetch, Pass, Refuse, Serve, may_serve
+from swrproxy.policy.reuse.serving import Miss, Pass, Refuse, Serve, may_serve
 from swrproxy.refresh.backlog import Backlog
 from swrproxy.tasks import Clock
 from swrproxy.telemetry.metrics import Counts
@@ -35,7 +35,7 @@ _VERSIONS = 3  # of a large answer that are tried, if it keeps changing
 _HITS = (Reason.FRESH, Reason.STALE)
 
 # What is to be done next. None stands for: look it up.
-Step = Serve | Fetch | Pass | Refuse | Reply | None
+Step = Serve | Miss | Pass | Refuse | Reply | None
 
 
 @dataclass(slots=True)
@@ -68,7 +68,7 @@ class Cache:
                 case Serve():
                     body = self.tiers.body_of(request, step.entry)
                     step = replies.served(request, step, self.clock(), body)
-                case Fetch():
+                case Miss():
                     step = await waiter.wait(step)
                 case Pass():
                     waiter.cause = WaitCause.PASS
@@ -99,15 +99,15 @@ class Cache:
         entry = self.tiers.memory.get(request)
         if entry is None or not may_serve(entry, request, now):
             return None
-        if now >= entry.refresh_at and self._may_have_a_successor(request, entry, now):
+        if now >= entry.refresh_at and self._store_may_have_newer(request, entry, now):
             return None
         if entry.slices and not entry.slices.validator:  # the disk must say if it is all there
             return None
         self._use(request, entry, now)
         return entry
 
-    def _may_have_a_successor(self, request: Request, entry: Entry, now: float) -> bool:
-        """In the store, from another process: one that is refreshing it, or spends `keep_fresh`."""
+    def _store_may_have_newer(self, request: Request, entry: Entry, now: float) -> bool:
+        """From another process: one that is refreshing it, or spends `keep_fresh`."""
         is_kept_fresh = request.route.uses is not None and self.tiers.shared is not None
         return entry.is_refreshed_elsewhere or (is_kept_fresh and now >= entry.fresh_until)
 
@@ -147,7 +147,7 @@ class Cache:
 
     async def _limit(self, request: Request, step: Step) -> Step:
         """The step itself, unless the origin's rate or the client's is spent."""
-        copy, cache = (step.copy, step.cache) if isinstance(step, Fetch | Pass) else (None, PARTIAL)
+        copy, cache = (step.copy, step.cache) if isinstance(step, Miss | Pass) else (None, PARTIAL)
         if self._stand_in(request, copy):
             await self.gate.catch_up(request.route)
         wait, is_over = 0.0, self.gate.is_over_its_rate(request.route)
@@ -193,7 +193,7 @@ async def _asks_origin(step: Step, waiter: Waiter) -> bool:
     """One who only joins a fetch that is under way does not. A hit on missing slices does."""
     if isinstance(step, Reply):
         return step.body.is_on_disk and step.reason in _HITS and await step.body.needs_the_origin()
-    return isinstance(step, Pass) or (isinstance(step, Fetch) and waiter.would_lead(step))
+    return isinstance(step, Pass) or (isinstance(step, Miss) and waiter.would_lead(step))
 
 
 @contextmanager

@@ -30,7 +30,7 @@ from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.requests import locations
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse import collapsing, serving
-from swrproxy.policy.reuse.serving import Fetch, Pass, Refuse, Serve
+from swrproxy.policy.reuse.serving import Miss, Pass, Refuse, Serve
 from swrproxy.tasks import Clock
 
 Next = Reply | Serve | Pass | Refuse | None  # None stands for: look in the cache again
@@ -52,13 +52,13 @@ class Waiter:
     _leads: bool = False  # it started the flight, so the fetch was made with its headers
     _arrived: int = 0  # the position in the ledger of purges
 
-    def would_lead(self, step: Fetch) -> bool:
+    def would_lead(self, step: Miss) -> bool:
         return self._is_solo(step) or not self.flights.find(self.request)
 
-    def _is_solo(self, step: Fetch) -> bool:
+    def _is_solo(self, step: Miss) -> bool:
         return self._rounds_left <= 0 or not collapsing.may_collapse(step.copy)
 
-    async def wait(self, step: Fetch) -> Next:
+    async def wait(self, step: Miss) -> Next:
         request, now = self.request, self.clock()
         seconds = collapsing.max_wait(request, step.copy, now)
         has_copy = seconds is not None
@@ -103,7 +103,7 @@ class Waiter:
         self._deadline = self._deadline or time.monotonic() + max_wait
         return max(0, min(max_wait, self._deadline - time.monotonic()))
 
-    def _why(self, step: Fetch, now: float) -> WaitCause:
+    def _why(self, step: Miss, now: float) -> WaitCause:
         memory = self.tiers.memory
         if step.copy:
             return WaitCause.EXPIRED
@@ -114,7 +114,7 @@ class Waiter:
         copy = self.tiers.memory.latest(self.request, copy)
         return serving.stale_if_error(self.request, copy, self.clock(), cache, reason)
 
-    def _join(self, step: Fetch) -> Flight:
+    def _join(self, step: Miss) -> Flight:
         request, copy, is_solo = self.request, step.copy, self._is_solo(step)
         flight = None if is_solo else self.flights.find(request)
         self._rounds_left -= 1
@@ -127,7 +127,7 @@ class Waiter:
         flight.rank = CLIENT
         return flight
 
-    async def _take(self, flight: Flight, result: Result, step: Fetch) -> Next:
+    async def _take(self, flight: Flight, result: Result, step: Miss) -> Next:
         if isinstance(result, Retry):
             return None
         request, reason = self.request, result.reason

@@ -27,6 +27,7 @@ class Markers:
         self._tasks, self._clock = tasks, clock
 
     def lease(self, request: Request) -> Lease | None:
+        """The key's lease, not yet taken. It and the marker share one place in the store."""
         if self._store is None:
             return None
         name = store_name(self._namespace, self._memory.key_of(request))

@@ -61,7 +61,9 @@ class Election:
                 has_looked = flight.is_miss and not has_waited
                 if not has_looked and (result := await self._look_in_store(flight, has_waited)):
                     return result
-                if state.marker and (result := self._obey(flight, state.marker, has_waited)):
+                if state.marker and (
+                    result := self._apply_marker(flight, state.marker, has_waited)
+                ):
                     return result
                 is_queued = False
                 is_on_this_disk = flight.copy and flight.copy.slices
@@ -100,7 +102,7 @@ class Election:
         just_came = has_waited and entry.received >= flight.started - _CLOCK_SKEW
         return just_came or self.clock() < entry.fresh_until
 
-    def _obey(self, flight: Flight, marker: Marker, has_waited: bool) -> Result | None:
+    def _apply_marker(self, flight: Flight, marker: Marker, has_waited: bool) -> Result | None:
         """What follows from the marker that the lease's last holder left."""
         request, now = flight.request, self.clock()
         self.markers.adopt(request, marker)

@@ -72,7 +72,7 @@ class Fetch:
             return Shared(arriving, Reason.COLLAPSED, 0)
         self.reporter.refresh(flight, "started")
         try:
-            result: Shared | Private | Failed = await self._revalidate()
+            result: Shared | Private | Failed = await self._get_answer()
         except OriginError as error:
             result = await self._failed(error)
         except UnwantedError:
@@ -81,7 +81,7 @@ class Fetch:
         self.reporter.fetched(flight, result, time.monotonic() - began)
         return result
 
-    async def _revalidate(self) -> Shared | Private:
+    async def _get_answer(self) -> Shared | Private:
         """Ask the origin, conditionally if there is a copy that it could confirm."""
         request, copy = self.flight.request, self.flight.copy
         self._position = self.tiers.memory.purges.position
@@ -128,7 +128,7 @@ class Fetch:
         if copy.slices:
             entry.slices, entry.is_compressible = copy.slices, False
         entry.body_received, entry.body_cost = revalidation.body_time(copy), copy.cost
-        return self._store(entry, copy.body, Reason.REVALIDATED, 304)
+        return self._keep_in_memory(entry, copy.body, Reason.REVALIDATED, 304)
 
     async def _admit(self, response: OriginResponse) -> Shared | Private:
         """Decide by the answer's head whether its body is worth reading."""
@@ -149,7 +149,7 @@ class Fetch:
         if isinstance(verdict, Entry) and await checks.has_form_token(request, response):
             verdict = Reason.NEW_SESSION
         if storing.has_failed(answer) and not self._may_store_failure(verdict):
-            return await self._pass_on_failure(verdict, answer)
+            return await self._answered_with_error(verdict, answer)
         if isinstance(verdict, Reason):
             return Private(verdict, status, answer, self._hit_for_pass(verdict, status))
         return await self._receive(verdict, response)
@@ -166,10 +166,10 @@ class Fetch:
         if self.slices and self.slices.takes(answer, refusal):
             written = await self.slices.write(entry, body, response)
             if written is None:
-                return self._store(entry, b"", Reason.STORED, status)
+                return self._keep_in_memory(entry, b"", Reason.STORED, status)
             if isinstance(written, Retry):
                 self._cut()
-                return await self._revalidate()
+                return await self._get_answer()
             refusal = written
             if not body.end:  # so the response is still untouched
                 whole = None if self.slices.part else answer
@@ -226,9 +226,9 @@ class Fetch:
             reason = Reason.NEW_SESSION
             return Shared(entry, reason, status, body, self._hit_for_pass(reason, status))
         await checks.add_etag(request, entry, contents)
-        return self._store(entry, contents, Reason.STORED, status)
+        return self._keep_in_memory(entry, contents, Reason.STORED, status)
 
-    def _store(self, entry: Entry, body: bytes, reason: Reason, status: int) -> Shared:
+    def _keep_in_memory(self, entry: Entry, body: bytes, reason: Reason, status: int) -> Shared:
         """Put it in the memory tier. `_settle` writes it to the store, once the waiters have it."""
         request = self.flight.request
         storing.complete(request, entry, body, self.clock())
@@ -262,7 +262,9 @@ class Fetch:
             return False
         return not (copy and storing.outranks(copy, verdict, self.clock()))
 
-    async def _pass_on_failure(self, verdict: Entry | Reason, answer: Answer) -> Shared | Private:
+    async def _answered_with_error(
+        self, verdict: Entry | Reason, answer: Answer
+    ) -> Shared | Private:
         reason, pause = Reason.ORIGIN_STATUS, retry_after(answer.headers, self.clock())
         marker = self.markers.failed(self.flight.request, reason, answer.status, pause)
         await self._look_for_fallback()

@@ -1,4 +1,4 @@
-"""What the cache keeps: entries, the list of a key's variants, and markers of failed fills."""
+"""What the cache keeps: entries, the list of a key's variants, and markers of unstored answers."""
 
 from collections.abc import Iterable
 from enum import StrEnum

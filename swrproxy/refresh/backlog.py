@@ -114,7 +114,7 @@ class Backlog:
             self.add(stranger, copy.version, Cause.WARM, now)
 
     def add(self, request: Request, seen: Version | None, cause: Cause, due: float) -> bool:
-        """False if there is no room."""
+        """False if there is no room. A key that is backing off is skipped, and needs none."""
         now, name = self._clock(), flight_key(self._memory.key_of(request), request)
         if is_backing_off(self._markers.get(request), now):
             return True

@@ -22,7 +22,7 @@ class Serve(Struct, frozen=True):
     cache: CacheStatus = LOCAL
 
 
-class Fetch(Struct, frozen=True):
+class Miss(Struct, frozen=True):
     """Wait for the key's flight, and start one if there is none."""
 
     cache: CacheStatus
@@ -67,7 +67,7 @@ def decide(
     offline: bool,
     origin_down: bool,
     has_variants: bool = False,
-) -> Serve | Fetch | Pass | Refuse:
+) -> Serve | Miss | Pass | Refuse:
     """What to do with a request that may use the cache, given what is known of its key."""
     if entry and may_serve(entry, request, now):
         return Serve(entry, Reason.FRESH if now < entry.fresh_until else Reason.STALE)
@@ -92,7 +92,7 @@ def decide(
         return Pass(marker.reason, cache, entry, is_marked)
     if stale and (origin_down or is_backing_off(marker, now) or _hangs(marker, stale.entry)):
         return stale
-    return Fetch(cache, entry)
+    return Miss(cache, entry)
 
 
 def _hangs(marker: Marker | None, copy: Entry) -> bool:
