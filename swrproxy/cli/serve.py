@@ -13,7 +13,8 @@ import click
 
 from swrproxy.cli.errors import BadInputError, CommandError, plain, reporting_bad_input
 from swrproxy.config import presets, units
-from swrproxy.config.build import build, warnings
+from swrproxy.config.build import build
+from swrproxy.config.conflicts import warnings
 from swrproxy.config.schema import schema as config_schema
 from swrproxy.config.settings import Config, RouteSettings
 from swrproxy.config.source import Document, Source

@@ -4,14 +4,14 @@ import difflib
 import importlib.util
 import ssl
 import tomllib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import fields, is_dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from swrproxy import limits
-from swrproxy.config import certificates, presets, tokens
+from swrproxy.config import certificates, conflicts, presets, tokens
 from swrproxy.config.addresses import StoreUrl
 from swrproxy.config.kinds import Kind
 from swrproxy.config.settings import (
@@ -182,8 +182,8 @@ class _Builder:
                 if route.max_wait is not None:
                     waits.setdefault(place if "max_wait" in own else None, []).append(routes[-1])
         for group in waits.values():  # one that routes inherit needs to apply on only one of them
-            if all(map(_why_max_wait_cannot_apply, group)):
-                words = _why_max_wait_cannot_apply(group[0])
+            if all(map(conflicts.why_max_wait_cannot_apply, group)):
+                words = conflicts.why_max_wait_cannot_apply(group[0])
                 self._problem(f"route {group[0].name!r}", "max_wait", words)
         return tuple(routes)
 
@@ -219,7 +219,7 @@ class _Builder:
             names.add(route.name)
             if route.refresh == "queue" and not store.url.scheme.startswith("redis"):
                 self._problem(place, "refresh", '"queue" needs a redis:// store')
-            for key, words in _conflicts(route):
+            for key, words in conflicts.of_route(route):
                 self._problem(place, key, words)
             if route.origin_auth.file:
                 self._check_token(place, route.origin_auth.file)
@@ -343,111 +343,6 @@ def _with_disk(store: StoreSettings, given: Values) -> StoreSettings:
         return store
     url = StoreUrl("sqlite", path=str(store.own_folder / "store.db"))
     return replace(store, url=url, max_size=given.get("max_size", store.disk_size // 4))
-
-
-def warnings(config: Config) -> Iterator[str]:
-    """What is allowed, and will not do what it seems to."""
-    store = config.store
-    is_alone = store.url.scheme == "memory" and config.server.workers == 1
-    most = min(limits.FLIGHT_BYTES, store.memory // 2) if is_alone else limits.FLIGHT_BYTES
-    for route in config.routes:
-        if (
-            route.cache
-            and not store.disk
-            and route.max_object_size > max(most, limits.LARGEST_IN_MEMORY)
-        ):
-            yield (
-                f"route {route.name!r}: max_object_size: nothing over {most // limits.MIB} MiB is "
-                "stored without a disk; set disk in [store]"
-            )
-        in_its_zone = (each for each in config.routes if each.time_zone == route.time_zone)
-        if route.time_zone != "UTC" and not any(each.expires_at for each in in_its_zone):
-            yield f"route {route.name!r}: time_zone: has no effect without expires_at; set that too"
-        spare, quota = route.keep_fresh, route.max_rate
-        if spare and quota and 2 * spare.count / spare.seconds > quota.count / quota.seconds:
-            yield (
-                f"route {route.name!r}: keep_fresh: is more than half of max_rate, and the other "
-                "half is left to visitors; lower it"
-            )
-        if spare and not any(each.keep_fresh == spare and each.cache for each in config.routes):
-            yield f"route {route.name!r}: keep_fresh: has no effect with cache = false; remove it"
-        if spare and (route.auth.key or route.auth.send_credentials):
-            yield (
-                f"route {route.name!r}: keep_fresh: cannot renew pages that auth fetches as one "
-                "client; use max_wait or refresh_ahead for them"
-            )
-        if route.max_rate and route.max_rate.seconds > 1 and store.url.scheme == "memory":
-            yield (
-                f"route {route.name!r}: max_rate: a restart forgets what has been spent; "
-                "set url or disk in [store]"
-            )
-        for key in ("origin_cert", "origin_server_name"):
-            if getattr(route, key) and all(url.scheme == "http" for url in route.origin):
-                yield f"route {route.name!r}: {key}: has no effect unless the origin is https://"
-
-
-def _conflicts(route: RouteSettings) -> Iterator[tuple[str, str]]:
-    """Settings that are each right, but not together."""
-    if route.cookies == "strip" and route.key.cookies:
-        yield "key", 'cookies cannot be in the key with cookies = "strip"'
-    if route.origin_cache_control == "force":
-        if route.share != "anonymous" and not route.auth:
-            way = 'set share = "anonymous", a preset, or auth'
-            yield "origin_cache_control", f'"force" would share private pages; {way}'
-        elif not (route.ttl or route.status_ttl):
-            yield "origin_cache_control", '"force" stores for the route\'s time; set a ttl above 0'
-    yield from (("origin_auth", words) for words in _conflicts_of_origin_auth(route))
-    if route.event_streams == "store" and route.post == "graphql":
-        yield "event_streams", 'would store subscriptions; it cannot go with post = "graphql"'
-    yield from (("auth", words) for words in _conflicts_of_auth(route))
-    if route.origin_key and not route.origin_cert:
-        yield "origin_key", "has no effect without origin_cert; set that too"
-    if route.max_ttl == 0:
-        yield "max_ttl", "must be above 0; to store nothing, set cache = false"
-    if route.max_ttl_except and route.max_ttl is None:
-        yield "max_ttl_except", "has no effect without max_ttl; set that too"
-    if route.languages and "accept-language" in (*route.key.headers, *route.origin_headers):
-        yield "languages", "has no effect with Accept-Language in key or origin_headers; remove it"
-    if len(route.languages) > limits.VARIANTS:
-        yield "languages", f"a URL keeps at most {limits.VARIANTS} variants; list fewer"
-
-
-def _conflicts_of_auth(route: RouteSettings) -> Iterator[str]:
-    auth = route.auth
-    if not auth and auth != bare_route(None).auth:
-        yield 'needs the url of the check, like "http://127.0.0.1:4180/oauth2/auth"'
-    own = {*route.origin_headers, route.origin_auth and route.origin_auth.header_name.decode()}
-    for name in filter(own.__contains__, auth.key):
-        yield f"sends the header {name}, and so does origin_headers or origin_auth; remove one"
-    if route.warm and (auth.key or auth.send_credentials):
-        yield "with key or send_credentials, only a client can fetch a page; remove warm"
-    if auth.send_credentials and route.cookies == "strip":
-        yield 'send_credentials cannot send what cookies = "strip" drops; remove one'
-
-
-def _conflicts_of_origin_auth(route: RouteSettings) -> Iterator[str]:
-    auth = route.origin_auth
-    needed = (auth.token_url, auth.client_id, auth.client_secret)
-    is_oauth = any((*needed, auth.scope, auth.audience))
-    if auth.file and is_oauth:
-        yield "takes either a file or the settings of OAuth 2, not both"
-    elif not (auth.file or all(needed)) and (is_oauth or auth.header):
-        yield "needs a file, or all of token_url, client_id and client_secret"
-    elif auth and (name := auth.header_name.decode()) in route.origin_headers:
-        yield f"sets the header {name}, and so does origin_headers; remove it there"
-
-
-def _why_max_wait_cannot_apply(route: RouteSettings) -> str:
-    if not route.cache:
-        return "has no effect with cache = false; remove it"
-    if route.stale_if_error <= route.stale_while_revalidate:
-        return (
-            "applies to copies that are past stale_while_revalidate and within stale_if_error, and "
-            'there are none; set a longer stale_if_error, like "30d" (--stale-if-error)'
-        )
-    if (route.max_wait or 0) >= route.origin_timeout:
-        return 'must be shorter than origin_timeout; try "500ms"'
-    return ""
 
 
 def _make(section: Any, given: Values) -> Any:

@@ -8,7 +8,7 @@ from contextlib import suppress
 import pytest
 
 from swrproxy import limits
-from swrproxy.config.build import warnings
+from swrproxy.config.conflicts import warnings
 from swrproxy.config.text import ConfigError
 from tests.disk.conftest import SLICE
 from tests.harness import RELEASES, on_both_protocols, on_stores, released, servers

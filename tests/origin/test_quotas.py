@@ -6,7 +6,7 @@ import random
 import pytest
 
 from swrproxy.config import units
-from swrproxy.config.build import warnings
+from swrproxy.config.conflicts import warnings
 from swrproxy.origin.quota import Quota
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Tasks

@@ -9,7 +9,7 @@ import trustme
 from swrproxy.cli.connect import findings
 from swrproxy.config.addresses import origin as parsed
 from swrproxy.config.addresses import url
-from swrproxy.config.build import warnings
+from swrproxy.config.conflicts import warnings
 from swrproxy.config.outbound import forward_proxies
 from swrproxy.config.text import ConfigError
 from tests.harness import on_stores, servers

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from swrproxy.config.build import warnings
+from swrproxy.config.conflicts import warnings
 from swrproxy.config.schedule import Schedule
 from swrproxy.config.text import ConfigError
 from swrproxy.front.lanes.ready import IS_BUILT

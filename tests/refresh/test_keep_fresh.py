@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from swrproxy import limits
-from swrproxy.config.build import warnings
+from swrproxy.config.conflicts import warnings
 from swrproxy.config.text import ConfigError
 from swrproxy.front.lanes.ready import IS_BUILT
 from swrproxy.policy.reasons import Reason
