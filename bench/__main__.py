@@ -7,7 +7,18 @@ from pathlib import Path
 
 import uvloop
 
-from bench import compression, costs, edge, flood, large, memory, scenarios, throughput, traces
+from bench import (
+    auth,
+    compression,
+    costs,
+    edge,
+    flood,
+    large,
+    memory,
+    scenarios,
+    throughput,
+    traces,
+)
 from bench.rig import Rig
 
 PARTS = {
@@ -18,6 +29,7 @@ PARTS = {
             throughput.kinds,
             throughput.upkeep,
             throughput.clients,
+            auth.auth,
             compression.compression,
             throughput.stores,
             throughput.passes,

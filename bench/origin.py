@@ -1,4 +1,5 @@
-"""The origin of every measurement: `/KIND/N`, and `/count` for what it has been asked.
+"""The origin of every measurement: `/KIND/N`, `/count` for what it has been asked, and
+`/check`, which lets everybody in.
 
 A body repeats its own path, so any client can check it.
 """
@@ -65,6 +66,9 @@ class Origin(asyncio.Protocol):
             path = head.split(b" ", 2)[1].decode()
             if path == "/count":
                 self.send("", json.dumps(self.counts).encode())
+                continue
+            if path == "/check":
+                self.send("X-Tenant: a\r\n", b"")
                 continue
             _, headers, delay = KINDS[path.split("/")[1]]
             if isinstance(delay, tuple):

@@ -50,11 +50,16 @@ def page(path: str, who: str, version: int) -> bytes:
 def owner(path: str, cookie: str, language: str) -> str:
     if path in SECURE:
         return ""
+    if path.startswith("/tenant"):
+        return cookie[-1:]  # a user's last digit is their tenant
     return cookie if path.startswith("/personal") else language if path.endswith("7") else ""
 
 
 async def run_origin(port: int) -> None:
     async def handle(request: web.BaseRequest) -> web.Response:
+        if request.path == "/check":
+            cookie = request.headers.get("Cookie", "")
+            return web.Response(status=200 if cookie else 401, headers={"X-Tenant": cookie[-1:]})
         await asyncio.sleep(random.uniform(0, 0.05))
         if request.method == "POST" or random.random() < 0.01:
             return web.Response(status=204 if request.method == "POST" else 500)
@@ -63,7 +68,8 @@ async def run_origin(port: int) -> None:
         sent |= {"Vary": "Accept-Language"} if path.endswith("7") else {}
         if headers.get("If-None-Match") == sent["ETag"]:
             return web.Response(status=304, headers=sent)
-        who = owner(path, headers.get("Cookie", ""), headers.get("Accept-Language", ""))
+        cookie = headers.get("X-Tenant", headers.get("Cookie", ""))
+        who = owner(path, cookie, headers.get("Accept-Language", ""))
         return web.Response(body=page(path, who, version), headers=sent)
 
     await asyncio.get_running_loop().create_server(
@@ -88,6 +94,13 @@ class Soak:
             return chance.choice(LARGE), asked | wanted
         if luck < 0.05:
             return chance.choice(SECURE), asked
+        if luck < 0.1:
+            user = {"cookie": f"user={chance.randrange(50)}"} if luck > 0.055 else {}
+            return f"/tenant/{chance.randrange(10)}", asked | user | {"x_tenant": "7"}
+        if luck < 0.12:
+            return f"/quota/{chance.randrange(20)}", asked
+        if luck < 0.15:
+            return f"/patient/{chance.randrange(50)}", asked
         if luck < 0.8:
             return chance.choice(KEPT), asked
         if luck < 0.85:
@@ -125,7 +138,11 @@ class Soak:
             self.counts["wrong bodies"] += answer.body != right
             self.counts["ranges answered in whole"] += "range" in asked and answer.status == 200
             self.counts["large answers"] += 1
+        elif path.startswith("/tenant") and "cookie" not in asked:
+            self.counts["wrong bodies"] += answer.status not in (401, 503)
+            self.counts["strangers refused"] += 1
         elif answer.status == 200:
+            self.counts["given the old copy at max_wait"] += "stale-if-slow" in answer.cache
             who, version = (
                 owner(path, asked.get("cookie", ""), asked["accept_language"]),
                 answer.body.partition(b"\n")[0],
@@ -250,6 +267,13 @@ async def main(options: argparse.Namespace, folder: Path) -> bool:
     server = {"workers": 2, "access_log": "off", "shutdown_timeout": "2s"}
     nginx, secure = secure_origin(folder)
     settings["routes"] = [{}, secure, secure | {"path": "/large", "max_object_size": "1MiB"}]
+    settings["routes"][0]["keep_fresh"] = "10/s"
+    check = {"url": f"{origin.url}/check", "key": ["X-Tenant"], "ttl": "1s", "timeout": "2s"}
+    settings["routes"] += [
+        {"path": "/tenant", "auth": check},
+        {"path": "/quota", "max_rate": "5/s"},
+        {"path": "/patient", "stale_while_revalidate": 0, "max_wait": "20ms"},
+    ]
 
     def text(name: str) -> str:
         kept = {"url": store.url, "memory": "16MiB", "disk": folder / name, "disk_size": "80MiB"}
