@@ -22,7 +22,7 @@ _NOT_CREDENTIALS = _NOT_SENT | frozenset(
 
 def question(request: Request, via: bytes) -> Headers:
     """The client's headers, less any that would speak for the proxy or for the check itself."""
-    headers = without_identity(request.route, request.headers)
+    headers = dict(without_identity(request.route, request.headers))
     if b"authorization" in request.headers:  # it is the client's credential, even if it is in `key`
         headers[b"authorization"] = request.headers[b"authorization"]
     asked = {name: value for name, value in headers.items() if _is_sent(name, request)}

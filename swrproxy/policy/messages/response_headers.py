@@ -1,11 +1,13 @@
 """A route's last changes to a reply. They do not change what is stored, or for how long."""
 
 import re
+from functools import lru_cache
 
+from swrproxy.policy.entry import pack_head, unpack_head
 from swrproxy.policy.messages.replies import Reply, cap_lifetime
 from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.syntax.fields import Headers, combine, without
+from swrproxy.policy.syntax.fields import Fields, Headers, combine, without
 
 _LIFETIMES = (b"cache-control", b"cdn-cache-control", b"surrogate-control", b"expires")
 _IS_NOT_TO_KEEP = re.compile(rb"(?i)private|no-store|no-cache").search
@@ -16,6 +18,7 @@ _ONLY_FOR_SHARED_CACHES = (
     b"edge-control",
     b"x-accel-expires",
 )
+_LONGEST_REMEMBERED = 1024  # of the stored heads whose private form is kept
 _FOR_ONE = (Reason.BYPASS_RULE, Reason.SIGNED, Reason.SIGNED_IN_CONNECTION)
 # The route's lifetime for a script must not go to its 404, or to a redirect to the sign-in page.
 _LASTING = frozenset((*range(200, 300), 301, 304, 308))
@@ -24,20 +27,28 @@ _LASTING = frozenset((*range(200, 300), 301, 304, 308))
 def apply(request: Request, reply: Reply) -> Reply:
     if request.route.settings.response_headers:
         _set_headers(request, reply)
-    if request.route.has_auth:
-        _make_private(reply)
+    if request.route.has_auth and 0 < len(reply.stored) < _LONGEST_REMEMBERED:
+        reply.stored = _private_head(reply.stored)
+    elif request.route.has_auth:
+        reply.fields = _private(reply.all_fields())
     return reply
 
 
-def _make_private(reply: Reply) -> None:
+@lru_cache(maxsize=4096)
+def _private_head(head: bytes) -> bytes:
+    phrase, fields = unpack_head(head)
+    return pack_head(int(head[9:12]), phrase, _private(fields))
+
+
+def _private(given: Fields) -> Fields:
     """A cache in front of this one would not make the route's `auth` check."""
     fields, said = [], [b"private"]
-    for field in reply.all_fields():
+    for field in given:
         if (name := field[0].lower()) == b"cache-control":
             said += filter(None, [_FOR_SHARED_CACHES.sub(b"", b"," + field[1]).strip(b", ")])
         elif not name.endswith(_ONLY_FOR_SHARED_CACHES):
             fields.append(field)
-    reply.fields = [*fields, (b"Cache-Control", b", ".join(said))]
+    return [*fields, (b"Cache-Control", b", ".join(said))]
 
 
 def _set_headers(request: Request, reply: Reply) -> None:

@@ -53,12 +53,12 @@ _RESTATEMENTS = {
 }
 _STANDARD_CREDENTIALS = STANDARD | {name.replace(b"-", b"_") for name in STANDARD}
 NOTABLE = frozenset((*_PASSES, *_RESTATEMENTS, *_STANDARD_CREDENTIALS, *signatures.HEADERS))
-_NAME_A_URL = frozenset((b"x-original-url", b"x-original-uri", b"x-rewrite-url"))
 # The proxy reads these itself: for a 206 or a 304, and for the form of a 202 or an error.
 SHAPE_THE_REPLY = frozenset(
     b"range if-range if-none-match if-modified-since cache-control pragma prefer accept origin "
     b"sec-fetch-dest sec-fetch-mode".split()
 )
+_FOR_ANY_ROUTE = SHAPE_THE_REPLY | {b"accept-encoding", b"via"}
 _REMEMBERED_NAMES = 512
 _LONGEST_REMEMBERED = 64
 
@@ -144,18 +144,18 @@ def admit(request: Request, identity: Headers) -> None:
 
 def without_identity(route: Route, headers: Headers) -> Headers:
     """Less what only a check may say, and what would make an origin serve another URL."""
-    names = _NAME_A_URL.union(map(usual_spelling, route.auth_key))
-    if ODD_IN_A_NAME.search(b"".join(headers)):
-        return {name: value for name, value in headers.items() if usual_spelling(name) not in names}
-    return {name: value for name, value in headers.items() if name not in names}
+    names = route.forbidden_names
+    if names.isdisjoint(headers) and not ODD_IN_A_NAME.search(b"".join(headers)):
+        return headers
+    return {name: value for name, value in headers.items() if usual_spelling(name) not in names}
 
 
 def _for_the_cache(request: Request, keyed: tuple[bytes, ...]) -> Headers:
     """Behind `auth`, no header chooses a copy or reaches a fill unless the route names it."""
     route, headers = request.route, request.headers
-    kept = {*keyed, *route.vary, *SHAPE_THE_REPLY, b"accept-encoding", b"via"}
-    if request.body:
-        kept.update(queries.DESCRIBE_THE_BODY)
+    kept = _FOR_ANY_ROUTE
+    if keyed or route.vary or request.body:
+        kept = kept.union(keyed, route.vary, queries.DESCRIBE_THE_BODY if request.body else ())
     needed = {name: value for name, value in headers.items() if name in kept}
     if route.cookies.keyed and b"cookie" not in kept:
         return _with_cookies(needed, route.cookies.sort(headers.get(b"cookie", b""))[0])
@@ -251,14 +251,13 @@ def _reason_to_pass(request: Request) -> Reason | None:
         if is_signed:  # perhaps over that header too
             return Reason.SIGNED
         del headers[b"content-length"]
-    for name, reason in _PASSES.items():
-        is_keyed = (
-            request.body
-            if reason is Reason.REQUEST_BODY
-            else name in _OVERRIDES and name in route.key_headers
-        )
-        if name in headers and not is_keyed:
-            return reason
+    for name in filter(headers.__contains__, _PASSES):
+        if _PASSES[name] is Reason.REQUEST_BODY:
+            is_keyed = request.body is not None
+        else:
+            is_keyed = name in _OVERRIDES and name in route.key_headers
+        if not is_keyed:
+            return _PASSES[name]
     if not route.settings.cache:
         return Reason.CACHE_OFF
     if route.settings.post == "graphql" and queries.url_may_hold_a_mutation(request):

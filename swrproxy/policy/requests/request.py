@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from swrproxy.config.schedule import Schedule
 
 FINGERPRINT_LENGTH = 16
+_NAME_A_URL = frozenset((b"x-original-url", b"x-original-uri", b"x-rewrite-url"))
 
 
 class UseCounter(Protocol):
@@ -91,6 +92,7 @@ class Route:
         self.has_bypass = any(astuple(settings.bypass))
         self.has_auth = bool(settings.auth)
         self.auth_key = tuple(sorted({name.encode() for name in settings.auth.key}))
+        self.forbidden_names = _NAME_A_URL.union(map(usual_spelling, self.auth_key))  # with `auth`
         # What its origin takes for the word of an `auth` check, on any route. See `Router`.
         self.identity_names: frozenset[bytes] = frozenset()
         self.edits_replies = self.has_auth or bool(settings.response_headers)
