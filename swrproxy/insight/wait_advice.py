@@ -61,7 +61,9 @@ class WaitAdviser:
 
     def _budget(self, cause: str) -> dict[str, str]:
         """About the requests that these waits cost the origin now, and within its quota."""
-        quota = self._settings.max_rate
+        quota, auth = self._settings.max_rate, self._settings.auth
+        if auth.key or auth.send_credentials:  # such pages are fetched only for their clients
+            return {}
         allowed = quota.count * 3600 / quota.seconds / 2 if quota else _BUDGETS[-1]
         usual = self._waits.causes[cause] / max(self._waits.hours, 1)
         budget = int(min(next((n for n in _BUDGETS if n >= usual), _BUDGETS[-1]), allowed))
@@ -96,7 +98,7 @@ class WaitAdviser:
         return self._make("expired", title, risk, effect, toml)
 
     def _first(self) -> Advice | None:
-        if self._settings.sitemap:
+        if self._settings.sitemap or not (self._settings.keep_fresh or self._budget("first")):
             return None
         budget = "".join(f', and {n} = "{rate}"' for n, rate in self._budget("first").items())
         return self._make(

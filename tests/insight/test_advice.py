@@ -184,6 +184,15 @@ async def test_advice_for_expired_copies_fits_the_routes_settings(site, clock, r
     config_of(proxy.text + one["toml"])
 
 
+async def test_no_budget_is_offered_for_pages_that_auth_keys(site, origins, clock):
+    check = await origins()
+    check.answers(x_tenant="a")
+    proxy = await site(f'auth = {{ url = "{check.url}", key = ["X-Tenant"] }}')
+    await rare_visits(proxy, clock)
+    (one,) = await advised(proxy)
+    assert one["toml"].splitlines()[1:] == ['stale_while_revalidate = "30d"']
+
+
 async def test_largest_cause_of_waiting_is_the_one_advised_on(site):
     proxy = await site()
     for number in range(20):
