@@ -3,8 +3,7 @@
 import sys
 import tempfile
 from pathlib import Path
-
-import ngh2
+from types import SimpleNamespace
 
 from swrproxy.front.http1.head import parse_head
 from swrproxy.front.http2.engine import LIBRARY, Engine
@@ -50,12 +49,12 @@ class Sifting:
 
 def _requests(data):
     """Those that the library reads in it, by their streams; None if it ends the connection."""
-    engine = Engine(None)
+    engine, found = Engine(None), {}
+    others = dict.fromkeys(("on_data", "on_closed", "on_control"), lambda *_: None)
     engine.feed(data)
-    events = [] if engine.is_over else engine._h2.events()
-    if engine.is_over or any(kind == 7 for kind, *_ in frames_in(engine.output())):
-        return None
-    return {e.stream_id: list(e.headers) for e in events if type(e) is ngh2.RequestReceived}
+    engine.tell(SimpleNamespace(on_request=lambda n, f, _: found.update({n: list(f)}), **others))
+    has_ended = engine.is_over or any(kind == 7 for kind, *_ in frames_in(engine.output()))
+    return None if has_ended else found
 
 
 def compare_fields(fields):

@@ -168,19 +168,22 @@ async def test_client_that_does_not_read_gets_no_pile_of_answers(start, origin, 
     assert 1 < await repeats(proxy) < 200
 
 
-async def test_connection_that_only_it_answers_is_neither_idle_nor_slow(start, connect):
+@pytest.mark.long
+async def test_connection_that_only_it_answers_is_neither_idle_nor_slow(
+    start, connect, monkeypatch
+):
     """Every read ends inside the next head."""
     proxy = await start(server=ON)
     await prepare(proxy, connect)
-    wire, listener = await raw_connection(proxy), proxy.app.listener
+    wire = await raw_connection(proxy)
+    for name in ("HEAD_TIME", "IDLE_TIME"):
+        monkeypatch.setattr(limits, name, 1.5)
     wire.send(headers(5, GET)[:12])
-    for number in range(5, 25, 2):
+    for number in range(5, 65, 2):
         wire.send(headers(number, GET)[12:] + headers(number + 2, GET)[:12])
         assert [(await next_frame(wire))[0] for _ in range(2)] == [1, 0]
-        listener.now += limits.HEAD_TIME - 5
-        for connection in list(listener._connections):
-            connection.check_time()
-    assert await repeats(proxy) == 11
+        await asyncio.sleep(0.1)
+    assert await repeats(proxy) == 31
 
 
 async def test_request_after_the_last_goaway_is_not_answered(start, origin, connect):
@@ -189,17 +192,17 @@ async def test_request_after_the_last_goaway_is_not_answered(start, origin, conn
     origin.hold()
     slow = client.begin(fields_for("/slow"))
     await origin.has(2)
-    for connection in proxy.app.listener._connections:
-        connection.drain(is_due=False)
-    assert (await client.ask()).status == 200
-    for connection in proxy.app.listener._connections:
-        connection.drain(is_due=True)
+    stopping = asyncio.create_task(proxy.app.stop())
+    await until(lambda: client.goaways)
+    client.begin(GET)  # Python answers it, and offers its reply to the lane anew
     await until(lambda: len(client.goaways) == 2)
     late = client.begin(GET)
     origin.release()
     assert (await client.response(slow)).status == 200
     with pytest.raises(ResetError):
         await client.response(late)
+    client.close()
+    await stopping
 
 
 def test_it_looks_up_no_request_that_is_malformed():

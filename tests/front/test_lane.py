@@ -184,7 +184,7 @@ QUERIES += " a=1?gclid=N gclid=N?key=N gclid=%22N\xe9 utm_key=N gclid gclid=N&gc
 
 @pytest.mark.parametrize("seed", SEEDS)
 async def test_every_lane_agrees_through_purges_reloads_and_time(
-    start, configure, origin, clock, connect, seed, monkeypatch
+    start, configure, origin, origins, clock, connect, seed, monkeypatch
 ):
     monkeypatch.setattr(random, "random", lambda: 0.5)  # or each node would refresh at its own time
     chance, state = random.Random(seed), {"version": 0, "access_log": "text", "trusted_proxies": []}
@@ -201,8 +201,16 @@ async def test_every_lane_agrees_through_purges_reloads_and_time(
             f"{path} {state['version']} {told} {'.' * 600}", 301 if "moved" in path else 200, sent
         )
 
+    @(check := await origins()).script
+    def _(exchange):
+        """It goes by what a lane takes for harmless, and changes its mind."""
+        said = exchange.headers.get("X-Request-Id", "") + exchange.headers.get("Cookie", "")
+        is_let_in = (len(said) + state["version"]) % 3
+        exchange.reply("", 200 if is_let_in else 401, x_tenant=len(said) % 2)
+
     def settings():
         routes = [{"path": path} | route for path, route in SITE.items() if route is not None]
+        routes += [{"path": "/members", "auth": {"url": check.url, "key": ["X-Tenant"]}}]
         server = {name: state[name] for name in ("access_log", "trusted_proxies")} | {"http2": True}
         return {"routes": routes, "server": server, "stale_while_revalidate": 30}
 
@@ -222,7 +230,7 @@ async def test_every_lane_agrees_through_purges_reloads_and_time(
     nodes = [await start(lane=lane, **settings()) for lane in LANES]
     wires = [await node.connect() for node in nodes]
     clients, repeated_over_http2 = [await connect(node) for node in nodes], 0
-    paths, asked = [*chance.sample(list(SITE), 3), "/tokens", "/site"], []
+    paths, asked = [*chance.sample(list(SITE), 3), "/tokens", "/site", "/members"], []
     queries = ["", "", "", *(f"?{each}" for each in chance.sample(QUERIES.split(), 3))]
     for _ in range(900):
         luck, path = chance.random(), chance.choice(paths)
