@@ -33,10 +33,11 @@ PARTS = {
             compression.compression,
             throughput.stores,
             throughput.passes,
+            throughput.release,
         ),
         *(memory.entries, memory.leak, memory.summaries, memory.overflow, memory.eviction),
         *(scenarios.felt, scenarios.ahead, scenarios.expiry, scenarios.churn, scenarios.purges),
-        *(edge.http2, edge.edge, large.disk, flood.flood, costs.costs, traces.traces),
+        *(edge.http2, edge.edge, large.disk, large.gib, flood.flood, costs.costs, traces.traces),
     )
 }
 

@@ -10,7 +10,7 @@ from argparse import Namespace
 from contextlib import closing
 from zlib import crc32
 
-from bench.rig import LOAD_CORE, Rig, Server, paths, stop, table, verdict, visit, wrk
+from bench.rig import LOAD_CORE, SERVER_CORE, Rig, Server, paths, stop, table, verdict, visit, wrk
 from swrproxy.disk.folder import Folder
 from swrproxy.stores.contract import ORDINARY
 from tests.harness.wire import Wire, ask, request_bytes
@@ -144,26 +144,43 @@ async def _ranges(files: Files) -> list[tuple[str, str, str]]:
     ]
 
 
-def _cpu(rig: Rig, files: Files, rounds: int) -> list[tuple[str, str, str]]:
+def _cpu(servers: tuple[Server, Server], work: str, queries: list[str]) -> tuple[str, str, float]:
+    seconds = [[cpu_for(each, f"/files/one{query}") for each in servers] for query in queries]
+    ratio = statistics.median(theirs / ours for ours, theirs in seconds)
+    shown = "{:.2f}; nginx {:.2f}".format(*map(statistics.median, zip(*seconds, strict=True)))
+    return work, shown, round(ratio, 2)
+
+
+async def gib(rig: Rig, options: Namespace) -> None:
+    """One curl reads a GiB. On loopback, where the two run decides who does the kernel's work."""
+    files, again = Files(rig), [""] * options.rounds
+    files.make("one", GIB)
     servers = files.proxy("cpu"), rig.nginx("sendfile on;", origin=files.server.port)
-    rows = []
-    for work, targets in (("a fill of", ("?1", "?2", "")), ("a stored", [""] * rounds)):
-        seconds = [[cpu_for(each, f"/files/one{target}") for each in servers] for target in targets]
-        ratio = statistics.median(ours / theirs for ours, theirs in seconds)
-        shown = "{:.2f}; nginx {:.2f}".format(*map(statistics.median, zip(*seconds, strict=True)))
-        judged = verdict(ratio <= 1.25) if work == "a stored" else ""
-        rows.append((f"CPU seconds for {work} 1 GiB", f"{shown}; {ratio:.2f} times", judged))
-    return rows
+    rows = [_cpu(servers, "a fill", ["?1", "?2", ""])]
+    rows.append(_cpu(servers, "stored, with a core each (0.9)", again))
+    threads = [int(t.name) for s in servers for path in s.family() for t in path.glob("task/*")]
+    for thread in (0, *threads):
+        os.sched_setaffinity(thread, {SERVER_CORE, LOAD_CORE})
+    rows.append(_cpu(servers, "stored, where the scheduler puts them (0.9)", again))
+    os.sched_setaffinity(0, {LOAD_CORE})
+    stop(servers[0].process)
+    servers = files.proxy("cpu"), servers[1]
+    await servers[0].stats()
+    rows.append(_cpu(servers, "stored, and read for the first time since a start", [""]))
+    table(("a GiB", "CPU seconds", "GiB for nginx's CPU time"), *rows)
 
 
 async def _start(rig: Rig, files: Files) -> list[tuple[str, str, str]]:
-    with closing(Folder(rig.folder / "cpu" / "swrproxy-1", 100 * GIB)) as folder:
+    await download(proxy := files.proxy("start"), "/files/one")
+    await asyncio.sleep(0.1)
+    stop(proxy.process)
+    with closing(Folder(rig.folder / "start" / "swrproxy-1", 100 * GIB)) as folder:
         for number in range(100_000):
             claim = folder.claim(f"{random.getrandbits(128):032x}-{number}", 1)
             claim.write(b"x")
             folder.finish(claim, ORDINARY)
     began = time.monotonic()
-    proxy = files.proxy("cpu")
+    proxy = files.proxy("start")
     answer = await ask(proxy.port, "/files/one", range="bytes=0-9")
     seconds = time.monotonic() - began
     assert answer.cache.startswith("hit"), answer.head
@@ -176,8 +193,8 @@ async def _start(rig: Rig, files: Files) -> list[tuple[str, str, str]]:
     ]
 
 
-async def disk(rig: Rig, options: Namespace) -> None:
+async def disk(rig: Rig, _: Namespace) -> None:
     files = Files(rig)
     files.make("one", GIB)
-    rows = await _crowd(files) + await _ranges(files) + _cpu(rig, files, options.rounds)
+    rows = await _crowd(files) + await _ranges(files)
     table(("large answers", "figure", "target"), *rows, *await _start(rig, files))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from bench import chart
 from bench.origin import KINDS
-from bench.rig import BROWSER, Rig, Run, Server, median, paths, table, verdict, visit, wrk
+from bench.rig import BROWSER, Rig, Run, Server, median, paths, stop, table, verdict, visit, wrk
 from tests.harness import released
 
 
@@ -212,26 +212,52 @@ async def stores(rig: Rig, options: Namespace) -> None:
 
 
 async def passes(rig: Rig, options: Namespace) -> None:
-    """Requests that reach the origin, beside the last release and nginx."""
-    last, cases = released.install(), {}
-    works = {"no-store": {}, "cache = false": {"cache": False}, "cold miss": {}}
-    for work, settings in works.items():
-        for name, env in (("swrproxy", None), ("last release", last)):
-            server, is_cold = rig.swrproxy(env=env, **settings), work == "cold miss"
-            cases[f"{name}, {work}"] = Case(server, "small" if is_cold else "pass", is_cold=is_cold)
-    cases["nginx, no cache"] = Case(rig.nginx(), "pass")
+    """Requests that reach the origin."""
+    cases = {
+        "swrproxy, no-store": Case(rig.swrproxy(), "pass"),
+        "swrproxy, cold miss": Case(rig.swrproxy(), "small", is_cold=True),
+        "nginx, no cache": Case(rig.nginx(), "pass"),
+    }
     await measure(rig, cases, options)
-    compare(cases, ("swrproxy, no-store", "nginx, no cache", None))
+    compare(
+        cases,
+        ("swrproxy, no-store", "nginx, no cache", None),
+        ("swrproxy, cold miss", "swrproxy, no-store", None),
+    )
 
-    # The releases differ by less than the machine drifts, so now they share a core at one time.
-    pairs = [(f"swrproxy, {work}", f"last release, {work}") for work in works]
-    for pair in pairs:
-        rounds = [
-            await asyncio.gather(
-                *(asyncio.to_thread(cases[name].load, number, options.seconds) for name in pair)
+
+async def release(rig: Rig, options: Namespace) -> None:
+    """Beside the last release, and with the settings that it lacks.
+
+    They differ by less than the machine drifts, so the three share a core at one time.
+    """
+    newer = {"max_wait": "500ms", "keep_fresh": "600/h", "expires_at": "@yearly"}
+    kinds = {"swrproxy": ({}, {}), "newer settings": ({}, newer)}
+    kinds["last release"] = released.install(), {}
+    works = {
+        "hit": ("small", {}, {}),
+        "hit in Python": ("small", {"SWRPROXY_LANE": "python"}, {}),
+        "no-store": ("pass", {}, {}),
+        "cache = false": ("pass", {}, {"cache": False}),
+        "cold miss": ("small", {}, {}),
+    }
+    cases, targets = {}, []
+    for work, (kind, lane, settings) in works.items():
+        now = {
+            f"{name}, {work}": Case(
+                rig.swrproxy(env=env | lane, **settings, **more), kind, is_cold=work == "cold miss"
             )
-            for number in range(options.rounds + 1, 2 * options.rounds + 1)
-        ]
-        for name, runs in zip(pair, zip(*rounds, strict=True), strict=True):
-            cases[name].runs = list(runs)
-    compare(cases, *((*pair, 1.0) for pair in pairs))
+            for name, (env, more) in kinds.items()
+        }
+        for case in now.values():
+            for _ in range(1 if kind == "pass" or case.is_cold else 2):
+                await case.check()
+        for number in range(1, options.rounds + 1):
+            loads = (asyncio.to_thread(each.load, number, options.seconds) for each in now.values())
+            for case, run in zip(now.values(), await asyncio.gather(*loads), strict=True):
+                case.runs.append(run)
+        for case in now.values():
+            stop(case.server.process)
+        ours, with_newer, last = now
+        cases, targets = cases | now, [*targets, (ours, last, 1.0), (with_newer, ours, 0.95)]
+    compare(cases, *targets)
