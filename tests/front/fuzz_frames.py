@@ -93,7 +93,8 @@ def compare(frames, cut=1):
 def _one_input(data):
     compare(data[1:], 1 + (data[0] if data else 0))
     lines = [tuple(line.partition(b"=")[::2]) for line in data.split(b"\xff")]
-    compare_fields([*HIT[: len(data) % 5], *lines])
+    for count in (0, 2, 3, 4):
+        compare_fields([*HIT[:count], *lines])
 
 
 if __name__ == "__main__":
@@ -106,9 +107,10 @@ if __name__ == "__main__":
             headers(1, HIT) + frame(8, 0, 0, (70_000).to_bytes(4)) + frame(3, 0, 1, bytes(4)),
             frame(1, 0x29, 3, b"\2" + bytes(5) + block[:9] + bytes(2)) + frame(9, 4, 3, block[9:]),
             headers(1, fields_for("/?b=1", "PUT"), 4) + frame(0, 1, 1, b"x") + headers(3, HIT),
+            b":path=/\xffhost=a",
             b":path=/a\xffte=trailers\xffcookie=a\xffcookie=b\xffconnection=a\xffkeep-alive=",
         )
         for number, seed in enumerate(seeds):
-            Path(corpus, str(number)).write_bytes(b"\0" * (number < 3) + seed)
+            Path(corpus, str(number)).write_bytes(b"\x27" * (number < 3) + seed)
         atheris.Setup([*sys.argv, corpus], _one_input)
         atheris.Fuzz()

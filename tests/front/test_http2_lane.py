@@ -77,6 +77,22 @@ async def test_strict_client_finds_its_windows_and_its_table_respected(start, or
     assert await repeats(proxy) > 20
 
 
+async def test_hits_behind_haproxy_are_repeated(start, origin, haproxy):
+    """It sends Host, and no :authority."""
+    origin.script(lambda exchange: exchange.reply(exchange.target * 3000))
+    proxy = await start(server=ON, routes=[{}, {"path": "/pass", "cache": False}])
+    port = haproxy(f"mode http\n http-reuse always\n server one 127.0.0.1:{proxy.port} proto h2")
+
+    async def visit():
+        wire = await proxy.connect(port)
+        for target in ("/a", "/b", "/pass") * 5:
+            assert (await wire.ask(target)).text == target * 3000
+
+    await visit()
+    await asyncio.gather(*(visit() for _ in range(10)))
+    assert await repeats(proxy) > 20
+
+
 async def test_lane_and_library_together_stay_within_the_connections_window(start, origin, connect):
     origin.script(lambda e: e.reply(bytes(10_000)))
     proxy = await start(server=ON)
