@@ -164,7 +164,7 @@ class Admin:
         if host := headers.get(b"host"):
             url = addresses.url(f"{url.scheme}://{host.decode()}{url.target}")
         try:
-            asked = self._router.request_for(url, headers, method.encode())
+            asked = self._router.request_for(url, headers, method.encode(), may_fetch=False)
         except RefusedError as refusal:
             said = {"reason": refusal.reason, "why": str(refusal), "advice": refusal.reason.advice}
             return web.json_response({"url": str(url), "state": "refused", **said})

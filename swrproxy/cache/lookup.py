@@ -76,13 +76,11 @@ class Cache:
                 case Refuse(status, reason, cache, retry_after):
                     step = replies.error(status, reason, self.clock(), "", cache, retry_after)
                 case Reply():
-                    try:
-                        reply = await self._open(step) if step.body.is_on_disk else step
-                        self._count_wait(request, reply.reason, waiter.cause)
-                        return _finished(request, reply)
-                    except ChangedError:
-                        versions += 1
-                        step = None if versions < _VERSIONS else Pass(Reason.PARTIAL, PARTIAL)
+                    if step.body.is_on_disk:
+                        step, versions = await self._open(step, versions), versions + 1
+                    if isinstance(step, Reply):
+                        self._count_wait(request, step.reason, waiter.cause)
+                        return _finished(request, step)
                 case _:
                     assert_never(step)
 
@@ -177,13 +175,17 @@ class Cache:
         if cause:
             self.counts.add("waits_total", request.route.name, cause)
 
-    async def _open(self, reply: Reply) -> Reply:
+    async def _open(self, reply: Reply, versions_tried: int) -> Step:
         """Until the head is sent, a missing slice can still lead to another version or an error."""
         try:
             with _closed_on_error(reply):
                 is_there = await reply.body.prepare()
+        except ChangedError:
+            return None if versions_tried + 1 < _VERSIONS else Pass(Reason.PARTIAL, PARTIAL)
         except OriginError as error:
-            return replies.error(error.status, error.reason, self.clock(), cache=PARTIAL)
+            if error.reason is Reason.PARTIAL:  # the origin has an answer for this client alone
+                return Pass(Reason.PARTIAL, PARTIAL)
+            return Refuse(error.status, error.reason, PARTIAL, error.retry_after)
         if not is_there and reply.reason in _HITS:
             replies.as_partial(reply)
         return reply

@@ -23,7 +23,7 @@ from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.bodies import Body
 from swrproxy.policy.cache_status import CacheStatus
-from swrproxy.policy.entry import Entry
+from swrproxy.policy.entry import Backoff, Entry
 from swrproxy.policy.messages import accepted, replies
 from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Outcome, Reason
@@ -83,6 +83,8 @@ class Waiter:
                     await flight.finished()
                     return None
                 result = await flight.wait()
+                if has_copy:  # an answer that cannot be sent as it arrives is still waited for
+                    return await self._take(flight, result, step)
         except TimeoutError:
             flight.is_overdue = True
             if has_copy:  # it may have been purged meanwhile
@@ -133,7 +135,10 @@ class Waiter:
         request, reason = self.request, result.reason
         is_said = reason in (Reason.ORIGIN_STATUS, Reason.REVALIDATED)
         cache = CacheStatus(step.cache.fwd, result.status if is_said else 0)
-        if isinstance(result, Failed) or reason.outcome is Outcome.ERROR:
+        # The answer was about the leader's request, and the others would have to ask again.
+        is_over = isinstance(result, Private) and isinstance(result.marker, Backoff)
+        is_over &= not self._leads and request.route.settings.max_wait is not None
+        if is_over or isinstance(result, Failed) or reason.outcome is Outcome.ERROR:
             why = Reason.STALE_IF_LIMITED if reason is Reason.ORIGIN_RATE else Reason.STALE_IF_ERROR
             if stale := self._stale(step.copy or flight.copy_for(request), cache, why):
                 return stale

@@ -15,7 +15,7 @@ from swrproxy.policy.entry import Entry, Slices
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.storage import slicing
-from swrproxy.policy.storage.storing import BLAMES_THE_REQUEST, is_failure
+from swrproxy.policy.storage.storing import BLAMES_THE_REQUEST, has_failed, refuses_one_client
 from swrproxy.policy.syntax.fields import Headers
 
 Stretch = tuple[int, int, int]  # of a body: its start, its end and its CRC-32
@@ -135,12 +135,13 @@ class Source:
         elif b"accept-encoding" not in self._entry.vary:  # an origin may compress and not say so
             question.headers[b"accept-encoding"] = b"identity"
         response = await self._origins.send(self._request, question)
-        if is_failure(response.answer.status):
+        if has_failed(response.answer):
             response.close()
             raise OriginError(Reason.ORIGIN_STATUS)
-        if response.answer.status in BLAMES_THE_REQUEST:
+        is_for_one = refuses_one_client(self._request, response.answer)
+        if is_for_one or response.answer.status in BLAMES_THE_REQUEST:
             response.close()
-            raise OddRequestError(Reason.ORIGIN_STATUS)
+            raise OddRequestError(Reason.PARTIAL if is_for_one else Reason.ORIGIN_STATUS)
         return response
 
     def _is_same(self, response: OriginResponse) -> bool:

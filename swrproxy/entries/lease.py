@@ -12,9 +12,9 @@ from swrproxy.tasks import Tasks
 
 
 class Lease:
-    def __init__(self, store: Store, key: str, tasks: Tasks) -> None:
+    def __init__(self, store: Store, key: str, tasks: Tasks, since: float = 0.0) -> None:
         self._store, self._key, self._tasks = store, key, tasks
-        self._mine = LEASES.dump(key, LeaseRecord(secrets.token_hex(12)))
+        self._mine = LEASES.dump(key, LeaseRecord(secrets.token_hex(12), None, since))
         self._seen: bytes | None = None
         self._may_hold = False
         self._timer: asyncio.TimerHandle | None = None

@@ -31,7 +31,7 @@ class Markers:
         if self._store is None:
             return None
         name = store_name(self._namespace, self._memory.key_of(request))
-        return Lease(self._store, f"{name}:lease:{request.credentials}", self._tasks)
+        return Lease(self._store, f"{name}:lease:{request.credentials}", self._tasks, self._clock())
 
     def get(self, request: Request) -> Marker | None:
         """This worker's marker, however old."""

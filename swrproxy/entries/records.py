@@ -58,6 +58,7 @@ class VariantsRecord(msgspec.Struct, tag="variants"):
 class LeaseRecord(NamedTuple):
     owner: str | None = None  # None once it has been released with a marker
     marker: Marker | None = None
+    since: float = 0.0  # when its owner's flight began, if that is known
 
 
 class _Entry(msgspec.Struct, tag="entry"):
@@ -83,6 +84,7 @@ class _Marker(msgspec.Struct):
 class _Lease(msgspec.Struct):
     owner: str | None = None
     note: _Marker | None = None
+    since: float = 0.0
 
 
 def _write_record(record: EntryRecord | VariantsRecord) -> _Entry | VariantsRecord:
@@ -109,7 +111,7 @@ def _read_record(stored: _Entry | VariantsRecord) -> EntryRecord | VariantsRecor
 
 def _write_lease(record: LeaseRecord) -> _Lease:
     if (m := record.marker) is None:
-        return _Lease(record.owner)
+        return _Lease(record.owner, None, record.since)
     failures = m.failures if isinstance(m, Backoff) else 0
     rules = m.rules if isinstance(m, HitForPass) else b""
     return _Lease(None, _Marker(m.reason, m.at, m.until, m.status, failures, rules, m.cause))
@@ -117,7 +119,7 @@ def _write_lease(record: LeaseRecord) -> _Lease:
 
 def _read_lease(stored: _Lease) -> LeaseRecord:
     if (m := stored.note) is None:
-        return LeaseRecord(stored.owner)
+        return LeaseRecord(stored.owner, None, stored.since)
     kind = partial(Backoff, m.failures) if m.failures else partial(HitForPass, m.rules)
     marker = kind(reason=m.reason, at=m.at, until=m.until, status=m.status, cause=m.cause)
     return LeaseRecord(stored.owner, marker)

@@ -53,7 +53,7 @@ class Election:
         pause, has_waited, has_offered = _SHORTEST_PAUSE, False, False
         # The holder may take origin_timeout for each of a slot, the head and the body.
         patience = 3 * flight.request.route.settings.origin_timeout + 2 * limits.LEASE_TIME
-        deadline = time.monotonic() + patience
+        deadline, max_wait = time.monotonic() + patience, flight.request.route.settings.max_wait
         while time.monotonic() < deadline:
             state = await lease.look()
             if state.owner is None:
@@ -75,6 +75,8 @@ class Election:
                         continue
                     await self.ledger.sync()
                     return await self._look_in_store(flight, has_waited)
+            elif max_wait and state.since and self.clock() - state.since >= max_wait:
+                await flight.declare_overdue()
             if not flight.is_worth_watching:
                 if entry := self.tiers.memory.peek(flight.request):
                     entry.is_refreshed_elsewhere = True

@@ -21,7 +21,7 @@ from msgspec import Struct
 
 from swrproxy import limits
 from swrproxy.entries.lease import Lease
-from swrproxy.flights.results import Failed, Result, Streaming
+from swrproxy.flights.results import Failed, Result, Retry, Streaming
 from swrproxy.origin.exchange import Inform
 from swrproxy.origin.limiter import CLIENT, RANKS
 from swrproxy.origin.response import OriginResponse
@@ -175,6 +175,12 @@ class Flight:
         if not self.purpose.is_solo and name not in self._open_flights:
             self._open_flights[name] = self
             self._names.append(name)
+
+    async def declare_overdue(self) -> None:
+        """Another process has been fetching for longer than `max_wait`: the waiters look again."""
+        if not self.is_overdue:
+            self.is_overdue = True
+            await self._wake(Retry())
 
     async def stream(self, streaming: Streaming) -> None:
         if not (self.result or self.streaming):

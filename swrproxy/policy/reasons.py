@@ -112,7 +112,7 @@ class Reason(StrEnum):
     AUTH_NEEDED = (
         "auth-needed",
         "pass",
-        "The copies on this route are kept apart by what its auth check says of each client.",
+        "On this route, a page is fetched and kept for a client whom its auth check has named.",
         "Give `explain` the headers of auth's key with -H, as the check would answer.",
     )
 

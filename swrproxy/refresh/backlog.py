@@ -126,7 +126,8 @@ class Backlog:
             return True
         size = 1000 + 3 * len(name) + len(request.target) + len(request.sent_cookie or b"")
         size += len(request.body.data) if request.body else 0
-        size += sum(len(header) + len(value) + 150 for header, value in request.headers.items())
+        headers = request.client_headers or request.headers
+        size += sum(len(header) + len(value) + 150 for header, value in headers.items())
         # Those for later may use only half, so that they never crowd out those that are due.
         if self._size + size > limits.BACKLOG_BYTES // (2 if due > now else 1):
             self._counts.add("refreshes_total", request.route.name, "dropped")

@@ -1,6 +1,7 @@
 """Routes with `auth`: who is let in, who shares a copy, and what the origin is told."""
 
 import asyncio
+import json
 import random
 import re
 from collections import Counter
@@ -12,6 +13,7 @@ from swrproxy.config.text import ConfigError
 from swrproxy.front.handler import Handler
 from swrproxy.policy.requests import keys
 from tests.cache.test_sessions import jwt
+from tests.disk.conftest import SLICE, Object
 from tests.harness import on_both_protocols, on_stores, seeds
 from tests.harness.nodes import config_of
 
@@ -240,6 +242,128 @@ async def test_change_of_auth_starts_the_route_empty_but_for_its_ttl(start, guar
 def test_mistakes_are_refused(setting, words):
     with pytest.raises(ConfigError, match=words):
         config_of(f'[[route]]\norigin = "http://127.0.0.1:1"\n{setting}')
+
+
+async def test_unstored_answer_is_made_with_the_clients_headers(guarded, origin):
+    proxy = await guarded()
+    origin.script(
+        lambda e: e.reply(
+            f"{e.headers['Accept']} {e.headers.get('Cookie')}", cache_control="no-store"
+        )
+    )
+    texts = [(await proxy.fill(accept="text/csv", cookie="s=a-ann")).text for _ in range(2)]
+    assert texts == ["text/csv s=a-ann"] * 2
+
+
+async def test_event_stream_keeps_last_event_id(guarded, origin):
+    proxy = await guarded()
+    origin.script(
+        lambda e: e.reply(
+            f"after {e.headers.get('Last-Event-ID')}", content_type="text/event-stream"
+        )
+    )
+    assert (await proxy.get(last_event_id="7", **ANN)).text == "after 7"
+
+
+async def test_origin_runs_the_method_that_the_check_was_told(guarded, check, origin):
+    proxy = await guarded()
+    await proxy.get(method="POST", body=b"", x_http_method_override="DELETE", **ANN)
+    run = origin.last.headers.get("X-Http-Method-Override", origin.last.method)
+    assert check.last.headers["X-Forwarded-Method"] == run
+
+
+async def test_open_route_cannot_name_a_guarded_url(start, check, origin):
+    proxy = await start(routes=[{}, {"path": "/reports", "auth": {"url": check.url}}])
+    origin.script(lambda e: e.reply(e.headers.get("X-Original-Url", e.target)))
+    assert (await proxy.get("/reports/1")).status == 401
+    assert (await proxy.get("/", x_original_url="/reports/1")).text == "/"
+
+
+async def test_polled_post_is_sent_once(guarded, origin):
+    proxy = await guarded(post="cache", poll=True)
+
+    @origin.script
+    def _(e):
+        if e.method == "POST":
+            return e.reply("", 202, location="/job", retry_after="0", set_cookie="lb=1")
+        return e.reply("result")
+
+    assert (await proxy.get(method="POST", body=b"q", **ANN)).text == "result"
+    assert [r.method for r in origin.requests].count("POST") == 1
+
+
+async def test_403_to_one_clients_slice_leaves_the_copy(guarded, origin, tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "SLICE", SLICE)
+    big = Object(origin)
+    origin.script(
+        lambda e: e.reply("no", 403) if "amy" in e.headers["Authorization"] else big.answer(e)
+    )
+    store = {"disk": tmp_path / "disk", "disk_size": "32MiB"}
+    proxy = await guarded({"send_credentials": True}, store=store, max_object_size="100KB")
+    await proxy.fill(range="bytes=0-9", **ANN)
+    assert (await proxy.fill(range="bytes=0-9", **ANN)).cache.startswith("hit")
+    assert (await proxy.fill(range="bytes=700000-700009", **AMY)).status == 403
+    again = await proxy.get(range="bytes=0-9", **ANN)
+    assert (again.body, again.cache[:3]) == (big.body[:10], "hit")
+
+
+async def test_refused_upload_is_not_read_as_a_request(guarded, origin):
+    proxy = await guarded()
+    wire = await proxy.connect()
+    inner = b"GET /in HTTP/1.1\r\nHost: site.test\r\nAuthorization: a-ann\r\n\r\n"
+    assert (await wire.ask("/", "POST", body=inner * 3000)).status == 401
+    await proxy.fill(**ANN)
+    assert origin.targets == ["/"]
+
+
+async def test_graphql_and_websockets_are_checked_too(guarded, origin):
+    proxy = await guarded({"ttl": "30s"}, post="graphql", compress=True, etag=True)
+    origin.script(
+        lambda e: e.reply(
+            json.dumps({"data": e.headers["X-Tenant"] * 2000}), content_type="application/json"
+        )
+    )
+    asked = {"method": "POST", "body": b'{"query":"{a}"}', "content_type": "application/json"}
+    got = [(await proxy.fill(**asked, **who)).json["data"][0] for who in (ANN, AMY, BOB, ANN, BOB)]
+    assert (got, origin.count) == (list("aabab"), 2)
+    up = {"upgrade": "websocket", "connection": "Upgrade"}
+    assert (await proxy.get(**up)).status == 401
+    origin.script(lambda e: e.head(101, **up))
+    assert (await proxy.get(**up, **ANN)).status == 101
+
+
+@on_both_protocols
+async def test_reload_to_auth_ends_the_lanes_replies(start, check, configure):
+    proxy = await start()
+    wire = await proxy.connect()
+    for _ in range(4):
+        await wire.ask()
+    proxy.app.reload(config_of(configure(auth={"url": check.url, "ttl": "30s"})))
+    for _ in range(3):
+        assert (await wire.ask(**ANN)).status == 200
+    assert (await wire.ask()).status == 401
+
+
+@pytest.mark.parametrize("name", ["X-Project-Id", "X_Workspace", "X-Matched-Path", "X-Mine"])
+async def test_header_that_may_choose_a_page_is_not_sent_as_a_credential(guarded, origin, name):
+    settings = {"preset": "nextjs", "vary": ["X-Workspace"], "credential_headers": ["X-Mine"]}
+    proxy = await guarded({"send_credentials": True}, **settings)
+    await proxy.fill(headers={name: "anns"}, **ANN)
+    assert (name in origin.last.headers) == (name == "X-Mine")
+
+
+async def test_nothing_fetches_without_the_credentials_that_the_origin_needs(start, check, origin):
+    proxy = await start(auth={"url": check.url, "send_credentials": True})
+    await proxy.fill(**ANN)
+    assert (await proxy.admin("/refresh", {"url": "http://site.test/"})).status == 409
+    assert ((await proxy.explain("/"))["state"], origin.count) == ("fresh", 1)
+
+
+async def test_check_gets_the_clients_token_and_the_origin_the_proxys(guarded, origin, tmp_path):
+    (token := tmp_path / "token").write_text("the-proxys")
+    proxy = await guarded({"send_credentials": True}, origin_auth={"file": token})
+    assert (await proxy.fill(**ANN)).text == "a 1"
+    assert origin.last.headers.getall("Authorization") == ["Bearer the-proxys"]
 
 
 class Trial:

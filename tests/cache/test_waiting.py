@@ -1,5 +1,7 @@
 """Who waits for the origin, for how long, and what is counted of it."""
 
+import asyncio
+
 import pytest
 
 from swrproxy.config.text import ConfigError
@@ -202,3 +204,42 @@ def test_max_wait_that_can_never_apply_is_refused(setting, way_out):
         with pytest.raises(ConfigError, match=f"max_wait: .*{way_out}"):
             config_of(text)
     assert config_of(f"[defaults]\n{wait}{route}{setting}\n{other}")
+
+
+async def test_max_wait_holds_for_a_range_of_an_answer_that_must_flow(start, origin, clock):
+    proxy = await start(max_wait="200ms")
+    await proxy.fill()
+    clock.advance(PAST_THE_WINDOW)
+
+    @origin.script
+    async def _(exchange):
+        exchange.head(transfer_encoding="chunked", content_type="video/mp4")
+        await exchange.chunk(b"new ")
+        await asyncio.Event().wait()
+
+    assert (await proxy.get(range="bytes=0-")).text == "answer 1"
+
+
+async def test_max_wait_spares_a_follower_from_asking_again(start, origin, clock):
+    proxy = await start(max_wait="30s")
+    await proxy.fill()
+    clock.advance(PAST_THE_WINDOW)
+    origin.answers(status=400)
+    origin.hold()
+    burst = proxy.burst(2)
+    await proxy.has_waiters(2)
+    origin.release()
+    assert (sorted(answer.status for answer in await burst), origin.count) == ([200, 400], 2)
+
+
+@on_stores("sqlite")
+async def test_nobody_waits_for_another_nodes_overdue_fetch(start, origin, clock):
+    one, two = await start(max_wait="100s"), await start(max_wait="100s")
+    await one.fill()
+    clock.advance(PAST_THE_WINDOW)
+    origin.hold()
+    one.begin()
+    await origin.has(2)
+    clock.advance(100)
+    async with asyncio.timeout(50):
+        assert (await two.get()).cache.endswith("stale-if-slow")

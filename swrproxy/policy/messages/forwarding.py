@@ -65,7 +65,7 @@ def _behind_auth(request: Request, headers: Headers, all_sent: Headers) -> Heade
         headers, SHAPE_THE_REPLY.difference(route.key_headers, request.also_keyed, route.vary)
     )
     if route.settings.auth.send_credentials:
-        headers |= {n: v for n, v in all_sent.items() if route.is_credential(n) or is_jwt(v)}
+        headers |= {n: v for n, v in all_sent.items() if n in route.sent_credentials or is_jwt(v)}
     return headers
 
 

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from swrproxy.config.schedule import Schedule
 
 FINGERPRINT_LENGTH = 16
-_NAME_A_URL = frozenset((b"x-original-url", b"x-original-uri", b"x-rewrite-url"))
+NAME_A_URL = frozenset((b"x-original-url", b"x-original-uri", b"x-rewrite-url"))
+_NAME_A_METHOD = frozenset((b"x-http-method-override", b"x-http-method", b"x-method-override"))
 
 
 class UseCounter(Protocol):
@@ -92,7 +93,11 @@ class Route:
         self.has_bypass = any(astuple(settings.bypass))
         self.has_auth = bool(settings.auth)
         self.auth_key = tuple(sorted({name.encode() for name in settings.auth.key}))
-        self.forbidden_names = _NAME_A_URL.union(map(usual_spelling, self.auth_key))  # with `auth`
+        # With `auth`, the origin must not do other than what the check was asked about.
+        self.forbidden_names = NAME_A_URL.union(_NAME_A_METHOD, map(usual_spelling, self.auth_key))
+        # `send_credentials` sends no header that is only guessed to be one: it may choose the page.
+        named = {*settings.credential_headers} - {*preset.credential_headers}
+        self.sent_credentials = _header_patterns([*named, *map(bytes.decode, credentials.STANDARD)])
         # What its origin takes for the word of an `auth` check, on any route. See `Router`.
         self.identity_names: frozenset[bytes] = frozenset()
         self.edits_replies = self.has_auth or bool(settings.response_headers)

@@ -10,7 +10,7 @@ from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.requests import keys, signatures
 from swrproxy.policy.requests.credentials import JWT_START
 from swrproxy.policy.requests.proxies import VIA, Networks, believe
-from swrproxy.policy.requests.request import Peer, Request, Route
+from swrproxy.policy.requests.request import NAME_A_URL, Peer, Request, Route
 from swrproxy.policy.syntax.fields import Headers, members, usual_spelling
 from swrproxy.policy.syntax.targets import OPEN_TO_READINGS, loosest_reading
 
@@ -70,9 +70,9 @@ def _precedence(route: Route) -> tuple[bool, int, int, bool]:
 
 
 def _reserve_identity_names(routes: list[Route]) -> None:
-    """An origin that believes a check's headers would believe a client's, on an open route."""
-    for guarded in (route for route in routes if route.auth_key):
-        names = {*map(usual_spelling, guarded.auth_key)} - {b"authorization"}
+    """On an open route to the same origin, a client could otherwise name a tenant or a URL."""
+    for guarded in (route for route in routes if route.has_auth):
+        names = NAME_A_URL.union(map(usual_spelling, guarded.auth_key)) - {b"authorization"}
         for route in routes:
             if any(map(route.settings.has_server, guarded.settings.origin)):
                 route.identity_names |= names
@@ -127,7 +127,12 @@ class Router:
         return request
 
     def request_for(
-        self, url: addresses.Url, headers: Headers | None = None, method: bytes = b"GET"
+        self,
+        url: addresses.Url,
+        headers: Headers | None = None,
+        method: bytes = b"GET",
+        *,
+        may_fetch: bool = True,
     ) -> Request:
         """The request of a stranger who asks for `url`. It is never a client's own.
 
@@ -139,7 +144,8 @@ class Router:
         if request.route.has_auth:
             identity = {name: headers.get(name, b"") for name in request.route.auth_key}
             keys.admit(request, identity)
-            if not all(identity.values()):
+            lacks_credentials = may_fetch and request.route.settings.auth.send_credentials
+            if lacks_credentials or not all(identity.values()):
                 request.passes = Reason.AUTH_NEEDED
         return request
 

@@ -9,7 +9,7 @@ from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.conditions import is_not_modified, wanted_spans
 from swrproxy.policy.reuse.serving import client_directives, is_open, is_recent, may_serve_on_error
 from swrproxy.policy.storage import sessions
-from swrproxy.policy.storage.storing import Answer, must_flow
+from swrproxy.policy.storage.storing import Answer, has_failed, must_flow, refuses_one_client
 from swrproxy.policy.syntax.directives import parse_directives, seconds
 from swrproxy.policy.syntax.targets import SECRET_PARAMETER
 
@@ -94,11 +94,8 @@ def is_equivalent(request: Request, answer: Answer) -> bool:
     """Whether a fill's answer is as good as the one that the request itself would get."""
     if answer.status == 200 and b"range" in request.headers:
         return False
-    if request.client_headers and not request.route.settings.auth.send_credentials:
-        # The origin may have missed the client's credentials, or be giving it a new session.
-        wants_them = answer.status in (401, 403) or answer.status in locations.REDIRECTS
-        if wants_them or b"set-cookie" in answer.headers:
-            return False
+    if request.client_headers and _may_have_missed_headers(request, answer):
+        return False
     if answer.status == 406 and normalised_headers(request):  # its own list may accept more
         return False
     if answer.status == 200 and len(request.key_target) < len(request.target):
@@ -113,3 +110,16 @@ def is_equivalent(request: Request, answer: Answer) -> bool:
     held = {name for name, _ in cookies.split(request.sent_cookie or b"")}
     shown = {name for name, _ in cookies.split(request.headers.get(b"cookie", b""))}
     return not (replaced and replaced <= held - shown)
+
+
+def _may_have_missed_headers(request: Request, answer: Answer) -> bool:
+    """Behind `auth`, a fill lacks most of the client's headers, and often its credentials."""
+    settings = request.route.settings
+    if has_failed(answer) or refuses_one_client(request, answer):
+        return False
+    if request.body is None:
+        return True
+    # A POST is sent again only if it was turned away, or would replace the client's session.
+    is_refused = answer.status in (401, 403) or answer.status in locations.REDIRECTS
+    has_cookie = b"set-cookie" in answer.headers
+    return (is_refused or has_cookie) and not (settings.poll or settings.auth.send_credentials)
