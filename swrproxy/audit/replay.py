@@ -10,9 +10,9 @@ from swrproxy.config.settings import Config
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.messages import forwarding
 from swrproxy.policy.reasons import Reason, RefusedError
-from swrproxy.policy.requests.keys import variant_key
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.requests.routing import Router
+from swrproxy.policy.requests.variants import variant_key
 from swrproxy.policy.reuse.serving import may_serve, may_serve_on_error
 from swrproxy.policy.storage import storing
 

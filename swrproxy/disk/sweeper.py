@@ -15,8 +15,8 @@ from swrproxy.entries.memory import MemoryTier
 from swrproxy.entries.records import store_name
 from swrproxy.entries.shared import expiry
 from swrproxy.policy.entry import Entry, Slices
-from swrproxy.policy.requests.keys import variant_key
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.variants import variant_key
 from swrproxy.tasks import Clock
 
 _GRACE_TIME = 10.0  # in which every worker has its turn to prolong a generation

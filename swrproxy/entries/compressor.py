@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from swrproxy import limits
 from swrproxy.entries.memory import SMALL_OVERHEAD, MemoryTier, size_of
 from swrproxy.policy.entry import Entry
-from swrproxy.policy.requests.keys import variant_key
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.variants import variant_key
 from swrproxy.policy.storage import encodings
 from swrproxy.tasks import Tasks
 

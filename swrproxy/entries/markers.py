@@ -12,8 +12,8 @@ from swrproxy.entries.memory import SMALL_OVERHEAD, MemoryTier
 from swrproxy.entries.records import store_name
 from swrproxy.policy.entry import Backoff, HitForPass, Marker
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.requests.keys import flight_key, variant_key
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.variants import flight_key, variant_key
 from swrproxy.policy.reuse.serving import applies, backoff_time, is_recent
 from swrproxy.stores.contract import Store, StoreError
 from swrproxy.tasks import Clock, Tasks

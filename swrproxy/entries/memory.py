@@ -9,8 +9,8 @@ from swrproxy import limits
 from swrproxy.entries.ghosts import Ghosts
 from swrproxy.policy.entry import Entry, Marker, Variants
 from swrproxy.policy.purging.index import PurgeIndex
-from swrproxy.policy.requests.keys import variant_key
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.variants import variant_key
 from swrproxy.policy.storage import encodings
 from swrproxy.policy.storage.sharing import is_trusted
 from swrproxy.stores.bounded import Bounded

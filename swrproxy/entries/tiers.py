@@ -13,8 +13,8 @@ from swrproxy.entries.records import EntryRecord, VariantsRecord
 from swrproxy.entries.shared import SharedEntries
 from swrproxy.policy.bodies import Body
 from swrproxy.policy.entry import Entry, Slices
-from swrproxy.policy.requests.keys import variant_key
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.variants import variant_key
 from swrproxy.policy.storage.storing import interned, is_failure, outranks, shorten
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock

@@ -26,7 +26,7 @@ from swrproxy.origin.origins import Origins
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.entry import Entry, HitForPass, Marker
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.requests.keys import variant_key
+from swrproxy.policy.requests.variants import variant_key
 from swrproxy.policy.reuse.serving import is_open
 from swrproxy.policy.storage import revalidation, slicing, storing
 from swrproxy.policy.storage.storing import Answer

@@ -27,8 +27,8 @@ from swrproxy.origin.limiter import CLIENT, RANKS
 from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.entry import Entry, Marker, Version
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.requests.keys import flight_key, variant_key
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.variants import flight_key, variant_key
 from swrproxy.policy.reuse.serving import may_serve_on_error
 
 

@@ -9,8 +9,8 @@ from swrproxy.flights.fetch import Fetch
 from swrproxy.flights.flight import Cause, Flight, Purpose
 from swrproxy.flights.results import Result, Retry
 from swrproxy.policy.entry import Entry, Version
-from swrproxy.policy.requests.keys import flight_key
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.variants import flight_key
 from swrproxy.tasks import Clock, Tasks
 
 _ATTEMPTS = 3

@@ -19,8 +19,9 @@ from swrproxy.flights.registry import Flights
 from swrproxy.origin.limiter import RANKS
 from swrproxy.origin.origins import Origin, Origins
 from swrproxy.policy.entry import Entry, Version
-from swrproxy.policy.requests.keys import flight_key, with_credentials_of
+from swrproxy.policy.requests.keys import with_credentials_of
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.variants import flight_key
 from swrproxy.policy.reuse.renewing import renewal_time
 from swrproxy.policy.reuse.serving import is_backing_off, is_open, says_pass
 from swrproxy.policy.storage import sharing

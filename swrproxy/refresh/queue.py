@@ -11,8 +11,8 @@ from swrproxy.entries.memory import MemoryTier
 from swrproxy.entries.records import store_name
 from swrproxy.entries.switches import Switches
 from swrproxy.flights.flight import Cause, Flight
-from swrproxy.policy.requests.keys import with_other_spellings
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.variants import with_other_spellings
 from swrproxy.stores.contract import StoreError
 from swrproxy.telemetry.log import Log, redacted
 from swrproxy.telemetry.metrics import Sample

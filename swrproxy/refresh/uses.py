@@ -18,9 +18,9 @@ from swrproxy.config import addresses
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.reasons import Outcome, Reason, RefusedError
 from swrproxy.policy.requests import negotiation
-from swrproxy.policy.requests.keys import accepted_encodings, variant_key
 from swrproxy.policy.requests.request import FINGERPRINT_LENGTH, Request
 from swrproxy.policy.requests.routing import Router
+from swrproxy.policy.requests.variants import accepted_encodings, variant_key
 from swrproxy.policy.reuse.ranking import Page, is_renewable
 from swrproxy.policy.syntax.fields import Headers
 from swrproxy.refresh.queue import HARMLESS_HEADERS

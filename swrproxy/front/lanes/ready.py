@@ -28,10 +28,10 @@ from swrproxy.policy.messages.replies import Reply
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import cookies
 from swrproxy.policy.requests.credentials import JWT_START
-from swrproxy.policy.requests.keys import variant_key
 from swrproxy.policy.requests.proxies import believe
 from swrproxy.policy.requests.request import Peer, Request, Route
 from swrproxy.policy.requests.routing import Router
+from swrproxy.policy.requests.variants import variant_key
 from swrproxy.policy.reuse import repeating
 from swrproxy.policy.syntax.fields import Fields, members
 from swrproxy.tasks import Clock

@@ -6,15 +6,11 @@ from swrproxy.config.addresses import Url
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import negotiation, signatures
 from swrproxy.policy.requests.credentials import is_jwt
-from swrproxy.policy.requests.keys import (
-    NOTABLE,
-    SHAPE_THE_REPLY,
-    accepted_encodings,
-    normalised_headers,
-)
+from swrproxy.policy.requests.keys import NOTABLE, SHAPE_THE_REPLY
 from swrproxy.policy.requests.locations import LOCATIONS, made_public
 from swrproxy.policy.requests.proxies import CLAIMS, is_claim
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.variants import accepted_encodings, normalised_headers
 from swrproxy.policy.storage import encodings
 from swrproxy.policy.syntax.dates import format_date
 from swrproxy.policy.syntax.fields import (

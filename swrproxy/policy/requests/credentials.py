@@ -21,6 +21,7 @@ AUTHORIZATION = 2
 STANDARD = frozenset(
     b"cookie authorization x-api-key api-key apikey x-auth-token x-access-token".split()
 )
+STANDARD_SPELLINGS = STANDARD | {name.replace(b"-", b"_") for name in STANDARD}
 
 # Anywhere in a name, since X-AuthToken and X-SessionId reach us without their capitals.
 _STEMS = (

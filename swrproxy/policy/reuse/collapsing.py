@@ -4,8 +4,8 @@ from swrproxy.policy.bodies import Body
 from swrproxy.policy.entry import Entry, Marker
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import cookies, locations
-from swrproxy.policy.requests.keys import normalised_headers, variant_key
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.variants import normalised_headers, variant_key
 from swrproxy.policy.reuse.conditions import is_not_modified, wanted_spans
 from swrproxy.policy.reuse.serving import client_directives, is_open, is_recent, may_serve_on_error
 from swrproxy.policy.storage import sessions

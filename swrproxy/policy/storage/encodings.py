@@ -8,7 +8,7 @@ import zlib
 from hashlib import blake2b
 
 from swrproxy.policy.entry import Encoded, Entry, pack_head, unpack_head
-from swrproxy.policy.requests.keys import accepted_encodings
+from swrproxy.policy.requests.variants import accepted_encodings
 from swrproxy.policy.syntax.directives import parse_directives
 from swrproxy.policy.syntax.fields import Headers, without
 

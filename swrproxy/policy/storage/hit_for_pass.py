@@ -2,9 +2,9 @@
 
 from swrproxy.policy.entry import Entry, Marker
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.requests.keys import normalised_headers
 from swrproxy.policy.requests.locations import REDIRECTS
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.requests.variants import normalised_headers
 from swrproxy.policy.storage import sessions, storing
 
 _ABOUT_THE_REQUEST = frozenset((202, 206, 304, 412, 416, *storing.BLAMES_THE_REQUEST))

@@ -12,13 +12,9 @@ from swrproxy.policy.entry import Entry, Rule, pack_head
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import locations, signatures
 from swrproxy.policy.requests.credentials import AUTHORIZATION, COOKIE, jwt_expiry
-from swrproxy.policy.requests.keys import (
-    barred_credentials,
-    credential_reason,
-    normalised_headers,
-    with_other_spellings,
-)
+from swrproxy.policy.requests.keys import barred_credentials, credential_reason
 from swrproxy.policy.requests.request import Request, Route
+from swrproxy.policy.requests.variants import normalised_headers, with_other_spellings
 from swrproxy.policy.storage import encodings, sessions, sharing, tags
 from swrproxy.policy.syntax.dates import parse_date
 from swrproxy.policy.syntax.directives import (
