@@ -16,6 +16,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $value | humanizePercentage }} of the requests on route {{ $labels.route }} fail."
+      - alert: SwrproxyAuthFails
+        expr: sum by (route) (rate(swrproxy_requests_total{reason="auth-failed"}[5m])) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The auth check of route {{ $labels.route }} fails, so its clients get 503."
       - alert: SwrproxyStoreDown
         expr: swrproxy_store_up == 0
         for: 1m

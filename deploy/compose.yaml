@@ -10,6 +10,8 @@ services:
       SWRPROXY_STORE: memcached://memcached:11211
       SWRPROXY_DISK: /var/cache/swrproxy
       SWRPROXY_TTL: 15s
+      SWRPROXY_STALE_WHILE_REVALIDATE: 30d
+      SWRPROXY_KEEP_FRESH: 600/h
       SWRPROXY_ADMIN_LISTEN: 0.0.0.0:8081
       SWRPROXY_ADMIN_TOKEN: ${SWRPROXY_ADMIN_TOKEN:-change-me}
     ports:

@@ -25,6 +25,8 @@ data:
     [[route]]
     origin = "http://my-origin:80"
     preset = "site"
+    stale_while_revalidate = "30d"       # nobody waits for a page that is stored
+    keep_fresh = "600/h"                 # and the pages in use stay young
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -48,7 +50,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: swrproxy
-          image: swrproxy:0.3.0
+          image: swrproxy:0.4.0
           env:
             - name: SWRPROXY_ADMIN_TOKEN
               valueFrom:
