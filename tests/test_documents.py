@@ -92,7 +92,9 @@ def test_every_flag_command_reason_and_metric_is_documented():
 
 
 def documented_commands():
-    blocks = (block for page in PAGES for block in re.findall(r"(?s)```sh\n(.*?)```", read(page)))
+    """The tutorial has a test of its own."""
+    texts = (read(page).replace("\\\n", "") for page in PAGES if page.name != "tutorial.md")
+    blocks = (block for text in texts for block in re.findall(r"(?s)```sh\n(.*?)```", text))
     return sorted({line for block in blocks for line in re.findall(r"(?m)^swrproxy .*", block)})
 
 
@@ -108,7 +110,7 @@ async def test_documented_command_runs(line, start, nodes, origin, redis, tmp_pa
     for pattern, own in {
         r"http://127.0.0.1:[39]000": origin.url,
         "redis://127.0.0.1:6379": redis.url,
-        "/var/cache/swrproxy": str(tmp_path / "disk"),
+        "(/var/|~/.)cache/swrproxy": str(tmp_path / "disk"),
         " > .*": "",
     }.items():
         line = re.sub(pattern, own, line)

@@ -77,6 +77,7 @@ async def run(
 
 async def run_origin(bound: socket.socket) -> None:
     signals, origin = runtime.Signals(), await _start_origin(bound)
+    click.echo(f"The origin at {_url(bound)} takes {_ORIGIN_TIME} s for every answer.")
     await signals.stop.wait()
     await origin.cleanup()
 

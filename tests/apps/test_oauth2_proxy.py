@@ -31,7 +31,7 @@ def oauth2_proxy(tmp_path):
 
 async def test_group_shares_a_report_and_nobody_else_gets_it(nodes, origin, clock, oauth2_proxy):
     changes = {"http://127.0.0.1:9000": origin.url, "http://127.0.0.1:4180": oauth2_proxy.url}
-    proxy = await nodes(Proxy).start(recipe("Reports behind a sign-in", changes), clock)
+    proxy = await nodes(Proxy).start(recipe("Reports behind oauth2-proxy", changes), clock)
     origin.script(lambda e: e.reply(e.headers["X-Auth-Request-Groups"], cache_control="private"))
 
     async def sign_in(name):
