@@ -215,8 +215,10 @@ async def page():
 
     executable, problems = servers.need("chromium"), []
     async with async_playwright() as playwright:
+        # Chromium would spend a second on rendering its address bar's menus, which nobody sees.
+        unseen = "--disable-features=WebUIOmniboxPopup,WebUIOmniboxAimPopup"
         browser = await playwright.chromium.launch(
-            executable_path=executable, args=["--no-proxy-server"]
+            executable_path=executable, args=["--no-proxy-server", unseen]
         )
         page = await browser.new_page()
         page.on("pageerror", lambda error: problems.append(error))
