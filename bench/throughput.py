@@ -229,7 +229,7 @@ async def passes(rig: Rig, options: Namespace) -> None:
 async def release(rig: Rig, options: Namespace) -> None:
     """Beside the last release, and with the settings that it lacks.
 
-    They differ by less than the machine drifts, so the three share a core at one time.
+    They differ by less than the machine drifts, so they share a core at one time.
     """
     newer = {"max_wait": "500ms", "keep_fresh": "600/h", "expires_at": "@yearly"}
     kinds = {"swrproxy": ({}, {}), "newer settings": ({}, newer)}
@@ -248,6 +248,7 @@ async def release(rig: Rig, options: Namespace) -> None:
                 rig.swrproxy(env=env | lane, **settings, **more), kind, is_cold=work == "cold miss"
             )
             for name, (env, more) in kinds.items()
+            if not (more and settings)  # a route that does not cache takes none of the newer ones
         }
         for case in now.values():
             for _ in range(1 if kind == "pass" or case.is_cold else 2):
@@ -258,6 +259,7 @@ async def release(rig: Rig, options: Namespace) -> None:
                 case.runs.append(run)
         for case in now.values():
             stop(case.server.process)
-        ours, with_newer, last = now
-        cases, targets = cases | now, [*targets, (ours, last, 1.0), (with_newer, ours, 0.95)]
+        ours, *with_newer, last = now
+        targets += [(ours, last, 1.0), *((each, ours, 0.95) for each in with_newer)]
+        cases |= now
     compare(cases, *targets)
