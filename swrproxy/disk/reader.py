@@ -9,7 +9,7 @@ import asyncio
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from zlib import crc32
 
@@ -25,6 +25,7 @@ _UNKNOWN_END = 2**62
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.002, 0.05
 _BRIEF_PATIENCE = 1.0  # for a few bytes in a slice that a slow fill has yet to reach
 _FETCHES = 2  # of one slice, before the disk is left out
+_LOCATED_AT_ONCE = 32  # slices, before other clients have their turn on the thread
 
 Fetch = Callable[[Source, int], asyncio.Task[Exception | None] | None]
 
@@ -51,6 +52,7 @@ class SliceReader(Body):
         self._ahead = range(0)  # slices to fetch, if nobody has
         self._number = -1  # of the slice that it is in
         self._whole: Whole | None = None  # that slice
+        self._located: list[int] = []  # the checksums of the slices that `locate_more` has given
         self._direct: Body | None = None
         self._has_waited = False
         self._trusts_disk = True  # with no validator, not after bytes from another fetch
@@ -123,6 +125,22 @@ class SliceReader(Body):
             raise broken("a slice was lost while it was being sent")
         return data
 
+    def locate_more(self) -> Iterator[FileSpan]:
+        """Whole slices, for as long as there is none to fetch ahead of them."""
+        part = self._parts[0] if self._parts else b""
+        if isinstance(part, bytes) or part[0] % limits.SLICE:
+            return
+        folder, slices, ahead = self._volume.folder, self._slices, limits.SLICES_AHEAD
+        with suppress(OSError):  # `read_or_locate` will meet it too
+            for number in _numbers(*part)[:-ahead][:_LOCATED_AT_ONCE]:
+                if not folder.count([name_of(slices, number + ahead)]):
+                    return
+                found = folder.find(name_of(slices, number), 0, 0)
+                if not isinstance(found, Whole) or found.length != limits.SLICE:
+                    return
+                self._located.append(found.checksum)
+                yield FileSpan(found.file, DATA_START, found.length)
+
     async def read_or_locate(self) -> Piece | FileSpan:
         if isinstance(text := self._text, bytes):
             self._text = None
@@ -135,6 +153,11 @@ class SliceReader(Body):
         if isinstance(part := self._parts.popleft(), bytes):
             return part
         start, end = part
+        for checksum in self._located:
+            self._fetch_ahead(start // limits.SLICE, end)
+            self._use(start, limits.SLICE, checksum)
+            start += limits.SLICE
+        self._located.clear()
         found = await self._next(start, end)
         size = found.length if isinstance(found, FileSpan) else len(found)
         if not size and end < _UNKNOWN_END:
@@ -171,14 +194,16 @@ class SliceReader(Body):
         if not isinstance(found, Whole):
             return found
         if found is not self._whole:
-            self._whole, first = found, start - offset
-            self._volume.use(name_of(self._slices, number))
-            if not self._slices.validator:
-                self._sent = [
-                    each for each in self._sent if not first <= each[0] < first + limits.SLICE
-                ]
-                self._sent.append((first, first + found.length, found.checksum))
+            self._whole = found
+            self._use(start - offset, found.length, found.checksum)
         return FileSpan(found.file, DATA_START + offset, min(end - start, found.length - offset))
+
+    def _use(self, start: int, length: int, checksum: int) -> None:
+        """Of a whole slice."""
+        self._volume.use(name_of(self._slices, start // limits.SLICE))
+        if not self._slices.validator:
+            self._sent = [each for each in self._sent if not 0 <= each[0] - start < limits.SLICE]
+            self._sent.append((start, start + length, checksum))
 
     def _note(self, start: int, end: int, data: Piece) -> None:
         if self._slices.validator:
