@@ -134,6 +134,8 @@ async def _try_store(name: str, server: Server, config: Config) -> Finding:
 
     key = probe_key(config.store.namespace)
     try:
+        if config.store.url.scheme == "sqlite":  # making its file may be slow, on a busy disk
+            await asyncio.wait_for(server.get((key,)), _ANSWER_TIME)
         await probe(attempt, server, key)
         await attempt(
             lambda: server.set(key, bytes(min(BODY_CHUNK, config.store.max_size // 4)), 10)

@@ -298,7 +298,7 @@ async def test_ca_from_plain_openssl_is_trusted_for_origins_and_redis(
 @on_stores("memory", "sqlite", "two-memcached", "redis", "cluster")
 async def test_check_connect_passes_and_leaves_nothing_behind(origin, store, tmp_path):
     result = await run("check", "--connect", "--origin", origin.url, "--store", store["url"])
-    assert (result.returncode, result.stderr, origin.last.method) == (0, "", "HEAD")
+    assert (result.returncode, result.stderr, origin.last.method) == (0, "", "HEAD"), result.stdout
     assert ("every operation works" in result.stdout) == (store["url"] != "memory://")
     assert not [*tmp_path.iterdir()]
 
