@@ -27,6 +27,7 @@ from swrproxy.policy.reasons import Reason, RefusedError
 from swrproxy.policy.requests import keys
 from swrproxy.policy.requests.request import Peer
 from swrproxy.policy.requests.routing import Router
+from swrproxy.policy.requests.variants import variant_key
 from swrproxy.policy.reuse.conditions import parse_range
 from swrproxy.policy.reuse.serving import may_serve, may_serve_on_error
 from swrproxy.policy.storage import documents, storing
@@ -486,5 +487,5 @@ def test_languages_that_share_a_variant_are_sent_alike(members):
     spellings = [b",".join(members), b" , ".join(members).swapcase()]
     url = addresses.url("http://site.test/")
     requests = [PLAIN.request_for(url, {b"accept-language": value}) for value in spellings]
-    assert len({keys.variant_key(request, (b"accept-language",)) for request in requests}) == 1
+    assert len({variant_key(request, (b"accept-language",)) for request in requests}) == 1
     assert fill_headers(requests[0], {}) == fill_headers(requests[1], {})
