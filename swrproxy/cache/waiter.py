@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import assert_never
@@ -33,6 +34,7 @@ from swrproxy.policy.reuse import collapsing, serving
 from swrproxy.policy.reuse.serving import Miss, Pass, Refuse, Serve
 from swrproxy.tasks import Clock
 
+_NO_LIMIT = nullcontext()
 Next = Reply | Serve | Pass | Refuse | None  # None stands for: look in the cache again
 
 
@@ -78,7 +80,7 @@ class Waiter:
         flight = self._join(step)
         flight.is_awaited |= seconds is None
         try:
-            async with asyncio.timeout(seconds):
+            async with _NO_LIMIT if seconds is None else asyncio.timeout(seconds):
                 if flight is self._refused:
                     await flight.finished()
                     return None

@@ -103,7 +103,13 @@ class Fetch:
     async def _send(self, headers: Headers) -> OriginResponse:
         flight = self.flight
         question = Question.fill(flight.request, headers, flight.purpose.inform)
-        async with flight.unless_unwanted() as question.on_send:
+        if (
+            flight.request.route.has_rates
+            or not self.origins.of(flight.request.route).limiter.is_free
+        ):
+            async with flight.unless_unwanted() as question.on_send:
+                flight.response = await self.origins.send(flight.request, question, flight)
+        else:  # it is sent at once
             flight.response = await self.origins.send(flight.request, question, flight)
         return flight.response
 

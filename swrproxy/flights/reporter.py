@@ -24,9 +24,12 @@ class Reporter:
     def fetched(self, flight: Flight, result: Shared | Private | Failed, seconds: float) -> None:
         """The flight has asked the origin."""
         request, reason, marker = flight.request, result.reason, result.marker
-        said = {"error": result.cause} if isinstance(result, Failed) else {"status": result.status}
-        event = "succeeded" if isinstance(result, Stored) else "failed"
-        self.refresh(flight, event, reason=reason, **said, seconds=round(seconds, 3))
+        if not flight.is_miss:
+            said = (
+                {"error": result.cause} if isinstance(result, Failed) else {"status": result.status}
+            )
+            event = "succeeded" if isinstance(result, Stored) else "failed"
+            self.refresh(flight, event, reason=reason, **said, seconds=round(seconds, 3))
         if reason is Reason.SELF_REDIRECT:
             self._log.advise(request.route.name, reason, url=redacted(request.url))
         is_first = isinstance(marker, Backoff) and marker.failures == 1

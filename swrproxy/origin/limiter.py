@@ -55,8 +55,12 @@ class Limiter:
         self._shared, self._tasks = shared, tasks
         self._granting = False
 
+    @property
+    def is_free(self) -> bool:
+        return self._shared is None and self.in_flight < self.size and not self.waiting
+
     def take_if_free(self) -> Release | None:
-        if self._shared is None and self.in_flight < self.size and not self.waiting:
+        if self.is_free:
             self.in_flight += 1
             return self._release
         return None

@@ -182,7 +182,8 @@ async def test_ordinary_requests_are_served_under_every_flood(launch, origin, co
     origin.script(lambda e: e.reply(bytes(20_000_000) if e.target == "/large" else "page"))
     popen = launcher(limited(resource.RLIMIT_DATA, 700 * 2**20))
     proxy = await launch(server=ON | {"access_log": "off"}, popen=popen)
-    await proxy.get("/large")
+    for target in ("/large", "/"):  # the flood of resets may swamp the scripted origin
+        await proxy.get(target)
     ordinary, wide_open = await connect(proxy), frame(4, 0, 0, b"\0\4" + (2**30).to_bytes(4))
     wide_open += frame(8, 0, 0, (2**30).to_bytes(4))
     for name, flood in FLOODS.items():
@@ -199,6 +200,7 @@ async def test_ordinary_requests_are_served_under_every_flood(launch, origin, co
             async with asyncio.timeout(20):
                 while not await wires[0].is_closed():
                     await wires[0].reader.read(1 << 20)
+    assert (await proxy.get("/new")).text == "page"
     assert proxy.status("VmHWM") < 300 * 1024 and " internal " not in proxy.events
 
 

@@ -1,9 +1,10 @@
 """Answers that give their client a session without a cookie, and so are for that client alone."""
 
 import re
+from functools import lru_cache
 from itertools import islice
 
-from swrproxy.policy.requests.credentials import is_jwt
+from swrproxy.policy.requests.credentials import JWT_START, is_jwt
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.syntax.fields import Headers, usual_spelling
 
@@ -21,18 +22,19 @@ _INPUT = re.compile(rb"(?i)<input\b[^<>]{0,2000}")
 _ATTRIBUTE = re.compile(rb"(?i)\s(type|name|value)\s*=\s*(?:\"([^\"]*)|'([^']*)|([^\s>]*))")
 _NAMES_A_TOKEN = re.compile(rb"(?i)token|[cx]srf|nonce|sectok|authenticity|form_?key").search
 _LOOKS_RANDOM = re.compile(rb"(?=.*[0-9])(?=.*[A-Za-z])[A-Za-z0-9+/=_.-]{16,}").fullmatch
+_LONGEST_NAME = 256
 _LONGEST_LINK = 500
 _LINKS_EXAMINED = 64
 
 
 def is_in_head(request: Request, headers: Headers) -> bool:
     """What the client has sent itself is not new, and a keyed credential's answer is its own."""
-    route = request.route
+    route, has_jwts = request.route, JWT_START in b"".join(headers.values())
     given = [
         value
         for name, value in headers.items()
         if value
-        and (_NAMES_A_SESSION(usual_spelling(name)) or is_jwt(value))
+        and (_names_a_session(name[:_LONGEST_NAME]) or (has_jwts and is_jwt(value)))
         and value != request.headers.get(name)
         and not route.calls_harmless(name)
         and name not in route.removed_headers
@@ -41,6 +43,11 @@ def is_in_head(request: Request, headers: Headers) -> bool:
         return True
     linked = _IN_A_URL.search(headers.get(b"location", b""))
     return bool(linked and linked[1] not in request.key_target)
+
+
+@lru_cache(maxsize=512)
+def _names_a_session(name: bytes) -> bool:
+    return bool(_NAMES_A_SESSION(usual_spelling(name)))
 
 
 def _has_own_copy(request: Request) -> bool:
@@ -57,7 +64,7 @@ def is_html(headers: Headers) -> bool:
 def is_in_links(request: Request, page: bytes) -> bool:
     """As servlet containers and PHP write it for a client that has shown no cookie."""
     lowered = page.lower()
-    if not any(name in lowered for name in _PARAMETERS):
+    if not any(map(lowered.__contains__, _PARAMETERS)):
         return False
     for found in islice(_IN_A_URL.finditer(page), _LINKS_EXAMINED):
         link = _LINK_SO_FAR.search(page, max(0, found.start() - _LONGEST_LINK), found.start())

@@ -11,7 +11,7 @@ from swrproxy.config.settings import RouteSettings
 from swrproxy.policy.entry import Entry, Rule, pack_head
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import locations, signatures
-from swrproxy.policy.requests.credentials import AUTHORIZATION, COOKIE, jwt_expiry
+from swrproxy.policy.requests.credentials import AUTHORIZATION, COOKIE, JWT_START, jwt_expiry
 from swrproxy.policy.requests.keys import barred_credentials, credential_reason
 from swrproxy.policy.requests.request import Request, Route
 from swrproxy.policy.requests.variants import normalised_headers, with_other_spellings
@@ -243,13 +243,14 @@ def _end_of_access(request: Request, entry: Entry) -> float | None:
     route, links = request.route, [request.key_target]
     if entry.status in locations.REDIRECTS:
         links.append(entry.headers().get(b"location", b"").partition(b"#")[0])
-    names = with_other_spellings(
-        route.key_headers + request.also_keyed + entry.vary, request.headers
-    )
-    keyed = [request.headers.get(name, b"") for name in names]
+    keyed: list[bytes] = []
+    if names := route.key_headers + request.also_keyed + entry.vary:
+        keyed += (request.headers.get(n, b"") for n in with_other_spellings(names, request.headers))
     if route.cookies.keyed:
         keyed += route.cookies.sort(request.headers.get(b"cookie", b""))[0]
-    ends = (*map(signatures.expiry, links), jwt_expiry(b" ".join(links + keyed)))
+    if b"?" not in (text := b" ".join(links + keyed)) and JWT_START not in text:
+        return None
+    ends = (*map(signatures.expiry, links), jwt_expiry(text))
     return min((end for end in ends if end is not None), default=None)
 
 
