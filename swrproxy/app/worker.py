@@ -156,6 +156,8 @@ class App(Parts):
                 for part in (self.listener, self._worker):
                     if part:
                         await part.drain()
+                for flight in self.flights:
+                    flight.drop_if_unsent()  # its turn of a quota may be minutes away
                 if self.config.store.url.scheme != "memory":  # others can use these answers
                     await self.flights.tasks.wait()
         await self.close()

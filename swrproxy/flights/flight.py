@@ -145,8 +145,11 @@ class Flight:
         return response
 
     def drop_if_unwanted(self) -> None:
-        is_wanted = self._waiters or self.is_overdue or not self.is_miss
-        if self._unsent and not (is_wanted or self._unsent.expired()):
+        if self.is_miss and not (self._waiters or self.is_overdue):
+            self.drop_if_unsent()
+
+    def drop_if_unsent(self) -> None:
+        if self._unsent and not self._unsent.expired():
             self._unsent.reschedule(0)
 
     # For its fetch

@@ -41,7 +41,7 @@ class Reporter:
 
     def dropped(self, flight: Flight) -> None:
         route, url = flight.request.route.name, redacted(flight.request.url)
-        self._log.event("fetch-dropped", route=route, key=url, cause="its clients have left")
+        self._log.event("fetch-dropped", route=route, key=url, cause="nobody waits for it")
 
     def _sample(self, flight: Flight, result: Shared | Private | Failed, seconds: float) -> None:
         request, traffic = flight.request, self._traffic

@@ -54,6 +54,8 @@ class Sender:
             answer.refuses_the_proxy = blame.refuses_the_proxy(
                 route, question.target, sent, answer.headers
             )
+        elif answer.status == 403 and route.settings.origin_auth:  # as many APIs refuse a key
+            answer.refuses_the_proxy = not blame.names_a_client(route, sent, answer.headers)
         elif answer.status == 429 and not blame.names_a_client(route, sent, answer.headers):
             await self._pause(route, permit, response)
         return response

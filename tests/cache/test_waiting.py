@@ -243,3 +243,16 @@ async def test_nobody_waits_for_another_nodes_overdue_fetch(start, origin, clock
     clock.advance(100)
     async with asyncio.timeout(50):
         assert (await two.get()).cache.endswith("stale-if-slow")
+
+
+@on_stores("memcached")
+async def test_stop_does_not_wait_for_a_refresh_that_has_no_turn_yet(start, origin, clock):
+    proxy = await start(ttl="1s", max_rate="1/m", server={"shutdown_timeout": "100s"})
+    await proxy.fill()
+    clock.advance(2)
+    await proxy.get()
+    await until(lambda: proxy.metric('origin_requests{state="waiting"}'))
+    async with asyncio.timeout(30):
+        await proxy.app.stop()
+    await proxy.logs("fetch-dropped")
+    assert origin.count == 1

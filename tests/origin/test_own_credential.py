@@ -283,3 +283,26 @@ def test_mistakes_are_named(configure, auth, words):
     with pytest.raises(ConfigError, match=words) as raised:
         config_of(configure(origin_auth=auth, origin_headers={"X-Mine": "a"}))
     assert "12345" not in str(raised.value)
+
+
+@pytest.mark.parametrize("status", [401, 403])
+async def test_refused_key_loses_no_copy(start, origin, clock, tmp_path, status):
+    (key := tmp_path / "key").write_text("old")
+    proxy = await start(origin_auth={"file": key, "header": "X-Api-Key"})
+    await proxy.fill()
+    origin.answers(status=status)
+    for _ in range(2):
+        clock.advance(700)
+        assert (await proxy.fill()).text == "answer 1"
+
+
+async def test_retries_with_a_refused_key_do_not_spend_the_quota(start, origin, clock, tmp_path):
+    (key := tmp_path / "key").write_text("old")
+    proxy = await start(origin_auth={"file": key})
+    origin.answers(status=401)
+    answers = [await proxy.fill() for _ in range(5)]
+    assert ({a.status for a in answers}, origin.count) == ({502}, 1)
+    assert answers[-1].headers["Retry-After"] == "1"
+    origin.answers()
+    clock.advance(1)
+    assert (await proxy.get()).status == 200

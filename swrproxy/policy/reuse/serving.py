@@ -92,6 +92,8 @@ def decide(
         return Pass(marker.reason, cache, entry, is_marked)
     if stale and (origin_down or is_backing_off(marker, now) or _hangs(marker, stale.entry)):
         return stale
+    if marker and marker.reason is Reason.ORIGIN_AUTH and now < marker.until:
+        return Refuse(marker.status, marker.reason, cache, marker.until - now)  # spare the quota
     return Miss(cache, entry)
 
 

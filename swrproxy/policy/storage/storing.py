@@ -58,7 +58,7 @@ class Answer(Struct):
     length: int | None
     requested: float
     received: float
-    refuses_the_proxy: bool = False  # a 401 to a credential in `origin_headers`
+    refuses_the_proxy: bool = False  # a 401 or 403 to a credential of the route's own
 
 
 def is_failure(status: int) -> bool:
