@@ -142,6 +142,8 @@ class Explainer:
         self, request: Request, entry: Entry | None
     ) -> list[dict[str, str]]:
         """A browser sends cookies that the person who asks may not have thought of."""
+        if request.route.has_auth:
+            return []
         reasons = []
         sends_cookies = (
             request.route.settings.cookies != "strip" and not request.route.cookies.removes_any

@@ -31,7 +31,11 @@ class Invalidation:
             with suppress(RefusedError):
                 route = self._router.site(request.scheme, request.authority).match(target)
                 if route.settings.cache:
-                    self._add(By.URL, request.authority + key_target(route, target), answer)
+                    # Every sign-in redirects to a page, and must not cost all tenants their copies.
+                    soft = route.has_auth and not request.route.has_auth
+                    self._add(
+                        By.URL, request.authority + key_target(route, target), answer, soft=soft
+                    )
         for name in self._router.stale_after_write(request.route):
             self._add(By.ROUTE, name.encode(), answer, soft=True)
 

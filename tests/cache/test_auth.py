@@ -366,6 +366,16 @@ async def test_check_gets_the_clients_token_and_the_origin_the_proxys(guarded, o
     assert origin.last.headers.getall("Authorization") == ["Bearer the-proxys"]
 
 
+async def test_sign_in_that_leads_to_a_page_makes_nobody_wait_for_it(start, check, origin):
+    auth = {"url": check.url, "key": ["X-Tenant"]}
+    proxy = await start(routes=[{"cache": False}, {"path": "/reports", "auth": auth}])
+    await proxy.fill("/reports", **BOB)
+    assert "with_credentials" not in await proxy.explain("/reports", "X-Tenant: b")
+    origin.answers(status=302, location="/reports")
+    await proxy.get("/login", "POST")
+    assert (await proxy.get("/reports", **BOB)).cache == "hit; ttl=-1"
+
+
 class Trial:
     """Tenants, strangers and forgers ask in any order. Each tenant's bytes are its own letter."""
 
