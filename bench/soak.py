@@ -1,8 +1,8 @@
 """`make soak`: mixed load on two nodes while the origin, the store and workers are harmed.
 
 Every body is checked. A request may fail only if its key cannot have had a usable copy, or if its
-connection was to a worker that was killed or frozen. With sentinels, each fault of the store is a
-failover.
+connection was to a worker that was killed or frozen. Every kind of request must also have been
+answered. With sentinels, each fault of the store is a failover.
 """
 
 import argparse
@@ -31,6 +31,7 @@ from tests.harness.wire import CutError, Wire
 KEPT = [f"/kept/{number}" for number in range(200)]  # never purged, so always with a usable copy
 SECURE = [f"/secure/{number}" for number in range(40)]  # from an nginx with TLS, which closes
 LARGE = [f"/large/{number}" for number in range(12)]  # from there too; more than the disk holds
+KINDS = ("kept", "secure", "tenant", "quota", "patient", "personal", "once", "changing")
 REQUEST_TIME = 30
 SAMPLES = 10  # after each fault
 CYCLE = 8 * SAMPLES  # after each has had its turn
@@ -142,6 +143,7 @@ class Soak:
             self.counts["wrong bodies"] += answer.status not in (401, 503)
             self.counts["strangers refused"] += 1
         elif answer.status == 200:
+            self.counts[f"pages of /{path.split('/')[1]}"] += 1
             self.counts["given the old copy at max_wait"] += "stale-if-slow" in answer.cache
             who, version = (
                 owner(path, asked.get("cookie", ""), asked["accept_language"]),
@@ -228,7 +230,8 @@ class Soak:
             line for node in self.nodes for line in node.events.splitlines() if " internal " in line
         ]
         print(f"\n{len(bugs)} internal errors were logged", *bugs[:10], sep="\n")
-        return is_flat and not (bugs or self.counts[names[1]] or self.counts[names[2]])
+        is_mixed = all(self.counts[f"pages of /{kind}"] for kind in KINDS)
+        return is_flat and is_mixed and not (bugs or self.counts[names[1]] or self.counts[names[2]])
 
 
 def living(node: Process) -> list[int]:
