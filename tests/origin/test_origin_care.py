@@ -358,7 +358,7 @@ async def test_warm_command_takes_urls_files_and_sitemaps_and_reports_failures(
         "warm", "http://site.test/a", "http://site.test/bad", f"{origin.url}/unrouted"
     )
     assert (result.returncode, result.stdout) == (1, "1 warm, 2 failed\n")
-    assert "/bad: The origin answered with a 5xx" in result.stderr
+    assert "/bad: The origin answered with a status of failure" in result.stderr
     assert "/unrouted: No route matches" in result.stderr
     assert (await proxy.command("warm", "--sitemap", f"{origin.url}/index.xml")).returncode == 1
     assert origin.targets[asked:] == ["/bad"]
