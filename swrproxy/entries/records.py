@@ -22,14 +22,6 @@ VERSION = b"\x01"
 BODY_CHUNK = 500 * 1024
 LONG_TIME = 400 * 86400.0  # for what should stay; nothing is stored without an expiry
 
-_ENTRY_FIELDS = """
-    status head body slices etag has_made_up_etag is_compressible vary tags route region
-    requested received body_received born fresh_until stale_while_revalidate stale_if_error rule
-    must_revalidate reusable open_to filled_with is_for_members ends position body_cost
-"""
-# Each stored field, and the attribute that holds it. An attribute that is renamed is added here.
-_ENTRY = {name: name for name in _ENTRY_FIELDS.split()}
-_UNUSED = {"refresh_at": 0.0, "is_awaited": False, "not_modified": b"", "forms": None}
 _RULES = {
     "the origin's CDN-Cache-Control": Rule.CDN_CACHE_CONTROL,
     "the origin's s-maxage": Rule.S_MAXAGE,
@@ -61,8 +53,55 @@ class LeaseRecord(NamedTuple):
     since: float = 0.0  # when its owner's flight began, if that is known
 
 
+class _Slices(msgspec.Struct):
+    generation: str
+    length: int | None
+    validator: bytes
+
+
+class _Fields(msgspec.Struct, kw_only=True):
+    """An entry's stored attributes. One that is renamed keeps its spelling by `field(name=...)`."""
+
+    status: int
+    head: bytes
+    body: bytes = b""
+    slices: _Slices | None = None
+    etag: bytes = b""
+    has_made_up_etag: bool = False
+    is_compressible: bool = False
+    vary: tuple[bytes, ...] = ()
+    tags: tuple[bytes, ...] = ()
+    route: str = ""
+    region: str = ""
+    requested: float
+    received: float
+    body_received: float = 0.0
+    born: float
+    fresh_until: float
+    stale_while_revalidate: float
+    stale_if_error: float
+    rule: str
+    must_revalidate: bool = False
+    reusable: bool = True
+    open_to: int = 0
+    filled_with: int = 0
+    is_for_members: bool | None = None
+    ends: float | None = None
+    position: int = 0
+    body_cost: float = 0.0
+
+
+class _WrittenFields(_Fields, kw_only=True):
+    """Version 1 has these too, but nothing reads them."""
+
+    refresh_at: float = 0.0
+    is_awaited: bool = False
+    not_modified: bytes = b""
+    forms: None = None
+
+
 class _Entry(msgspec.Struct, tag="entry"):
-    entry: dict[str, Any]
+    entry: _Fields
     digest: str
     length: int
 
@@ -91,22 +130,21 @@ def _write_record(record: EntryRecord | VariantsRecord) -> _Entry | VariantsReco
     if isinstance(record, VariantsRecord):
         return record
     entry = record.entry
-    fields = {name: getattr(entry, attribute) for name, attribute in _ENTRY.items()}
-    fields |= {"body": b"", "rule": _STORED_RULES[entry.rule], **_UNUSED}
+    fields = {name: getattr(entry, name) for name in _Fields.__struct_fields__}
+    fields |= {"body": b"", "rule": _STORED_RULES[entry.rule]}
     if slices := entry.slices:
-        values = slices.generation, slices.length, slices.validator
-        fields["slices"] = dict(zip(("generation", "length", "validator"), values, strict=True))
-    return (_Sliced if slices else _Entry)(fields, record.digest, record.length)
+        fields["slices"] = _Slices(slices.generation, slices.length, slices.validator)
+    return (_Sliced if slices else _Entry)(_WrittenFields(**fields), record.digest, record.length)
 
 
 def _read_record(stored: _Entry | VariantsRecord) -> EntryRecord | VariantsRecord:
     if isinstance(stored, VariantsRecord):
         return stored
-    fields: dict[str, Any] = stored.entry | {"rule": _RULES[stored.entry["rule"]]}
-    if slices := stored.entry.get("slices"):
-        fields["slices"] = Slices(slices["generation"], slices["length"], slices["validator"])
-    known = {attribute: fields[name] for name, attribute in _ENTRY.items() if name in fields}
-    return EntryRecord(msgspec.convert(known, Entry), stored.digest, stored.length)
+    fields = msgspec.structs.asdict(stored.entry)
+    fields["rule"] = _RULES[stored.entry.rule]
+    if slices := stored.entry.slices:
+        fields["slices"] = Slices(slices.generation, slices.length, slices.validator)
+    return EntryRecord(Entry(**fields), stored.digest, stored.length)
 
 
 def _write_lease(record: LeaseRecord) -> _Lease:
