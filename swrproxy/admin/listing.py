@@ -17,6 +17,7 @@ from swrproxy.config import addresses
 from swrproxy.entries.memory import MemoryTier
 from swrproxy.policy.entry import Entry
 from swrproxy.policy.reasons import RefusedError
+from swrproxy.policy.requests.credentials import JWT_START
 from swrproxy.policy.requests.request import FINGERPRINT_LENGTH
 from swrproxy.policy.requests.routing import Router
 from swrproxy.telemetry.log import masked
@@ -90,9 +91,9 @@ class Lister:
         # Keys often lie in runs. With the lowest runs first, few others get under the bound.
         starts = range(0, len(keys), _AT_ONCE)
         for start in sorted(starts, key=lambda start: keys[start][_URL:]):
-            urls = {key: _url(key) for key in keys[start : start + _AT_ONCE]}
-            some = [key for key, url in urls.items() if after < url <= bound]
-            first += [(urls[key], key) for key in self._matching(some, wanted)]
+            some = _near(keys[start : start + _AT_ONCE], after, bound)
+            urls = ((masked(key.split(None, 2)[1]), key) for key in self._matching(some, wanted))
+            first += [(url, key) for url, key in urls if after < url <= bound]
             if len(first) >= 2 * _EXAMINED:
                 first = sorted(first)[:_EXAMINED]
                 bound = first[-1][0]
@@ -115,8 +116,13 @@ class Lister:
                 yield key
 
 
-def _url(key: bytes) -> bytes:
-    return masked(key.split(None, 2)[1])
+def _near(keys: list[bytes], after: bytes, bound: bytes) -> list[bytes]:
+    """Those whose URLs may be in this range once they are masked, which is slow."""
+    if JWT_START in b"".join(keys):
+        return keys
+    # Without a JWT, a URL is as it was up to its first "=".
+    least, most = after.partition(b"=")[0], bound.partition(b"=")[0] + _END
+    return [key for key in keys if least <= key[_URL:] <= most]
 
 
 def _row(url: bytes, entry: Entry, now: float, count: int) -> dict[str, Any]:

@@ -60,7 +60,7 @@ class Unrouted(NamedTuple):
 
 
 def masked(target: bytes) -> bytes:
-    target = SECRET_PARAMETER.sub(rb"\1-", target)
+    target = SECRET_PARAMETER.sub(rb"\1-", target) if b"=" in target else target
     return A_JWT.sub(b"-", target) if JWT_START in target else target
 
 

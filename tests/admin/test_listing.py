@@ -1,6 +1,7 @@
 """`GET /entries` and `swrproxy list`."""
 
 import asyncio
+import random
 from urllib.parse import urlencode
 
 import pytest
@@ -28,6 +29,20 @@ async def test_pages_have_each_url_once_over_all_workers(launch, origin):
     assert await listed(proxy, limit=7) == sorted(targets)
     printed = (await proxy.command("list", "--prefix", "/5", "-n", "3")).stdout
     assert printed.count("http://site.test/5") == 3 and "--after" in printed
+
+
+async def test_pages_lose_no_url_that_masking_moves(proxy, monkeypatch):
+    monkeypatch.setattr(listing, "_EXAMINED", 3)
+    monkeypatch.setattr(listing, "_AT_ONCE", 4)
+    chance, shown = random.Random(1), {}
+    for number in range(60):
+        path = chance.choice(("/a", "/a/", "/a=", "/ab", "/b"))
+        query = chance.choice(("?n=", "?key={}&n=", "?a=1&key={}&n=", "/"))
+        secret = chance.choice(("!", "0", "~"))  # the first sorts before its mask
+        shown[f"{path}{query.format(secret)}{number}"] = f"{path}{query.format('-')}{number}"
+    for target in shown:
+        await proxy.fill(target)
+    assert await listed(proxy, limit=2) == sorted(shown.values())
 
 
 async def test_filters_and_purges(start, origin, monkeypatch):
