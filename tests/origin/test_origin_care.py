@@ -178,9 +178,11 @@ async def test_clients_go_before_refreshes_which_go_by_priority(start, origin, c
     origin.release()
     await client
     await proxy.settle()
-    # Two refreshes run at a time, and /low/1 had begun before the others were due.
-    order = ["/low/0", "/low/cold", "/high", "/low/1", "/normal", "/low/2", "/low/3"]
-    assert origin.targets[6:] == order
+    # Two refreshes run at a time, and /low/1 had begun before the others were due. /normal begins
+    # as /high ends, and so may or may not be in time for its slot.
+    assert origin.targets[6:9] == ["/low/0", "/low/cold", "/high"]
+    assert sorted(origin.targets[9:11]) == ["/low/1", "/normal"]
+    assert origin.targets[11:] == ["/low/2", "/low/3"]
     assert origin.most_in_flight == 1
 
 
