@@ -158,6 +158,19 @@ async def test_soft_purge_makes_the_copy_stale_and_never_lengthens_its_life(
     assert (await proxy.get()).cache == "hit; ttl=3600"
 
 
+@pytest.mark.parametrize("asked", [{"url": "/"}, {"all": True}, {"older_than": "1s"}])
+async def test_copy_is_not_aged_by_soft_purges_from_before_its_fetch(start, origin, clock, asked):
+    proxy = await start(ttl="1h", stale_while_revalidate="100s")
+    await proxy.purge(**asked, soft=True)
+    clock.advance(86400)
+    await proxy.fill()
+    for _ in range(10):  # more than are kept apart
+        clock.advance(2)
+        await proxy.purge(**asked, soft=True)
+    answer = await proxy.get()
+    assert answer.text == "answer 1" and answer.cache.startswith("hit; ttl=-")
+
+
 async def test_soft_purge_does_not_serve_what_must_be_revalidated(proxy, origin):
     origin.answers(cache_control="max-age=60, must-revalidate")
     await proxy.fill()

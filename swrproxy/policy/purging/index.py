@@ -140,8 +140,9 @@ class PurgeIndex:
                 if marks.hard > since:
                     return False
                 softened += [at for position, at in marks.soft if position > since]
-        if softened and min(now, *softened) < entry.fresh_until:
-            entry.fresh_until, entry.refresh_at = min(now, *softened), 0.0
+        # Merged purges have the time of the first, which may be long before this entry's fetch.
+        if softened and (at := min(now, max(entry.requested, min(softened)))) < entry.fresh_until:
+            entry.fresh_until, entry.refresh_at = at, 0.0
         entry.position = self.position
         return True
 
