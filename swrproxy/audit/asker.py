@@ -17,7 +17,8 @@ from swrproxy.policy.requests.request import Request, Route
 from swrproxy.policy.syntax.fields import Headers
 
 ADDRESS = b"x-forwarded-for"
-_FEWEST_ANSWERS = 24  # that there must be time for
+_PLANNED_ANSWERS = 100  # that there should be time for
+_PLANNED_SHARE = 2 / 3  # of the most time. The rest is for a page that needs more trials than most.
 
 
 class NoAnswerError(Exception):
@@ -40,7 +41,8 @@ class Asker:
         self._tls = plain.origin_tls
         self._pause, self._next = 1 / rate, time.monotonic()
         self._start, self._most = self._next, seconds or limits.AUDIT_SLOW_TIME
-        self.seconds = seconds or limits.AUDIT_TIME  # for the whole audit
+        self._planned = min(seconds or limits.AUDIT_TIME, self._most * _PLANNED_SHARE)
+        self._slow = (seconds or limits.AUDIT_TIME) / _PLANNED_ANSWERS
 
     @cached_property
     def _exchanges(self) -> Exchanges:
@@ -50,11 +52,12 @@ class Asker:
 
     @property
     def seconds_left(self) -> float:
-        return self._start + self.seconds - time.monotonic()
+        """For beginning on further pages."""
+        return self._start + self._planned - time.monotonic()
 
     def is_slow(self, sample: Sample) -> bool:
         """Whether there is time for only the main trials on its page."""
-        return sample.seconds > self.seconds / 100
+        return sample.seconds > self._slow
 
     async def get(self, target: str, headers: Headers) -> Sample:
         """Raises NoAnswerError or StopError."""
@@ -64,8 +67,6 @@ class Asker:
         self.on_request()
         began, patience = time.monotonic(), self._route.settings.origin_timeout
         left = self._start + self._most - began
-        if self.seconds_left <= 0:
-            raise StopError(f"its {self.seconds:.0f} s are over; --time gives more")
         try:
             async with asyncio.timeout(min(left, patience)):
                 sample = await self._get(target.encode(), headers)
@@ -77,7 +78,8 @@ class Asker:
             raise NoAnswerError(str(error)) from None
         finally:
             took = time.monotonic() - began
-            self.seconds = min(max(self.seconds, _FEWEST_ANSWERS * took), self._most)
+            wanted = max(self._planned, _PLANNED_ANSWERS * took)
+            self._planned = min(wanted, self._most * _PLANNED_SHARE)
         sample.seconds = took
         if sample.answer.status == 429:
             raise StopError("the origin answered 429; lower --rate")

@@ -69,8 +69,7 @@ _HEADINGS = {
     "--time",
     "seconds",
     type=click.IntRange(1, 86_400),
-    help=f"Seconds, at most.  [default: {limits.AUDIT_TIME}, or up to {limits.AUDIT_SLOW_TIME} "
-    "for a slow origin]",
+    help=f"Seconds, at most.  [default: {limits.AUDIT_SLOW_TIME}]",
 )
 def audit(
     urls: tuple[str, ...],

@@ -40,12 +40,12 @@ async def test_slow_origin_gets_more_time_and_fewer_trials(origin, monkeypatch):
 
     @origin.script
     async def _(exchange):
-        await asyncio.sleep(0.1)
+        await asyncio.sleep(0.02)
         exchange.reply(f'<a href="{exchange.target}x/"></a>', content_type="text/html")
 
     report = await audited(origin)
-    assert report["finished"] and report["stored"] == report["pages"] > 0
-    assert origin.count < 24 and "# The origin is slow" in report["toml"]
+    assert report["finished"] and report["stored"] == report["pages"] > 3
+    assert origin.count < 12 * report["pages"] and "# The origin is slow" in report["toml"]
 
 
 async def test_nobody_waits_twice_for_an_origin_that_was_found_slow(
