@@ -94,7 +94,7 @@ class Relay:
         elif verdict:
             is_same = last and (last.reason, last.status) == (verdict, answer.status)
             if not (last and is_same and answer.received < last.at + 1):  # once a second will do
-                cause = storing.cause(verdict, answer)
+                cause = storing.cause(request.route, verdict, answer)
                 self.markers.uncacheable(request, verdict, answer.status, cause)
             if outdated := tiers.invalidate(request, tiers.memory.get(request)):
                 self.tasks.spawn(tiers.delete(request, outdated))

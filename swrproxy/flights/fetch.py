@@ -251,9 +251,9 @@ class Fetch:
 
     def _hit_for_pass(self, reason: Reason, status: int) -> Marker:
         """The answer may not be stored, and outdates the copy."""
-        response = self.flight.response
-        cause = storing.cause(reason, response.answer if response else None)
-        return self.markers.uncacheable(self.flight.request, reason, status, cause)
+        request, response = self.flight.request, self.flight.response
+        cause = storing.cause(request.route, reason, response.answer if response else None)
+        return self.markers.uncacheable(request, reason, status, cause)
 
     def _backoff(self, reason: Reason, status: int) -> Marker:
         """The answer says nothing of the page, so the copy stays."""

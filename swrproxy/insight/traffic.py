@@ -85,7 +85,7 @@ class Traffic:
             for name in credential_names(request)[: names.MOST_NAMES]:
                 self._add(Sign.COOKIE, request, 0, name.removeprefix("cookie "))
         elif reason is Reason.SET_COOKIE:
-            for name in cookies_set_by(answer):
+            for name in cookies_set_by(request.route, answer):
                 self._add(Sign.COOKIE, request, 0, name)
 
     def _look_at_write(

@@ -162,6 +162,14 @@ async def test_explains_advice_makes_the_page_cacheable(
     assert (await proxy.get(headers=asked)).cache.startswith("hit")
 
 
+async def test_explain_names_no_cookie_that_is_stripped_already(start, origin):
+    proxy = await start(strip_cookies=["first"])
+    origin.answers(headers=[("Set-Cookie", "first=1"), ("Set-Cookie", "second=2")])
+    await proxy.fill()
+    said = (await proxy.command("explain", "http://site.test/")).stdout
+    assert "it sets the cookie second" in said
+
+
 async def test_explain_mentions_what_a_browsers_cookies_would_change(proxy):
     await proxy.fill()
     assert [other["reason"] for other in (await proxy.explain("/"))["with_credentials"]] == [

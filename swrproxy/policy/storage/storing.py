@@ -205,16 +205,17 @@ def assess(request: Request, answer: Answer, known: tuple[bytes, ...] = ()) -> E
     return Reason.NO_LIFETIME if entry.ends is not None and entry.ends <= answer.received else entry
 
 
-def cause(reason: Reason, answer: Answer | None) -> str:
+def cause(route: Route, reason: Reason, answer: Answer | None) -> str:
     """What `explain` adds to the reason for not storing this answer."""
     if reason is not Reason.SET_COOKIE or answer is None:
         return ""
-    return "it sets the cookie " + ", ".join(cookies_set_by(answer))
+    return "it sets the cookie " + ", ".join(cookies_set_by(route, answer))
 
 
-def cookies_set_by(answer: Answer) -> list[str]:
-    """The first few names, to be shown. A cookie with no name may be all secret."""
-    lines = (value for name, value in answer.fields if name.lower() == b"set-cookie")
+def cookies_set_by(route: Route, answer: Answer) -> list[str]:
+    """The first few that are not stripped. A cookie with no name may be all secret."""
+    fields = _without_stripped_cookies(route, answer).fields
+    lines = (value for name, value in fields if name.lower() == b"set-cookie")
     return [named[1].decode() for line in lines if (named := _COOKIE_NAME.match(line))][:8]
 
 
