@@ -279,7 +279,8 @@ async def main(options: argparse.Namespace, folder: Path) -> bool:
     ]
 
     def text(name: str) -> str:
-        kept = {"url": store.url, "memory": "16MiB", "disk": folder / name, "disk_size": "80MiB"}
+        # The pages in use take 16 MiB, and must still be in memory when the store and origin die.
+        kept = {"url": store.url, "memory": "32MiB", "disk": folder / name, "disk_size": "80MiB"}
         return config_text(origin=origin.url, server=server, store=kept, **settings)
 
     nodes, clients = [], []

@@ -10,6 +10,8 @@ dear or popular makes way in the end.
 - The newest tenth is on probation, where nothing is evicted. A key that leaves it unused, and was
   not evicted lately, counts for a fraction of a use and raises no floor. So a crawl of one-off keys
   displaces only what is far cheaper, however long it goes on.
+- An item in steady use makes way for such keys only until they have a quarter of the table. A large
+  file from a quick origin is worth next to nothing for its room, but must outlast a crawl.
 """
 
 from collections import deque
@@ -28,6 +30,7 @@ _PROBATION_SHARE = 0.1
 _STEP = 2**0.5
 _MOST_USES = 2
 _UNUSED = 0.1  # of a use
+_UNUSED_SHARE = 0.25
 _REPRIEVES = 128  # in one eviction; then the lowest of those goes, used or not
 _ON_PROBATION = -1.0  # as a priority
 _GONE: Any = object()  # as the key of an item that is still in a queue
@@ -40,6 +43,11 @@ class Item(Struct, Generic[K, V], gc=False):
     worth: float
     uses: int = 0  # since it was last ranked
     priority: float = _ON_PROBATION
+    is_unused: bool = False  # as it was ranked
+    busy_until: int = 0  # it is in steady use until so many bytes have been added
+
+
+_Rank = tuple[int, bool]  # a power of `_STEP`, and whether its items are unused
 
 
 class Bounded(Generic[K, V]):
@@ -50,10 +58,10 @@ class Bounded(Generic[K, V]):
         self.on_removal: Callable[[K, V], None] | None = None  # also when a value is replaced
         self._items: dict[K, Item[K, V]] = {}
         self._probation: deque[Item[K, V]] = deque()
-        self._queues: dict[int, deque[Item[K, V]]] = {}  # none is empty
+        self._queues: dict[_Rank, deque[Item[K, V]]] = {}  # none is empty
         self._floor = 0.0
         self._may_age = False  # whether the last to leave probation had been used
-        self._probation_size = self._gone = 0
+        self._probation_size = self._unused_size = self._added = self._gone = 0
         # Hashes of keys that were evicted lately, in two generations.
         self._ghosts: set[int] = set()
         self._older_ghosts: set[int] = set()
@@ -100,7 +108,7 @@ class Bounded(Generic[K, V]):
         """False if it is over half the capacity; then the key has no value."""
         item, old = Item(key, value, size, worth), self._items.get(key)
         if old:
-            item.uses = old.uses
+            item.uses, item.busy_until = old.uses, old.busy_until
             self._remove(old)
         elif hash(key) in self._ghosts or hash(key) in self._older_ghosts:
             item.uses = 1
@@ -117,6 +125,7 @@ class Bounded(Generic[K, V]):
         if is_new:
             self._probation.append(item)
             self._probation_size += size
+            self._added += size
         else:
             self._rank(item, item.uses or 1)
         return True
@@ -132,6 +141,8 @@ class Bounded(Generic[K, V]):
         self.size -= item.size
         if item.priority == _ON_PROBATION:
             self._probation_size -= item.size
+        elif item.is_unused:
+            self._unused_size -= item.size
         self._gone += 1
         if self._gone > len(self._items) + 1000:
             self._compact()
@@ -156,10 +167,13 @@ class Bounded(Generic[K, V]):
         item.uses = 0
 
     def _rank(self, item: Item[K, V], uses: float) -> None:
-        power = round(log(item.worth * uses, _STEP))
-        item.priority = self._floor + _STEP**power
-        if (queue := self._queues.get(power)) is None:
-            queue = self._queues[power] = deque()
+        power, is_unused = round(log(item.worth * uses, _STEP)), uses < 1
+        self._unused_size += item.size * (is_unused - item.is_unused)
+        item.priority, item.is_unused = self._floor + _STEP**power, is_unused
+        if item.uses >= (1 if item.busy_until > self._added else _MOST_USES):
+            item.busy_until = self._added + self.capacity
+        if (queue := self._queues.get((power, is_unused))) is None:
+            queue = self._queues[power, is_unused] = deque()
         queue.append(item)
 
     def _evict(self) -> None:
@@ -173,44 +187,52 @@ class Bounded(Generic[K, V]):
     def _expired(self) -> Item[K, V] | None:
         """Each eviction looks at the oldest item of one queue, in turn."""
         if self._queues:
-            power = next(iter(self._queues))
-            self._queues[power] = self._queues.pop(power)
-            if (item := self._head(power)) and item.uses:  # it would hide those behind it
-                self._reprieve(power)
+            rank = next(iter(self._queues))
+            self._queues[rank] = self._queues.pop(rank)
+            if (item := self._head(rank)) and item.uses:  # it would hide those behind it
+                self._reprieve(rank)
             elif item and self._has_expired(item.value):
                 return item
         return None
 
     def _lowest(self) -> Item[K, V]:
         reprieved: list[Item[K, V]] = []
+        has_met_a_busy_one = False
         while len(reprieved) < _REPRIEVES:
             if not self._queues:
                 self._end_probation()
                 continue
-            _, power = min([(queue[0].priority, power) for power, queue in self._queues.items()])
-            was_gone = self._queues[power][0].key is _GONE
-            item = self._head(power)
+            is_crawled = self._unused_size > self.capacity * _UNUSED_SHARE
+            heads = [(queue[0].priority, rank) for rank, queue in self._queues.items()]
+            if is_crawled and has_met_a_busy_one:
+                heads = [(priority, rank) for priority, rank in heads if rank[1]]
+            _, rank = min(heads)
+            was_gone = self._queues[rank][0].key is _GONE
+            item = self._head(rank)
             if was_gone or item is None:
                 continue
-            if self._may_age and _STEP**power > item.worth / 2:  # it was ranked as used
+            if self._may_age and not item.is_unused:
                 self._floor = max(self._floor, item.priority)
-            if not item.uses:
+            if item.uses:
+                reprieved.append(item)
+                self._reprieve(rank)
+            elif is_crawled and item.busy_until > self._added:
+                has_met_a_busy_one = True
+            else:
                 return item
-            reprieved.append(item)
-            self._reprieve(power)
         return min(reprieved, key=lambda item: item.priority)
 
-    def _head(self, power: int) -> Item[K, V] | None:
-        queue = self._queues[power]
+    def _head(self, rank: _Rank) -> Item[K, V] | None:
+        queue = self._queues[rank]
         while queue and queue[0].key is _GONE:
             queue.popleft()
             self._gone -= 1
         if not queue:
-            del self._queues[power]
+            del self._queues[rank]
         return queue[0] if queue else None
 
-    def _reprieve(self, power: int) -> None:
-        item = self._queues[power].popleft()
-        self._head(power)
+    def _reprieve(self, rank: _Rank) -> None:
+        item = self._queues[rank].popleft()
+        self._head(rank)
         self._rank(item, item.uses)
         item.uses = 0

@@ -155,6 +155,16 @@ def test_crawl_does_not_flush_popular_keys():
     assert all(table.get(popular) for popular in range(50))
 
 
+def test_cheap_keys_in_steady_use_outlast_a_crawl_of_dear_ones_and_no_longer():
+    table, busy = Bounded(1000), range(30)
+    ask_for(table, [number // 3 for number in range(90)], CHEAP)
+    for start in range(1000, 20_000, 20):
+        ask_for(table, range(start, start + 20), DEAR)
+        assert ask_for(table, busy, CHEAP) == 30
+    ask_for(table, range(20_000, 21_000), DEAR)
+    assert not any(table.peek(key) for key in busy)
+
+
 def test_dear_keys_that_nobody_uses_make_way_in_the_end():
     table, chance = Bounded(1000), random.Random(1)
     ask_for(table, range(60), 100 * CHEAP)
