@@ -105,7 +105,7 @@ async def test_force_gives_strangers_hits_and_members_their_own(start, origin):
     assert (await proxy.fill("/login")).headers["Set-Cookie"] == "PHPSESSID=new"
     assert (await proxy.fill("/issues?key=1")).cache.endswith("no-store")
     cart = await proxy.fill("/cart")
-    assert (await proxy.explain("/cart"))["last_outcome"]["fault"].endswith("PHPSESSID, cart")
+    assert (await proxy.explain("/cart"))["last_outcome"]["fault"] == "it sets the cookie cart"
     assert cart.cache.endswith("set-cookie") and len(cart.headers.getall("Set-Cookie")) == 2
 
 
