@@ -26,6 +26,7 @@ HTTP2_STREAMS = 100  # on one connection; all together have as many as there may
 HTTP2_WINDOW = 256 * KIB  # of one upload
 HTTP2_HEAD = 128 * KIB  # is decoded, so that one over REQUEST_HEAD fails only its own stream
 HTTP2_END_TIME = 1.0  # for the empty frame that may end a GET
+HTTP2_PING_TIME = 1.0  # of silence from a connection's uploads
 HTTP2_RESETS = (1000, 33)  # at once, and in each second after
 HTTP2_ACKNOWLEDGEMENTS = 1000
 HTTP2_CONTROL_FRAMES = 2000  # in half a second, beyond those that answer what was sent

@@ -128,6 +128,43 @@ async def test_stalled_download_and_upload_hold_up_no_other_stream(
         assert [piece async for piece in client.pieces(late)]
 
 
+async def test_uploads_that_wait_with_full_windows_leave_room_for_the_others(
+    start, origin, connect
+):
+    origin.reads_bodies, body = False, bytes(1_000_000)
+
+    @origin.script
+    async def measure(exchange):
+        exchange.reply(str(sum([len(piece) async for piece in exchange.pieces()])))
+
+    async def upload(number, rest):
+        await client.send(number, rest, ends=True)
+        return (await client.response(number)).text
+
+    client = await connect(await start(server=ON, max_concurrency=4))
+    origin.hold()
+    numbers = [client.begin(fields_for("/", "POST"), ends=False) for _ in range(100)]
+    for number in numbers:
+        await client.send(number, body[: limits.HTTP2_WINDOW])
+    origin.release()
+    async with asyncio.timeout(30):
+        sizes = await asyncio.gather(*(upload(n, body[limits.HTTP2_WINDOW :]) for n in numbers))
+    assert sizes == [str(len(body))] * 100
+
+
+async def test_silent_upload_gets_one_ping_for_each_silence(start, connect, monkeypatch):
+    monkeypatch.setattr(limits, "HTTP2_PING_TIME", 0)
+    client = await connect(await start(server=ON))
+    number = client.begin(fields_for("/", "POST"), ends=False)
+    for count in (1, 2):
+        await client.send(number, b"piece")
+        await until(lambda count=count: client.pings == count)
+    await asyncio.sleep(0.6)  # until the connection has been looked at again
+    assert client.pings == 2
+    await client.send(number, b"", ends=True)
+    assert (await client.response(number)).status == 200
+
+
 async def test_reset_write_counts_until_its_work_has_ended(start, origin, connect, monkeypatch):
     monkeypatch.setattr(limits, "HTTP2_STREAMS", 3)
     client = await connect(await start(server=ON))

@@ -53,7 +53,7 @@ class Client:
         self.h2 = H2Connection(H2Configuration(**dict.fromkeys(_LAX, False)))
         self.h2.initiate_connection()
         self.h2.increment_flow_control_window(2**30)
-        self.goaways, self._events = [], defaultdict(asyncio.Queue)
+        self.goaways, self.pings, self._events = [], 0, defaultdict(asyncio.Queue)
         self._room, self.listening = asyncio.Event(), asyncio.create_task(self._listen())
         self.flush()
         return self
@@ -71,6 +71,7 @@ class Client:
                     self.goaways.append((int.from_bytes(payload[:4]), int.from_bytes(payload[4:8])))
                     continue
                 for event in self.h2.receive_data(header + payload):
+                    self.pings += isinstance(event, events.PingReceived)
                     self._events[getattr(event, "stream_id", 0)].put_nowait(event)
                 self._room.set()
                 self.flush()

@@ -74,6 +74,7 @@ class Http2Connection(Client):
         self._undecided: dict[int, float] = {}  # since when: streams that may yet have no body
         self._framing = Framing()
         self._head_since: float | None = None
+        self._uploaded_at: float | None = None  # None once the silence after it has had its ping
         self._changed: asyncio.Event | None = None
         self._since = owner.now
         self._unread = self._fruitless = self._controls = self._unsent = self.turns = 0
@@ -199,7 +200,7 @@ class Http2Connection(Client):
 
     def on_data(self, number: int, data: bytes, ends: bool) -> None:
         if (stream := self._streams.get(number)) and stream.upload and not stream.is_lost:
-            self._since = self._owner.now
+            self._since = self._uploaded_at = self._owner.now
             stream.take(data, ends)
             self._decide(stream, has_body=bool(data))
         elif data:
@@ -294,6 +295,7 @@ class Http2Connection(Client):
         for number, since in list(self._undecided.items()):
             if now - since >= limits.HTTP2_END_TIME:
                 self._decide(self._streams[number])
+        self._ping_if_uploads_are_silent(now)
         if self._head_since is not None and now - self._head_since > limits.HEAD_TIME:
             self.close()
         if not self.is_writable or self._is_closing:
@@ -303,6 +305,14 @@ class Http2Connection(Client):
                 self.abort()
         elif not self._streams and now - self._since > limits.IDLE_TIME:
             self.close()
+
+    def _ping_if_uploads_are_silent(self, now: float) -> None:
+        """HAProxy 2.6 can leave uploads that have room unsent until it next receives a frame."""
+        if self._uploaded_at is not None and now - self._uploaded_at >= limits.HTTP2_PING_TIME:
+            self._uploaded_at = None
+            if any(stream.upload for stream in self._streams.values()):
+                self.engine.ping()
+                self.flush()
 
     def drain(self, *, is_due: bool) -> None:
         if self._goaways <= is_due:

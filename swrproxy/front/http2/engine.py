@@ -237,6 +237,10 @@ class Engine:
         with suppress(NGH2Error):
             self._h2.reset_stream(stream, code)
 
+    def ping(self) -> None:
+        with suppress(NGH2Error):
+            self._h2.ping()
+
     def go_away(self, *, is_final: bool) -> None:
         """The first lets requests that are on their way arrive (§6.8)."""
         with suppress(NGH2Error):
