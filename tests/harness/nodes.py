@@ -82,7 +82,7 @@ class Node:
         folder.mkdir()
         self.folder = folder
         self._out, self._err = ((folder / name).open("wb") for name in ("out", "err"))
-        self._wires = []
+        self._wires, self._begun = [], set()
 
     @property
     def events(self):
@@ -103,12 +103,14 @@ class Node:
 
     def begin(self, target="/", **options):
         task = asyncio.create_task(self.get(target, **options))
+        self._begun.add(task)  # the loop's own reference is weak
+        task.add_done_callback(self._begun.discard)
         # If nobody awaits it, asyncio must not report its failure during some later test.
         task.add_done_callback(lambda _: task.cancelled() or task.exception())
         return task
 
     def burst(self, count, target="/", **options):
-        return asyncio.gather(*(self.get(target, **options) for _ in range(count)))
+        return asyncio.gather(*(self.begin(target, **options) for _ in range(count)))
 
     async def connect(self, port=None, **options):
         self._wires.append(wire := await Wire.open(port or await self._client_port(), **options))
