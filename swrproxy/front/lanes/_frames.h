@@ -1,4 +1,4 @@
-/* The gate of an HTTP/2 connection. A part of _lane.c, which includes it after Gate.
+/* The gate of an HTTP/2 connection. A part of _lane.c, which includes it after _gate.h.
  *
  * It takes the requests that it can answer out of what the client sends, and passes the rest on to
  * Python, whose library never learns of those streams. What must stay true for that to work:
