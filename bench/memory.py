@@ -18,7 +18,8 @@ from swrproxy.config.addresses import url
 from swrproxy.insight.traffic import Traffic
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.routing import Router
-from swrproxy.policy.storage.storing import Answer, assess
+from swrproxy.policy.storage.answers import Answer
+from swrproxy.policy.storage.storing import assess
 from tests.harness.nodes import config_of, config_text
 from tests.harness.wire import Wire, ask
 

@@ -16,7 +16,7 @@ from swrproxy.audit.record import Cookie, Page, Record
 from swrproxy.config.addresses import Url
 from swrproxy.policy.requests import negotiation
 from swrproxy.policy.requests.locations import REDIRECTS
-from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.storage.answers import Answer
 from swrproxy.policy.syntax.fields import Headers
 
 AGENT = f"swrproxy-audit/{__version__}".encode()

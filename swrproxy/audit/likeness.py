@@ -16,7 +16,7 @@ from hashlib import blake2b
 from operator import and_, or_
 from typing import Any
 
-from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.storage.answers import Answer
 
 # The 3 of "3.14ms" is no token, or it could be firm.
 _TOKEN = re.compile(r"\d+\.\d+\w*|[\w+/=-]+|\S")

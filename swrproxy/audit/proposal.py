@@ -23,7 +23,7 @@ from swrproxy.insight import writing
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import cookies
 from swrproxy.policy.requests.request import Route
-from swrproxy.policy.storage import storing
+from swrproxy.policy.storage import varying
 from swrproxy.policy.syntax.directives import parse_directives, seconds
 
 _IS_SELECTOR = re.compile(r"[\w.-]+(=[\w.:%+/-]*)?", re.ASCII).fullmatch
@@ -84,7 +84,7 @@ class Proposal:
             if not probe.is_usual:  # many things were changed, and none was found to be the cause
                 self._bypass(page)
         for _, probe in record.probes(Change.HEADER, "accept-language"):
-            is_said = b"accept-language" in storing.named_by_vary(probe.answer.headers)
+            is_said = b"accept-language" in varying.named_by_vary(probe.answer.headers)
             if probe.likeness.verdict is Verdict.DIFFERENT and not is_said:
                 self._add("vary", "Accept-Language")  # no trial could find all its languages
         self._bypass_by_address()

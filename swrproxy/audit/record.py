@@ -7,7 +7,7 @@ from urllib.parse import quote, unquote, unquote_plus
 
 from swrproxy.audit.likeness import Likeness, Verdict
 from swrproxy.config.addresses import Url
-from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.storage.answers import Answer
 from swrproxy.policy.syntax.fields import Headers
 
 _SHORTEST_SECRET = 6  # anything shorter occurs in text by chance

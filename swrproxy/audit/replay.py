@@ -15,6 +15,7 @@ from swrproxy.policy.requests.routing import Router
 from swrproxy.policy.requests.variants import variant_key
 from swrproxy.policy.reuse.serving import may_serve, may_serve_on_error
 from swrproxy.policy.storage import storing
+from swrproxy.policy.storage.answers import is_failure
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Replay:
             source = _sent_for(probe, requests)
             entry = request.passes or storing.assess(request, source.answer)
             self.outcomes.setdefault(page, Reason.STORED if isinstance(entry, Entry) else entry)
-            if not isinstance(entry, Entry) or storing.is_failure(entry.status):
+            if not isinstance(entry, Entry) or is_failure(entry.status):
                 continue
             if probe is page.probes[0]:
                 self.copies[page] = entry

@@ -11,7 +11,7 @@ from swrproxy.policy.requests.keys import key_target
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.requests.routing import Router
 from swrproxy.policy.storage import tags
-from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.storage.answers import Answer
 from swrproxy.telemetry.metrics import Counts
 
 

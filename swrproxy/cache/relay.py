@@ -20,6 +20,7 @@ from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.serving import Pass, Refuse, Serve, is_member, stale_if_error
 from swrproxy.policy.storage import hit_for_pass, storing
+from swrproxy.policy.storage.answers import Answer, has_failed
 from swrproxy.refresh.backlog import Backlog
 from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry.log import Log, redacted
@@ -71,7 +72,7 @@ class Relay:
             self.traffic.asked(request, reason, seconds, answer, body=caller.upload)
         if is_member(request, step):
             self.backlog.follow_member(request, answer)
-        if storing.has_failed(answer) and (stale := self._stale(request, step, answer.status)):
+        if has_failed(answer) and (stale := self._stale(request, step, answer.status)):
             response.close()
             return stale
         return replies.passed(request, answer, response, reason, step.cache)
@@ -82,9 +83,9 @@ class Relay:
         cache = CacheStatus(step.cache.fwd, status)
         return stale_if_error(request, self.tiers.memory.get(request), self.clock(), cache)
 
-    def _review(self, request: Request, answer: storing.Answer, reason: Reason) -> Reason:
+    def _review(self, request: Request, answer: Answer, reason: Reason) -> Reason:
         """Keep the marker for as long as it is true. Returns the reason as it is now."""
-        if storing.has_failed(answer):
+        if has_failed(answer):
             return Reason.ORIGIN_STATUS
         last, tiers = self.markers.get(request), self.tiers
         fits = checks.fits(tiers, request, answer)

@@ -15,7 +15,7 @@ from swrproxy.policy.entry import Entry, Slices
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.storage import slicing
-from swrproxy.policy.storage.storing import BLAMES_THE_REQUEST, has_failed, refuses_one_client
+from swrproxy.policy.storage.answers import BLAMES_THE_REQUEST, has_failed, refuses_one_client
 from swrproxy.policy.syntax.fields import Headers
 
 Stretch = tuple[int, int, int]  # of a body: its start, its end and its CRC-32

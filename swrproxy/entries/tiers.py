@@ -15,7 +15,10 @@ from swrproxy.policy.bodies import Body
 from swrproxy.policy.entry import Entry, Slices
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.requests.variants import variant_key
-from swrproxy.policy.storage.storing import interned, is_failure, outranks, shorten
+from swrproxy.policy.storage.answers import is_failure
+from swrproxy.policy.storage.freshness import shorten
+from swrproxy.policy.storage.storing import outranks
+from swrproxy.policy.storage.varying import interned
 from swrproxy.stores.contract import StoreError
 from swrproxy.tasks import Clock
 

@@ -11,22 +11,30 @@ from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests import graphql
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.storage import documents, encodings, sessions, slicing, storing, streams
+from swrproxy.policy.storage.answers import (
+    BLAMES_THE_REQUEST,
+    Answer,
+    comes_in_parts,
+    is_event_stream,
+    is_failure,
+    must_flow,
+)
 
 _HASHED_ON_THE_LOOP = 128 * limits.KIB
 _LARGEST_ERROR = 1 * limits.MIB
 _LARGEST_FORM = 4 * limits.MIB
 
 
-def _need_whole_body(request: Request, answer: storing.Answer) -> bool:
+def _need_whole_body(request: Request, answer: Answer) -> bool:
     validates = request.route.settings.validate is not None and _is_document(answer)
     return validates or _is_graphql(request, answer)
 
 
-def _is_document(answer: storing.Answer) -> bool:
-    return answer.status == 200 and not storing.is_event_stream(answer.headers)
+def _is_document(answer: Answer) -> bool:
+    return answer.status == 200 and not is_event_stream(answer.headers)
 
 
-async def validate(request: Request, answer: storing.Answer, body: bytes) -> None:
+async def validate(request: Request, answer: Answer, body: bytes) -> None:
     """Raises OriginError."""
     kind, largest = request.route.settings.validate, request.route.settings.max_object_size
     if not kind or not _is_document(answer):
@@ -35,7 +43,7 @@ async def validate(request: Request, answer: storing.Answer, body: bytes) -> Non
         raise OriginError(Reason.INVALID_BODY)
 
 
-async def has_graphql_errors(request: Request, answer: storing.Answer, body: bytes) -> bool:
+async def has_graphql_errors(request: Request, answer: Answer, body: bytes) -> bool:
     def look() -> bool:
         try:
             largest = request.route.settings.max_object_size
@@ -64,15 +72,11 @@ async def spares_the_copy(request: Request, response: OriginResponse) -> Reason 
     GraphQL servers mark an answer with errors `no-store`, or give it a status of 4xx.
     """
     answer = response.answer
-    if (
-        _is_graphql(request, answer)
-        and not storing.is_failure(answer.status)
-        and not response.is_endless
-    ):
+    if _is_graphql(request, answer) and not is_failure(answer.status) and not response.is_endless:
         body = await response.peek(_LARGEST_ERROR)
         if body is not None and await has_graphql_errors(request, answer, body):
             return Reason.GRAPHQL_ERRORS
-    return Reason.STATUS if answer.status in storing.BLAMES_THE_REQUEST else None
+    return Reason.STATUS if answer.status in BLAMES_THE_REQUEST else None
 
 
 async def has_form_token(request: Request, response: OriginResponse) -> bool:
@@ -90,7 +94,7 @@ async def has_form_token(request: Request, response: OriginResponse) -> bool:
     return await asyncio.to_thread(sessions.has_form_token, page)
 
 
-async def has_session_links(request: Request, answer: storing.Answer, body: bytes) -> bool:
+async def has_session_links(request: Request, answer: Answer, body: bytes) -> bool:
     def look() -> bool:
         try:
             page = documents.unpacked(body, answer.headers, request.route.settings.max_object_size)
@@ -115,23 +119,23 @@ async def add_etag(request: Request, entry: Entry, body: bytes) -> None:
         storing.give_etag(entry, tag)
 
 
-def _is_graphql(request: Request, answer: storing.Answer) -> bool:
-    if request.route.settings.post != "graphql" or storing.comes_in_parts(answer.headers):
+def _is_graphql(request: Request, answer: Answer) -> bool:
+    if request.route.settings.post != "graphql" or comes_in_parts(answer.headers):
         return False
     return request.body is not None or b"json" in answer.headers.get(b"content-type", b"").lower()
 
 
-def may_be_sliced(request: Request, answer: storing.Answer) -> bool:
+def may_be_sliced(request: Request, answer: Answer) -> bool:
     return _is_document(answer) and not _need_whole_body(request, answer)
 
 
-def may_stream(request: Request, answer: storing.Answer, has_fallback: bool) -> bool:
+def may_stream(request: Request, answer: Answer, has_fallback: bool) -> bool:
     """Clients who could have an old copy wait for the whole body, in case the rest is bad."""
-    is_urgent = storing.must_flow(answer.headers) or slicing.is_live(answer)
+    is_urgent = must_flow(answer.headers) or slicing.is_live(answer)
     return not _need_whole_body(request, answer) and (is_urgent or not has_fallback)
 
 
-def fits(tiers: Tiers, request: Request, answer: storing.Answer) -> bool:
+def fits(tiers: Tiers, request: Request, answer: Answer) -> bool:
     """Whether there is room for a body of the length that the answer states."""
     on_disk = tiers.disk.largest if tiers.disk and may_be_sliced(request, answer) else 0
     return (answer.length or 0) <= max(tiers.largest_body(request), on_disk)

@@ -28,8 +28,13 @@ from swrproxy.policy.entry import Entry, HitForPass, Marker
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.variants import variant_key
 from swrproxy.policy.reuse.serving import is_open
-from swrproxy.policy.storage import revalidation, slicing, storing
-from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.storage import revalidation, slicing, storing, varying
+from swrproxy.policy.storage.answers import (
+    BLAMES_THE_REQUEST,
+    Answer,
+    has_failed,
+    refuses_one_client,
+)
 from swrproxy.policy.syntax.directives import retry_after
 from swrproxy.policy.syntax.fields import Headers
 from swrproxy.tasks import Clock
@@ -121,7 +126,7 @@ class Fetch:
             return entry
         entry.position = self._position
         if known and request.route.vary:
-            storing.keep_vary(entry, known.vary, memory.other_variants(request), self.clock())
+            varying.keep_vary(entry, known.vary, memory.other_variants(request), self.clock())
         return entry
 
     def _freshen(self, copy: Entry, answer: Answer) -> Shared | Private:
@@ -139,11 +144,11 @@ class Fetch:
     async def _admit(self, response: OriginResponse) -> Shared | Private:
         """Decide by the answer's head whether its body is worth reading."""
         request, answer, status = self.flight.request, response.answer, response.answer.status
-        if storing.refuses_one_client(request, answer):
+        if refuses_one_client(request, answer):
             return Private(Reason.STATUS, status, answer)
         verdict = self._assess(answer)
         if (
-            (isinstance(verdict, Reason) or status in storing.BLAMES_THE_REQUEST)
+            (isinstance(verdict, Reason) or status in BLAMES_THE_REQUEST)
             and self.flight.has_fallback(self.clock())
             and (reason := await checks.spares_the_copy(request, response))
         ):
@@ -154,7 +159,7 @@ class Fetch:
             verdict = Reason.TOO_LARGE
         if isinstance(verdict, Entry) and await checks.has_form_token(request, response):
             verdict = Reason.NEW_SESSION
-        if storing.has_failed(answer) and not self._may_store_failure(verdict):
+        if has_failed(answer) and not self._may_store_failure(verdict):
             return await self._answered_with_error(verdict, answer)
         if isinstance(verdict, Reason):
             return Private(verdict, status, answer, self._hit_for_pass(verdict, status))

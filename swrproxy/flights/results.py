@@ -5,7 +5,7 @@ from msgspec import Struct
 from swrproxy.flights.body import SharedBody
 from swrproxy.policy.entry import Entry, Marker
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.storage.answers import Answer
 
 
 class Shared(Struct, frozen=True):

@@ -31,8 +31,8 @@ from swrproxy.policy.bodies import Span
 from swrproxy.policy.entry import Entry, Slices
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.reuse.serving import is_open
-from swrproxy.policy.storage import slicing, storing
-from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.storage import slicing
+from swrproxy.policy.storage.answers import Answer, must_flow
 from swrproxy.policy.syntax.fields import Headers
 from swrproxy.tasks import Clock
 
@@ -202,7 +202,7 @@ class SliceFill:
         self._large.volume.users[body] = entry.slices.generation
         # If it is cut, nothing can fetch the rest. So those who could have the copy wait for it.
         is_held = flight.has_fallback(self._clock())
-        is_held &= not storing.must_flow(response.answer.headers)
+        is_held &= not must_flow(response.answer.headers)
         held_for = request.route.settings.origin_timeout if is_held else 0
         streaming = Streaming(entry, Reason.STORED, entry.status, body)
         if self._publishes_early:

@@ -16,7 +16,8 @@ from swrproxy.policy.reasons import Outcome, Reason
 from swrproxy.policy.requests.keys import credential_names
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.storage import encodings
-from swrproxy.policy.storage.storing import Answer, cookies_set_by
+from swrproxy.policy.storage.answers import Answer
+from swrproxy.policy.storage.storing import cookies_set_by
 
 FADE_TIME = 300.0
 _LARGE = 8 * limits.KIB

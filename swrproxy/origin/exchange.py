@@ -24,7 +24,7 @@ from swrproxy.policy.messages.replies import Reply, interim
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.credentials import signs_in_connection
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.storage.answers import Answer
 from swrproxy.policy.syntax.fields import HOP_BY_HOP, Fields, Headers, combine, without
 from swrproxy.tasks import Clock
 

@@ -17,8 +17,8 @@ from swrproxy.origin.response import OriginResponse
 from swrproxy.origin.sender import Sender
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.request import Request, Route
+from swrproxy.policy.storage.answers import is_failure
 from swrproxy.policy.storage.encodings import may_unpack
-from swrproxy.policy.storage.storing import is_failure
 from swrproxy.tasks import Clock, Tasks
 from swrproxy.telemetry.log import Log
 from swrproxy.telemetry.metrics import Counts, Sample

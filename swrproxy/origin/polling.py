@@ -18,8 +18,8 @@ from swrproxy.origin.response import OriginResponse
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.requests.locations import REDIRECTS
 from swrproxy.policy.requests.request import Request
+from swrproxy.policy.storage.answers import Answer
 from swrproxy.policy.storage.revalidation import SOURCE
-from swrproxy.policy.storage.storing import Answer
 from swrproxy.policy.syntax.directives import retry_after
 from swrproxy.policy.syntax.fields import Fields, combine, without
 

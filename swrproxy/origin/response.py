@@ -12,7 +12,7 @@ from swrproxy.origin.connection import OriginConnection
 from swrproxy.origin.errors import OriginError, broken
 from swrproxy.policy.bodies import Body
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.storage.storing import Answer, is_event_stream
+from swrproxy.policy.storage.answers import Answer, is_event_stream
 from swrproxy.policy.syntax.fields import combine, without
 
 _UNPACKED_PIECE = 256 * limits.KIB

@@ -25,7 +25,7 @@ from swrproxy.policy.requests.variants import flight_key
 from swrproxy.policy.reuse.renewing import renewal_time
 from swrproxy.policy.reuse.serving import is_backing_off, is_open, says_pass
 from swrproxy.policy.storage import sharing
-from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.storage.answers import Answer
 from swrproxy.policy.syntax.fields import members
 from swrproxy.tasks import Clock
 from swrproxy.telemetry.metrics import Counts, Sample

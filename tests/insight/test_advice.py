@@ -12,6 +12,7 @@ from swrproxy.insight import advice
 from swrproxy.insight.traffic import Traffic
 from swrproxy.policy.reasons import Reason
 from swrproxy.policy.storage import storing
+from swrproxy.policy.storage.answers import Answer
 from tests.harness.nodes import Proxy, config_of, pasted
 from tests.harness.wire import until
 from tests.policy.test_parsers import NOW, router
@@ -282,11 +283,9 @@ def test_endless_names_leave_it_bounded_and_no_value_is_kept():
         cookie = f"c{name}=VALUE; k{name}=VALUE; VALUE" if number % 2 else f"c{name}=VALUE"
         request = routes.request_for(url, {b"cookie": cookie.encode(), b"x-token": b"VALUE"})
         fields = [(b"Set-Cookie", f"s{name}=VALUE".encode()), (b"Set-Cookie", b"VALUE")]
-        answer = storing.Answer(200, b"OK", fields, {}, 0, NOW, NOW)
+        answer = Answer(200, b"OK", fields, {}, 0, NOW, NOW)
         traffic.asked(request, chance.choice([Reason.COOKIE, Reason.SET_COOKIE]), 1, answer)
-        entry = storing.assess(
-            routes.request_for(url), storing.Answer(200, b"", [], {}, 0, NOW, NOW)
-        )
+        entry = storing.assess(routes.request_for(url), Answer(200, b"", [], {}, 0, NOW, NOW))
         traffic.stored(request, entry, answer, 0)
     report = traffic.report()
     assert max(map(len, report.values())) <= limits.TALLY_ROWS < sum(map(len, report.values()))

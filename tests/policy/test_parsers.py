@@ -31,6 +31,7 @@ from swrproxy.policy.requests.variants import variant_key
 from swrproxy.policy.reuse.conditions import parse_range
 from swrproxy.policy.reuse.serving import may_serve, may_serve_on_error
 from swrproxy.policy.storage import documents, storing
+from swrproxy.policy.storage.answers import Answer
 from swrproxy.policy.syntax.dates import format_date, parse_date
 from swrproxy.policy.syntax.directives import parse_directives, seconds, targeted_directives
 from swrproxy.policy.syntax.fields import combine
@@ -91,9 +92,7 @@ def assess(fields, asked=None, using=PLAIN, status=200):
         (name.encode(), value if isinstance(value, bytes) else value.encode())
         for name, value in fields
     ]
-    return storing.assess(
-        request, storing.Answer(status, b"OK", fields, combine(fields), 0, NOW, NOW)
-    )
+    return storing.assess(request, Answer(status, b"OK", fields, combine(fields), 0, NOW, NOW))
 
 
 @pytest.mark.parametrize(

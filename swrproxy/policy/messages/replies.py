@@ -18,7 +18,7 @@ from swrproxy.policy.requests.request import Request
 from swrproxy.policy.reuse.conditions import is_not_modified, wanted_spans
 from swrproxy.policy.reuse.serving import Serve
 from swrproxy.policy.storage import encodings, sharing
-from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.storage.answers import Answer
 from swrproxy.policy.syntax.dates import format_date
 from swrproxy.policy.syntax.fields import Fields, combine, without
 

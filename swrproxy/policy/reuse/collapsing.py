@@ -9,7 +9,7 @@ from swrproxy.policy.requests.variants import normalised_headers, variant_key
 from swrproxy.policy.reuse.conditions import is_not_modified, wanted_spans
 from swrproxy.policy.reuse.serving import client_directives, is_open, is_recent, may_serve_on_error
 from swrproxy.policy.storage import sessions
-from swrproxy.policy.storage.storing import Answer, has_failed, must_flow, refuses_one_client
+from swrproxy.policy.storage.answers import Answer, has_failed, must_flow, refuses_one_client
 from swrproxy.policy.syntax.directives import parse_directives, seconds
 from swrproxy.policy.syntax.targets import SECRET_PARAMETER
 

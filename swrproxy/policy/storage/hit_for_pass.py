@@ -6,12 +6,13 @@ from swrproxy.policy.requests.locations import REDIRECTS
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.requests.variants import normalised_headers
 from swrproxy.policy.storage import sessions, storing
+from swrproxy.policy.storage.answers import BLAMES_THE_REQUEST, Answer
 
-_ABOUT_THE_REQUEST = frozenset((202, 206, 304, 412, 416, *storing.BLAMES_THE_REQUEST))
+_ABOUT_THE_REQUEST = frozenset((202, 206, 304, 412, 416, *BLAMES_THE_REQUEST))
 
 
 def review(
-    request: Request, answer: storing.Answer, reason: Reason, last: Marker | None, *, fits: bool
+    request: Request, answer: Answer, reason: Reason, last: Marker | None, *, fits: bool
 ) -> Reason | None:
     """Why this answer could not be stored either, or WAS_UNCACHEABLE if it could.
 

@@ -3,7 +3,8 @@
 import math
 import re
 
-from swrproxy.policy.storage.storing import Answer, lifetime_of
+from swrproxy.policy.storage.answers import Answer
+from swrproxy.policy.storage.freshness import lifetime_of
 from swrproxy.policy.syntax.directives import seconds
 from swrproxy.policy.syntax.fields import combine, without
 

@@ -11,7 +11,7 @@ import re
 from swrproxy import limits
 from swrproxy.policy.entry import Entry, unpack_head
 from swrproxy.policy.requests.request import Request
-from swrproxy.policy.storage.storing import Answer
+from swrproxy.policy.storage.answers import Answer
 from swrproxy.policy.syntax.dates import parse_date
 from swrproxy.policy.syntax.fields import Headers, combine, without
 

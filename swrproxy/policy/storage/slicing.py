@@ -9,8 +9,9 @@ from swrproxy.policy.bodies import Span
 from swrproxy.policy.entry import Entry, pack_head, unpack_head
 from swrproxy.policy.requests.request import Request
 from swrproxy.policy.storage import encodings
+from swrproxy.policy.storage.answers import Answer, must_flow
 from swrproxy.policy.storage.revalidation import SOURCE
-from swrproxy.policy.storage.storing import Answer, give_etag, must_flow
+from swrproxy.policy.storage.storing import give_etag
 from swrproxy.policy.syntax.dates import parse_date
 from swrproxy.policy.syntax.fields import Headers, combine, without
 
