@@ -174,17 +174,20 @@ def cause(route: Route, reason: Reason, answer: Answer | None) -> str:
 
 def cookies_set_by(route: Route, answer: Answer) -> list[str]:
     """The first few that are not stripped. A cookie with no name may be all secret."""
-    fields = _without_stripped_cookies(route, answer).fields
-    lines = (value for name, value in fields if name.lower() == b"set-cookie")
-    return [named[1].decode() for line in lines if (named := _COOKIE_NAME.match(line))][:8]
+    lines = (value for name, value in answer.fields if name.lower() == b"set-cookie")
+    kept = (line for line in lines if not _is_stripped(route, line))
+    return [named[1].decode() for line in kept if (named := _COOKIE_NAME.match(line))][:8]
+
+
+def _is_stripped(route: Route, set_cookie: bytes) -> bool:
+    return set_cookie.partition(b"=")[0].strip() in route.stripped_cookies
 
 
 def _without_stripped_cookies(route: Route, answer: Answer) -> Answer:
     fields = [
         (name, value)
         for name, value in answer.fields
-        if name.lower() != b"set-cookie"
-        or value.partition(b"=")[0].strip() not in route.stripped_cookies
+        if name.lower() != b"set-cookie" or not _is_stripped(route, value)
     ]
     return replace(answer, fields=fields, headers=combine(fields))
 
