@@ -32,9 +32,12 @@ def are_too_many(headers: Headers) -> bool:
     return headers.get(b"cookie", b"").count(b";") >= limits.EXAMINED_NAMES
 
 
+def name_of(set_cookie: bytes) -> bytes:
+    return set_cookie.partition(b"=")[0].strip()
+
+
 def names_set_by(fields: Fields) -> set[bytes]:
-    cookies = (value for name, value in fields if name.lower() == b"set-cookie")
-    return {value.partition(b"=")[0].strip() for value in cookies}
+    return {name_of(value) for name, value in fields if name.lower() == b"set-cookie"}
 
 
 class CookieRules:

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from swrproxy.config.settings import RouteSettings
 from swrproxy.policy.entry import Entry, Rule, pack_head
 from swrproxy.policy.reasons import Reason
-from swrproxy.policy.requests import locations
+from swrproxy.policy.requests import cookies, locations
 from swrproxy.policy.requests.credentials import AUTHORIZATION, COOKIE
 from swrproxy.policy.requests.keys import barred_credentials, credential_reason
 from swrproxy.policy.requests.request import Request, Route
@@ -175,19 +175,15 @@ def cause(route: Route, reason: Reason, answer: Answer | None) -> str:
 def cookies_set_by(route: Route, answer: Answer) -> list[str]:
     """The first few that are not stripped. A cookie with no name may be all secret."""
     lines = (value for name, value in answer.fields if name.lower() == b"set-cookie")
-    kept = (line for line in lines if not _is_stripped(route, line))
+    kept = (line for line in lines if cookies.name_of(line) not in route.stripped_cookies)
     return [named[1].decode() for line in kept if (named := _COOKIE_NAME.match(line))][:8]
-
-
-def _is_stripped(route: Route, set_cookie: bytes) -> bool:
-    return set_cookie.partition(b"=")[0].strip() in route.stripped_cookies
 
 
 def _without_stripped_cookies(route: Route, answer: Answer) -> Answer:
     fields = [
         (name, value)
         for name, value in answer.fields
-        if name.lower() != b"set-cookie" or not _is_stripped(route, value)
+        if name.lower() != b"set-cookie" or cookies.name_of(value) not in route.stripped_cookies
     ]
     return replace(answer, fields=fields, headers=combine(fields))
 
